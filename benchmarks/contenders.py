@@ -14,9 +14,9 @@ import pyarrow.csv
 
 from benchmarks.timing import Run, at_its_best, run
 from benchmarks.workload import Workload
-from oncewatch.job.live.connector import fetch_connector
 from oncewatch.job.results import part_files, read_records
 from oncewatch.job.runtime.host import java_home
+from oncewatch.job.runtime.jars import fetch_connector
 from oncewatch.job.runtime.jvm import flink_command
 
 ONCEWATCH = [sys.executable, "-m", "oncewatch.job"]

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.timing import Figures
 from oncewatch.operators import Counter, Episode, codec
 from oncewatch.operators.counter import matcher_for
-from oncewatch.operators.events import EVENT, Events, Origin, Parcel, digest
+from oncewatch.operators.events import EVENT, Events, digest, in_order
 from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps
 from oncewatch.operators.occmap import Layers
 from oncewatch.rules.model import Frequency, Rule
@@ -58,9 +58,10 @@ def _microseconds(work: Callable[[], object], size: int) -> float:
 
 def _per_event(episode: Episode, events: Events) -> float:
     """Time what the job runs for a location: sorting, routing, matching and evidence."""
-    counter, parcels = LevelCounter([Rule("r", episode)]), [Parcel(Origin(), "", events)]
+    counter = LevelCounter([Rule("r", episode)])
     return _microseconds(
-        lambda: sum(map(len, counter.count(parcels, Ledger(), MemoryOccMaps()))), len(events)
+        lambda: sum(map(len, counter.count(in_order(events), Ledger(), MemoryOccMaps()))),
+        len(events),
     )
 
 

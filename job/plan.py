@@ -60,4 +60,4 @@ def own_files(settings: Settings) -> list[Path]:
     paths = [Path(settings.rules) if settings.rules else None, settings.inventory, settings.state]
     if isinstance(settings.out, Path):
         paths += [settings.out / name for name in RESULT_NAMES]
-    return [path.resolve() for path in (*paths, settings.config) if path]
+    return [path.resolve() for path in (*paths, settings.config) if isinstance(path, Path)]

@@ -35,7 +35,11 @@ def make_folder(path: Path) -> None:
 
 def refuse_earlier_results(out: Path) -> None:
     if (out / SUMMARY).exists() or any(part_files(out, stream) for stream in STREAMS):
-        raise UsageError(f"{out} holds earlier results; choose another --out, or give --overwrite")
+        raise holds_earlier_results(out)
+
+
+def holds_earlier_results(out: object) -> UsageError:
+    return UsageError(f"{out} holds earlier results; choose another --out, or give --overwrite")
 
 
 def clear_results(out: Path) -> None:
@@ -49,9 +53,12 @@ def clear_results(out: Path) -> None:
 
 
 def write_json(path: Path, value: object, indent: int | None = 2) -> None:
+    text = json.dumps(value, indent=indent, ensure_ascii=False) + "\n"
+    write_bytes(path, text.encode("utf-8", "replace"))
+
+
+def write_bytes(path: Path, content: bytes) -> None:
     """Replace the file in one step, so that a crash leaves the old one or the new."""
     draft = path.with_name(f".{path.name}.tmp")
-    draft.write_text(
-        json.dumps(value, indent=indent, ensure_ascii=False) + "\n", "utf-8", "replace"
-    )
+    draft.write_bytes(content)
     draft.replace(path)

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -32,25 +33,38 @@ class Topic(NamedTuple):
         return f"kafka://{self.servers}/{self.name}"
 
 
+class Remote(NamedTuple):
+    """A folder on one of Flink's file systems, such as `s3://` or `hdfs://`."""
+
+    url: str
+
+    def __str__(self) -> str:
+        return self.url
+
+
 @dataclass(frozen=True)
 class Settings:
     rules: str = ""
     input: tuple[str | Topic, ...] = ()
-    out: Path | Topic | None = None
+    out: Path | Remote | Topic | None = None
     inventory: Path | None = None
     config: Path | None = None
     reading: ReadOptions = field(default_factory=ReadOptions)
     parallelism: int | None = None
     overwrite: bool = False
     follow: bool = False
-    state: Path | None = None
+    state: Path | Remote | None = None
     max_delay: int = 30_000
+    start_from: str | datetime | None = None
+    time_from: str = "alarm"
     max_pending: int = MAX_PENDING
     checkpoint_interval: int = 5000
     state_backend: str | None = None
     delivery: str = "exactly-once"
     alertmanager: tuple[str, ...] = field(default=(), repr=False)
+    watchdog: bool = False
     metrics_port: int | None = None
+    metrics_host: str | None = None
     cluster: tuple[str, int] | None = None
     cluster_python: str | None = None
     kafka_jar: Path | None = None
@@ -70,6 +84,10 @@ class Settings:
         return bool(self.topics) or isinstance(self.out, Topic)
 
     @property
+    def uses_remote_files(self) -> bool:
+        return isinstance(self.state, Remote) or isinstance(self.out, Remote)
+
+    @property
     def is_live(self) -> bool:
         return self.follow or bool(self.topics)
 
@@ -87,6 +105,29 @@ def _path(text: str) -> Path:
     if "://" in text:
         raise ValueError("expected a local path")
     return Path(text).expanduser()
+
+
+def _folder(text: str) -> Path | Remote:
+    if "://" not in text:
+        return _path(text)
+    parts = urlsplit(text)
+    if parts.scheme == "file" and not parts.netloc:
+        return Path(parts.path)
+    if parts.scheme in ("", "file", "kafka", "http", "https") or parts.password:
+        raise ValueError("expected a local path, or a URL like s3://BUCKET/PATH with no password")
+    return Remote(text.rstrip("/"))
+
+
+def _start(text: str) -> str | datetime:
+    if text in ("earliest", "now"):
+        return text
+    try:
+        time = datetime.fromisoformat(re.sub("[zZ]$", "+00:00", text))
+    except ValueError:
+        raise ValueError("expected earliest, now, or a time like 2025-03-01T08:00:00Z") from None
+    if time.year <= 1970:
+        raise ValueError("expected a time after 1970")
+    return time
 
 
 def _whole_number(highest: int) -> Callable[[str], int]:
@@ -150,7 +191,7 @@ def _boolean(text: str) -> bool:
 _PARSERS: dict[str, Callable[[str], Any]] = {
     "rules": str,
     "input": lambda text: _topic(text) or str(Path(text).expanduser()),
-    "out": lambda text: _topic(text) or _path(text),
+    "out": lambda text: _topic(text) if text.startswith("kafka://") else _folder(text),
     "inventory": _path,
     "map": _pair,
     "time_unit": one_of("s", "ms", "us", "ns"),
@@ -163,14 +204,18 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "parallelism": _whole_number(MAX_PARALLELISM),
     "overwrite": _boolean,
     "follow": _boolean,
-    "state": _path,
+    "state": _folder,
     "max_delay": parse_duration,
+    "start_from": _start,
+    "time_from": one_of("alarm", "record", "arrival"),
     "max_pending": _whole_number(10**9),
     "checkpoint_interval": _interval,
     "state_backend": one_of("heap", "rocksdb"),
     "delivery": one_of("exactly-once", "at-least-once"),
     "alertmanager": _url,
+    "watchdog": _boolean,
     "metrics_port": _whole_number(65535),
+    "metrics_host": str,
     "cluster": _address,
     "cluster_python": str,
     "kafka_jar": _path,
@@ -199,6 +244,8 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
     if missing := [flag_of(name) for name in required if not values.get(name)]:
         raise UsageError(f"give {' and '.join(missing)}, as flags or in --config")
 
+    if isinstance(start := values.get("start_from"), datetime) and start.tzinfo is None:
+        values["start_from"] = start.replace(tzinfo=ZoneInfo(values.get("timezone", "UTC")))
     values["maps"] = {fold(name): column for name, column in values.pop("map", ())}
     reading = {f.name: values.pop(f.name) for f in fields(ReadOptions) if f.name in values}
     return Settings(reading=ReadOptions(**reading), config=config, **values)

@@ -6,28 +6,28 @@ from array import array
 from collections.abc import Sequence
 from typing import Any
 
-FORMAT = 1
-_PREFIX = bytes([FORMAT])
+FORMAT = 2
 
 assert sys.byteorder == "little", "stored integers are little-endian"
 
 
-def stamp(body: bytes) -> bytes:
-    return _PREFIX + body
+def stamp(body: bytes, since: int = 1) -> bytes:
+    """`since` is the format that gave the value its present shape."""
+    return bytes([since]) + body
 
 
 def unstamp(stored: bytes) -> memoryview:
-    if stored[:1] != _PREFIX:
+    if not (stored and 1 <= stored[0] <= FORMAT):
         found = stored[0] if stored else "none"
         raise ValueError(
-            f"the state has format {found}, but this release reads format {FORMAT}; "
+            f"the state has format {found}, but this release reads formats up to {FORMAT}; "
             "restore it with the release that wrote it, or a later one"
         )
     return memoryview(stored)[1:]
 
 
-def dump_json(value: object) -> bytes:
-    return stamp(json.dumps(value, separators=(",", ":")).encode())
+def dump_json(value: object, since: int = 1) -> bytes:
+    return stamp(json.dumps(value, separators=(",", ":")).encode(), since)
 
 
 def load_json(stored: bytes) -> Any:

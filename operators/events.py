@@ -2,15 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from oncewatch.operators import codec
 
 EVENT = np.dtype([("time", "<i8"), ("alarm", "<i8"), ("id", "<i8"), ("position", "<i8")])
 """`alarm` and `id` are digests, so they outlive a change of rules. An `id` of 0 means none."""
@@ -44,48 +40,20 @@ class Origin(NamedTuple):
         return f"topic {self.name} partition {partition} offset {offset}"
 
 
-@dataclass(slots=True)
-class Parcel:
-    """Events of one location. `context` is the key of the wider levels that they lie in."""
-
-    origin: Origin
-    context: str
-    events: Events
-
-    def dump(self) -> bytes:
-        return _dump_label(self.origin, self.context) + self.events.tobytes()
-
-    @classmethod
-    def load(cls, stored: bytes) -> "Parcel":
-        end = stored.index(b"\n") + 1
-        return cls(*_load_label(stored[:end]), np.frombuffer(stored, EVENT, offset=end))
-
-    def select(self, mask: NDArray[np.bool_]) -> "Parcel":
-        return Parcel(self.origin, self.context, self.events[mask])
-
-
-@lru_cache(maxsize=4096)
-def _dump_label(origin: Origin, context: str) -> bytes:
-    return codec.dump_json([*origin, context]) + b"\n"
-
-
-@lru_cache(maxsize=4096)
-def _load_label(stored: bytes) -> tuple[Origin, str]:
-    name, is_topic, context = codec.load_json(stored)
-    return Origin(name, is_topic), context
-
-
 def concatenate(parts: list[Events]) -> Events:
+    if len(parts) == 1:
+        return parts[0]
     # Joining the bytes skips NumPy's slow comparison of structured types.
-    return parts[0] if len(parts) == 1 else np.frombuffer(b"".join(p.data for p in parts), EVENT)
+    return np.frombuffer(b"".join(part.data for part in parts), parts[0].dtype)
 
 
-def merge(parcels: Iterable[Parcel]) -> list[Parcel]:
-    """Join the parcels that share an origin and a context."""
-    parts: dict[tuple[Origin, str], list[Events]] = {}
-    for parcel in parcels:
-        parts.setdefault((parcel.origin, parcel.context), []).append(parcel.events)
-    return [Parcel(*label, concatenate(events)) for label, events in parts.items()]
+def in_order(events: Events) -> Events:
+    """Sort a location's events by time, and leave out the duplicates."""
+    if len(events) < 2:
+        return events
+    order = events["time"].argsort(kind="stable")
+    ordered: Events = events.take(order[~duplicates(events)[order]])
+    return ordered
 
 
 def duplicates(events: Events, *also: NDArray[np.int32]) -> NDArray[np.bool_]:

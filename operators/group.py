@@ -4,13 +4,18 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from oncewatch.operators import codec
 from oncewatch.operators.events import digest, location_key
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso, spelled
+from oncewatch.operators.store import Store
 from oncewatch.operators.thresholds import Change, Window
+from oncewatch.operators.timing.limits import KEEP_MS, Timing
+from oncewatch.operators.timing.placing import Anchor, Placer, Present
 from oncewatch.rules.inventory import Inventory, Values
 from oncewatch.rules.model import Level, Rule
 
@@ -18,89 +23,117 @@ Incident = dict[str, Any]
 """An output record."""
 
 
-class Windows(Protocol):
-    """Where a group's windows are kept, by the rule's state id. Flink's MapState is one."""
+class Occurrences(NamedTuple):
+    """A rule's new occurrences in the order of their `time`, and the location of each."""
 
-    def get(self, key: str) -> bytes | None: ...
-
-    def put(self, key: str, value: bytes) -> None: ...
-
-    def remove(self, key: str) -> None: ...
+    rows: NDArray[Any]
+    locations: list[str]
 
 
 @dataclass
 class Docket:
     """For each rule with a window here: when it is due, what it was last held against (its
-    basis), how far it has come, and its open incident."""
+    basis), how far it has come, its open incident, and its last occurrence."""
 
     due: dict[str, int] = field(default_factory=dict)
     bases: dict[str, str] = field(default_factory=dict)
     reached: dict[str, int] = field(default_factory=dict)
     opened: dict[str, Incident] = field(default_factory=dict)
+    anchors: dict[str, Anchor] = field(default_factory=dict)
 
     def dump(self) -> bytes:
-        return codec.dump_json([self.due, self.bases, self.reached, self.opened])
+        return codec.dump_json([self.due, self.bases, self.reached, self.opened, self.anchors], 2)
 
     @classmethod
-    def load(cls, stored: bytes | None) -> "Docket":
-        return cls() if stored is None else cls(*codec.load_json(stored))
+    def load(cls, stored: bytes | None, wall: int) -> "Docket":
+        if stored is None:
+            return cls()
+        docket = cls(*codec.load_json(stored))
+        docket.anchors = {state_id: Anchor(*fields) for state_id, fields in docket.anchors.items()}
+        for state_id, time in docket.reached.items() if stored[0] == 1 else ():
+            docket.anchors[state_id] = Anchor(time, time, time, False, wall, True)
+        return docket
 
     def forget(self, state_id: str) -> None:
-        for entries in (self.due, self.bases, self.reached):
+        for entries in (self.due, self.bases, self.reached, self.anchors):
             entries.pop(state_id, None)
 
 
 class GroupJudge:
-    """Turns a group's occurrences, and the passing of time, into incident records."""
+    """Turns a group's occurrences, and the passing of time, into incident records.
 
-    def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:
+    The group's windows are under the store's selected key.
+    """
+
+    def __init__(self, rules: Sequence[Rule], inventory: Inventory | None, timing: Timing) -> None:
         self._rules = {rule.state_id: rule for rule in rules}
         self._inventory = inventory
+        self._timing = timing
         self._rosters: dict[tuple[Level, str], int] = {}
 
     def judge(
         self,
         group: dict[str, str],
-        occurrences: Mapping[str, list[tuple[int, str]]],
-        now: int,
+        occurrences: Mapping[str, Occurrences],
+        present: Present,
         docket: Docket,
-        windows: Windows,
+        store: Store,
     ) -> Iterator[Incident]:
-        """Apply each rule's (end, location key) pairs, then let time run to `now`."""
+        """Apply each rule's new occurrences, or else let time run to the `present`."""
         for state_id in sorted(docket.due.keys() | occurrences.keys()):
-            rule = self._rules.get(state_id)
+            rule, new = self._rules.get(state_id), occurrences.get(state_id)
             if rule is None or rule.incident is None or rule.incident.level != tuple(group):
-                yield from self._retire(state_id, now, docket, windows)
+                yield from self._retire(state_id, present.time, docket, store)
                 continue
             members = self._members(rule, group)
             total = None if members is None else len(members)
             basis = f"{rule.incident.condition} of {self._roster(rule, group, members)}"
             rebased = docket.bases.get(state_id, basis) != basis
-            if not (rebased or state_id in occurrences or docket.due[state_id] <= now):
+            if not (rebased or new or _has_come(self._deadline(state_id, docket), present)):
                 continue
 
             window = Window(rule.incident, rule.incident.needed(total), state_id in docket.opened)
-            if state_id in docket.due and (stored := windows.get(state_id)):
+            if state_id in docket.due and (stored := store.entry("windows", state_id)):
                 window.load(stored)
+            placer = Placer(window, docket.anchors.get(state_id), self._timing)
             changes: list[Change] = []
             if rebased:
                 if members is not None:
                     window.keep_only(
                         {location_key(dict(zip(rule.level, m, strict=True))) for m in members}
                     )
-                changes += filter(None, [window.test(window.now)])
-            changes += window.add(sorted(occurrences.get(state_id, ())))
-            changes += window.advance(now)
+                changes += filter(None, [window.test(placer.reached(present))])
+            if new:
+                changes += placer.add(*new)
+            assert placer.anchor is not None
+            due = placer.anchor.deadline(window.due(), self._timing)
+            if window.holds and not new and _has_come(due, present):
+                changes.append(window.lapse())
             for change in changes:
                 yield _record(rule, group, total, change, docket.opened)
 
-            if not window.is_empty:
-                windows.put(state_id, window.dump())
-                docket.due[state_id], docket.bases[state_id] = window.due(), basis
-                docket.reached[state_id] = window.now
-            elif state_id in docket.due:
-                windows.remove(state_id)
+            if window.is_empty or not (window.holds or new or due.wall + KEEP_MS > present.wall):
+                store.set_entry("windows", state_id, None)
                 docket.forget(state_id)
+            else:
+                store.set_entry("windows", state_id, window.dump())
+                docket.due[state_id], docket.bases[state_id] = window.due(), basis
+                docket.reached[state_id], docket.anchors[state_id] = window.now, placer.anchor
+
+    def next_visit(self, docket: Docket) -> Present:
+        """Return when the group must be judged again, if it has no occurrence until then."""
+        deadlines = [self._deadline(state_id, docket) for state_id in docket.due]
+        return Present(
+            min((deadline.time for deadline in deadlines), default=FOREVER),
+            min((deadline.wall for deadline in deadlines), default=FOREVER),
+        )
+
+    def _deadline(self, state_id: str, docket: Docket) -> Present:
+        """Return when a rule's incident resolves, or its window is dropped."""
+        if docket.due[state_id] >= FOREVER:
+            return Present(FOREVER, FOREVER)
+        due = docket.anchors[state_id].deadline(docket.due[state_id], self._timing)
+        return due if state_id in docket.opened else Present(FOREVER, due.wall + KEEP_MS)
 
     def _members(self, rule: Rule, group: dict[str, str]) -> set[Values] | None:
         if not (rule.incident and rule.incident.share and self._inventory):
@@ -116,13 +149,17 @@ class GroupJudge:
         return self._rosters[key]
 
     @staticmethod
-    def _retire(state_id: str, now: int, docket: Docket, windows: Windows) -> Iterator[Incident]:
+    def _retire(state_id: str, now: int, docket: Docket, store: Store) -> Iterator[Incident]:
         """Close the books of a rule that a restore has removed or changed."""
         time = max(now, docket.reached.get(state_id, -FOREVER))
-        windows.remove(state_id)
+        store.set_entry("windows", state_id, None)
         docket.forget(state_id)
         if opened := docket.opened.pop(state_id, None):
             yield opened | {"status": "resolved", "time": iso(time), "value": 0, "locations": []}
+
+
+def _has_come(deadline: Present, present: Present) -> bool:
+    return deadline.time <= present.time or deadline.wall <= present.wall
 
 
 def _record(

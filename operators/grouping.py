@@ -2,10 +2,11 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from oncewatch.operators.events import Parcel, digest
+from oncewatch.operators.events import digest
 from oncewatch.operators.location import Counted
+from oncewatch.operators.rows import Rows
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import token
 
@@ -20,7 +21,7 @@ class Grouper:
         self._inventory = inventory
 
     def ends_by_group(
-        self, counted: Counted, location: dict[str, str], parcels: Sequence[Parcel]
+        self, counted: Counted, location: dict[str, str], alarms: Rows
     ) -> Iterator[tuple[Group, list[int]]]:
         """Yield the end times of the occurrences in each group. Some may be in none."""
         rule, threshold = counted.rule, counted.rule.incident
@@ -32,23 +33,22 @@ class Grouper:
             if (parent := parents.get(tuple(location.values()))) is not None:
                 yield tuple(zip(threshold.level, parent, strict=True)), ends
             return
-        for context, some in _by_context(ends, counted, parcels).items():
+        for context, some in _by_context(ends, counted, alarms).items():
             known = location if context == "{}" else location | json.loads(context)
             if all(column in known for column in threshold.level):
                 yield tuple((column, known[column]) for column in threshold.level), some
 
 
-def _by_context(
-    ends: list[int], counted: Counted, parcels: Sequence[Parcel]
-) -> dict[str, list[int]]:
+def _by_context(ends: list[int], counted: Counted, alarms: Rows) -> dict[str, list[int]]:
     """An occurrence lies where its last event does; among ties, in the first context."""
-    if len({parcel.context for parcel in parcels}) == 1:
-        return {parcels[0].context: ends}
-    last_alarm = digest(token(counted.rule.episode.sequence[-1]))
+    data, labels = alarms.data, alarms.labels
+    if (data["label"] == data["label"][0]).all():
+        return {labels[int(data["label"][0])].context: ends}
+    lasts = data[data["alarm"] == digest(token(counted.rule.episode.sequence[-1]))]
     contexts: dict[int, str] = {}
-    for parcel in sorted(parcels, key=lambda parcel: parcel.context, reverse=True):
-        times = parcel.events["time"][parcel.events["alarm"] == last_alarm]
-        contexts.update(dict.fromkeys(times.tolist(), parcel.context))
+    for time, label in lasts[["time", "label"]].tolist():
+        context = labels[label].context
+        contexts[time] = min(context, contexts.get(time, context))
     grouped = defaultdict(list)
     for end in ends:
         grouped[contexts[end]].append(end)

@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from oncewatch.operators import codec
 from oncewatch.operators.counter import Tally, matcher_for
-from oncewatch.operators.events import Events, Parcel, concatenate, digest, duplicates
+from oncewatch.operators.events import Events, digest
 from oncewatch.operators.occmap import FOREVER, Layers, Times
 from oncewatch.operators.routing import Router
 from oncewatch.rules.model import Level, Rule, alarms_of
@@ -39,7 +38,7 @@ class MemoryOccMaps:
         self._layers[state_id] = layers
 
 
-@dataclass
+@dataclass(eq=False)
 class Ledger:
     """What a location has counted, and when each of its OccMaps expires.
 
@@ -49,17 +48,6 @@ class Ledger:
     done: int = -FOREVER
     tallies: dict[str, Tally] = field(default_factory=dict)
     expiries: dict[str, int] = field(default_factory=dict)
-
-    def dump(self) -> bytes:
-        tallies = {name: (tally.count, tally.exact) for name, tally in self.tallies.items()}
-        return codec.dump_json([self.done, tallies, self.expiries])
-
-    @classmethod
-    def load(cls, stored: bytes | None) -> "Ledger":
-        if stored is None:
-            return cls()
-        done, tallies, expiries = codec.load_json(stored)
-        return cls(done, {name: Tally(*tally) for name, tally in tallies.items()}, expiries)
 
 
 class Counted(NamedTuple):
@@ -86,14 +74,8 @@ class LevelCounter:
             for name, alarm in alarms_of(rule.episode).items()
         }
 
-    def count(
-        self, parcels: Sequence[Parcel], ledger: Ledger, occmaps: OccMaps
-    ) -> Iterator[list[Counted]]:
-        """Order and count events that are all later than `ledger.done`, a chunk at a time."""
-        events = concatenate([parcel.events for parcel in parcels])
-        if len(events) > 1:
-            order = events["time"].argsort(kind="stable")
-            events = events.take(order[~duplicates(events)[order]])
+    def count(self, events: Events, ledger: Ledger, occmaps: OccMaps) -> Iterator[list[Counted]]:
+        """Count sorted events that are all later than `ledger.done`, a chunk at a time."""
         times, start = events["time"], 0
         while start < len(times):
             stop = start + max(1, _CHUNK // self._router.fan_out)
@@ -103,15 +85,12 @@ class LevelCounter:
                 yield results
             start = stop
 
-    def expire(self, ledger: Ledger, occmaps: OccMaps, now: int) -> None:
-        """Drop the OccMaps that no event after `now` can use, and all state of former rules."""
+    def expire(self, ledger: Ledger, occmaps: OccMaps) -> None:
+        """Drop the OccMaps that no later event can use, and all state of former rules."""
         for state_id, expiry in list(ledger.expiries.items()):
-            current = state_id in self._state_ids
-            if expiry <= now or not current:
+            if expiry <= ledger.done or state_id not in self._state_ids:
                 occmaps.save(state_id, [])
                 del ledger.expiries[state_id]
-                if current:
-                    ledger.done = max(ledger.done, expiry)
         for state_id in ledger.tallies.keys() - self._state_ids:
             del ledger.tallies[state_id]
 

@@ -4,6 +4,7 @@ from array import array
 from bisect import bisect_right, insort
 from collections import OrderedDict
 from collections.abc import Container, Iterable, Iterator
+from copy import copy
 from heapq import nsmallest
 from typing import NamedTuple
 
@@ -28,9 +29,9 @@ class Window:
 
     def __init__(self, threshold: Threshold, needed: int, holds: bool = False) -> None:
         self._threshold = threshold
-        self._over_ms = threshold.over_ms or FOREVER
+        self.over_ms = threshold.over_ms or FOREVER
         self._needed = needed
-        self._holds = holds
+        self.holds = holds
         self.now = -FOREVER
         self._ends = array("q")
         self._expired = 0  # how many of `_ends` have left the window
@@ -54,9 +55,9 @@ class Window:
             time = end if end > reached else reached
             if time != instant:
                 # Until it is tested, the value may be too high but is never too low.
-                if instant is not None and (self._holds or self.value >= self._needed):
+                if instant is not None and (self.holds or self.value >= self._needed):
                     yield from filter(None, [self.test(instant)])
-                if self._holds:
+                if self.holds:
                     yield from self.advance(time - 1)
                 instant = time
             self._insert(end, location)
@@ -65,7 +66,7 @@ class Window:
 
     def advance(self, time: int) -> Iterator[Change]:
         """Let occurrences leave the window, up to and including `time`."""
-        while self._holds and (leaves := self._oldest() + self._over_ms) <= time:
+        while self.holds and (leaves := self._oldest() + self.over_ms) <= time:
             if change := self.test(leaves):
                 yield change
         if self.due() <= time:
@@ -74,24 +75,44 @@ class Window:
     def test(self, time: int) -> Change | None:
         """Move to `time`, and report if that changes whether the condition holds."""
         self.now = time = max(time, self.now)
-        gone = time - self._over_ms
+        gone = time - self.over_ms
         if self._oldest() <= gone:
             self._expired = bisect_right(self._ends, gone, self._expired)
             while self._latest and next(iter(self._latest.values())) <= gone:
                 self._latest.popitem(last=False)
-        if (self.value >= self._needed) == self._holds:
+        if (self.value >= self._needed) == self.holds:
             return None
-        self._holds = not self._holds
-        return Change(self._holds, time, self.value, nsmallest(MAX_LISTED_LOCATIONS, self._latest))
+        self.holds = not self.holds
+        return Change(self.holds, time, self.value, nsmallest(MAX_LISTED_LOCATIONS, self._latest))
 
     def due(self) -> int:
         """Return when, without new occurrences, the incident resolves or the window empties."""
         if self._threshold.over_ms is None or self.is_empty:
             return FOREVER
-        if not self._holds:
-            return next(reversed(self._latest.values())) + self._over_ms
+        if not self.holds:
+            return next(reversed(self._latest.values())) + self.over_ms
         ends = list(self._latest.values()) if self._threshold.share else self._ends
-        return ends[-self._needed] + self._over_ms
+        return ends[-self._needed] + self.over_ms
+
+    def lapse(self) -> Change:
+        """Resolve the open incident as it is due, but keep the occurrences.
+
+        If time was thought to have passed when the input was only held up, they still count.
+        """
+        later = copy(self)
+        later._latest = self._latest.copy()
+        change = later.test(self.due())
+        assert change is not None
+        # An incident that opens again must not have the time, and so the id, of this one.
+        self.holds, self.now = False, self.now + 1
+        return change
+
+    def shift(self, by_ms: int) -> None:
+        """Move the window, and all that is in it, to another clock."""
+        self.now += by_ms
+        self._ends = array("q", (end + by_ms for end in self._ends[self._expired :]))
+        self._expired = 0
+        self._latest = OrderedDict((key, end + by_ms) for key, end in self._latest.items())
 
     def keep_only(self, locations: Container[str]) -> None:
         self._latest = OrderedDict(item for item in self._latest.items() if item[0] in locations)

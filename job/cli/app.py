@@ -15,7 +15,7 @@ from oncewatch.job.terminal import say, warn
 from oncewatch.rules.errors import UsageError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, run.run, run.check, run.fetch_kafka):
+for command in (demo.demo, run.run, run.check, run.fetch_kafka, run.fetch_s3):
     app.command()(command)
 for tool in (workbench.test, workbench.explain, workbench.mine, workbench.report, workbench.schema):
     app.command(rich_help_panel="Workbench")(tool)

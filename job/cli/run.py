@@ -1,4 +1,4 @@
-"""`oncewatch run`, and the two commands that prepare for it."""
+"""`oncewatch run`, and the commands that prepare for it."""
 
 from pathlib import Path
 from typing import Annotated
@@ -13,14 +13,16 @@ from oncewatch.rules.errors import UsageError
 from oncewatch.rules.loader import load_rules
 
 _LIVE, _FLINK = "Live", "Flink"
-_LIVE_ONLY = ("state", "alertmanager", "metrics_port")
+_LIVE_ONLY = ("state", "alertmanager", "watchdog", "metrics_port", "metrics_host")
 
 
 def run(
     context: typer.Context,
     rules: options.Rules = None,
     input: options.Input = None,
-    out: Annotated[str | None, option("DIR", "A folder, or kafka://HOST:PORT/PREFIX.")] = None,
+    out: Annotated[
+        str | None, option("DIR", "A folder, s3://..., or kafka://HOST:PORT/PREFIX.")
+    ] = None,
     inventory: options.Inventory = None,
     config: options.Config = None,
     overwrite: Annotated[
@@ -38,9 +40,18 @@ def run(
         bool,
         typer.Option("--follow", help="Watch the folder for new files.", rich_help_panel=_LIVE),
     ] = False,
-    state: Annotated[str | None, option("DIR", "Keep checkpoints here, and resume.", _LIVE)] = None,
+    state: Annotated[
+        str | None, option("DIR", "Checkpoint to this folder or s3://..., and resume.", _LIVE)
+    ] = None,
     max_delay: Annotated[
         str | None, option("DURATION", "How far alarms may be out of order. Default: 30s.", _LIVE)
+    ] = None,
+    start_from: Annotated[
+        str | None,
+        option("WHEN", "For a new job on Kafka: earliest (default), now or a time.", _LIVE),
+    ] = None,
+    time_from: Annotated[
+        str | None, option("WHAT", "On Kafka: alarm (default), record or arrival.", _LIVE)
     ] = None,
     checkpoint_interval: Annotated[str | None, option("DURATION", "Default: 5s.", _LIVE)] = None,
     delivery: Annotated[
@@ -49,8 +60,15 @@ def run(
     alertmanager: Annotated[
         list[str] | None, option("URL", "Send incidents there. Repeatable.", _LIVE)
     ] = None,
-    metrics_port: Annotated[
-        str | None, option("PORT", "Serve Prometheus metrics, on every interface.", _LIVE)
+    watchdog: Annotated[
+        bool,
+        typer.Option(
+            "--watchdog", help="Keep an alert firing while input is judged.", rich_help_panel=_LIVE
+        ),
+    ] = False,
+    metrics_port: Annotated[str | None, option("PORT", "Serve Prometheus metrics.", _LIVE)] = None,
+    metrics_host: Annotated[
+        str | None, option("ADDRESS", "Serve them only there. Default: every interface.", _LIVE)
     ] = None,
     parallelism: Annotated[str | None, option("N", "Default: 1.", _FLINK)] = None,
     state_backend: Annotated[str | None, option("heap|rocksdb", "Default: heap.", _FLINK)] = None,
@@ -71,6 +89,8 @@ def run(
     for name in _LIVE_ONLY:
         if getattr(settings, name) and not settings.is_live:
             raise UsageError(f"{flag_of(name)} is for live runs; add --follow, or read from Kafka")
+    if not settings.topics and (settings.start_from or settings.time_from != "alarm"):
+        raise UsageError("--start-from and --time-from are for runs that read from Kafka")
     plan = load_plan(settings)
     if settings.cluster:
         from oncewatch.job.runtime.cluster import check_cluster
@@ -95,13 +115,21 @@ def check(file: Annotated[str, typer.Argument(help="A rule file, or the pack 'te
     say(f"{file}: {len(rules)} {'rule' if len(rules) == 1 else 'rules'}, no errors")
 
 
-def fetch_kafka(
-    repository: Annotated[
-        str | None, option("URL", "A Maven repository to download from, without Maven.")
-    ] = None,
-    to: Annotated[Path | None, option("DIR", "Default: the user's cache folder.")] = None,
-) -> None:
-    """Fetch Flink's Kafka connector by its Maven coordinates, and print where it is."""
-    from oncewatch.job.live.connector import fetch_connector
+_Repository = Annotated[
+    str | None, option("URL", "A Maven repository to download from, without Maven.")
+]
+_To = Annotated[Path | None, option("DIR", "Default: the user's cache folder.")]
+
+
+def fetch_kafka(repository: _Repository = None, to: _To = None) -> None:
+    """Fetch Flink's Kafka connector and its libraries, and print where the connector is."""
+    from oncewatch.job.runtime.jars import fetch_connector
 
     say(str(fetch_connector(repository, to)))
+
+
+def fetch_s3(repository: _Repository = None, to: _To = None) -> None:
+    """Fetch Flink's plug-in for s3:// folders, and print where it is."""
+    from oncewatch.job.runtime.jars import S3, fetch
+
+    say(str(fetch([S3], repository, to)[0]))

@@ -1,76 +1,85 @@
 """The job graph of a live run."""
 
-import pickle
 from pathlib import Path
+from typing import Any
 
 from pyflink.common import Types, WatermarkStrategy
 from pyflink.datastream import DataStream, StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
-from oncewatch.job.live.alerting import AlertFunction
-from oncewatch.job.live.deliveries import ClockFunction
-from oncewatch.job.live.folder import FolderFunction
-from oncewatch.job.live.glue import add_glue
-from oncewatch.job.live.kafka import Kafka
-from oncewatch.job.live.messages import DecodeFunction
-from oncewatch.job.plan import Plan, own_files
-from oncewatch.job.runtime.pipeline import (
-    STAMPED,
-    PackFunction,
-    by_key,
-    count_and_judge,
-    named,
-    side_output,
-    with_watermarks,
-)
+from oncewatch.job.kafka.client import Kafka
+from oncewatch.job.kafka.sink import write_topics
+from oncewatch.job.live.alerts.function import AlertFunction
+from oncewatch.job.live.files.function import FolderFunction
+from oncewatch.job.live.state.folder import StateFolder
+from oncewatch.job.live.topics.function import DecodeFunction
+from oncewatch.job.live.topics.source import group_of, read_topic
+from oncewatch.job.plan import Plan
+from oncewatch.job.runtime.glue import add_glue
+from oncewatch.job.runtime.pipeline import by_key, count_and_judge, named, side_output
 from oncewatch.job.runtime.sinks import write_files
 from oncewatch.job.settings import Settings, Topic
-from oncewatch.operators.flink.ordering import BYTES, KEYED
-from oncewatch.operators.flink.outputs import ALERTS, REJECTS
+from oncewatch.job.terminal import say
+from oncewatch.operators.events import digest
+from oncewatch.operators.flink.outputs import ALERTS, BYTES, KEYED
 
-_TICKS_PER_SECOND = 3.0
+_TICKS_PER_SECOND = 4.0
 
 
 def build_live_job(
-    env: StreamExecutionEnvironment, plan: Plan, settings: Settings, lock: Path | None
+    env: StreamExecutionEnvironment, plan: Plan, settings: Settings, state: StateFolder | None
 ) -> None:
-    kafka = Kafka(env, settings) if settings.uses_kafka else None
-    sources = [
-        named(
-            kafka.read(topic).process(DecodeFunction(topic.name, plan, settings.reading), KEYED),
-            f"decode-{topic.name}",
-        )
-        for topic in settings.topics
-        if kafka
-    ] or [_follow(env, plan, settings)]
+    glue = add_glue(env, "live")
+    identity = _identity(plan, settings, state)
+    kafka = Kafka(env, settings, identity) if settings.uses_kafka else None
+    lock = state.job_lock if state else None
 
-    deliveries = sources[0].union(*sources[1:]) if sources[1:] else sources[0]
-    clock = ClockFunction(settings.max_delay, str(lock) if lock else None)
-    stamped = named(by_key(deliveries).process(clock, STAMPED), "clock").set_parallelism(1)
-    pack = PackFunction(plan.locator().alarms, pickle.loads)
-    packed = named(with_watermarks(stamped).process(pack, KEYED), "pack")
-    streams = count_and_judge(packed, plan, settings, end_of_input=None)
-    streams["rejects"] = streams["rejects"].union(*(side_output(s, REJECTS) for s in sources))
+    def announced(source: Any, name: str, is_first: bool) -> DataStream:
+        announcer = glue.Announcer(state.completed.url if state and is_first else None)
+        stream = source.transform("announce", BYTES.get_java_type_info(), announcer)
+        # Format 1 has state under `clock`, and Flink drops it only if that uid is still there.
+        uid = "clock" if is_first else f"announce-{name}"
+        return DataStream(stream.uid(uid).setParallelism(source.getParallelism()))
 
-    alerts = by_key(side_output(streams["incidents"], ALERTS))
-    named(alerts.process(AlertFunction(settings.alertmanager), BYTES), "alerts")
+    sources: list[DataStream] = []
+    for topic in settings.topics:
+        assert kafka is not None
+        blocks = announced(read_topic(env, kafka, topic), topic.name, not sources)
+        decode = DecodeFunction(topic.name, plan, settings, lock)
+        sources.append(named(blocks.process(decode, KEYED), f"decode-{topic.name}"))
+    if kafka and sources:
+        say(f"Committing offsets for the group {group_of(kafka)}")
+    else:
+        ticks = announced(_ticks(env, glue), "ticks", True).key_by(lambda _: "", Types.STRING())
+        folder = FolderFunction(plan, settings, env.get_parallelism(), lock)
+        sources.append(named(ticks.process(folder, KEYED), "folder").set_parallelism(1))
+
+    streams = count_and_judge(sources, plan, settings)
+    alerts = AlertFunction(settings.alertmanager, identity if settings.watchdog else None)
+    named(by_key(side_output(streams["incidents"], ALERTS)).process(alerts, BYTES), "alerts")
     if kafka and isinstance(settings.out, Topic):
-        kafka.write(streams, settings.out)
-    elif isinstance(settings.out, Path):
+        write_topics(kafka, streams, settings.out)
+    elif settings.out and not isinstance(settings.out, Topic):
         write_files(streams, settings.out)
 
 
-def _follow(env: StreamExecutionEnvironment, plan: Plan, settings: Settings) -> DataStream:
+def _identity(plan: Plan, settings: Settings, state: StateFolder | None) -> str:
+    """A job is known by its state folder, or else by its rules, and by its input and output."""
+    own = state.root.url if state else sorted(rule.name for rule in plan.rules)
+    inputs = [topic.name for topic in settings.topics[:1]]
+    inputs = inputs or [str(Path(path).absolute()) for path in settings.paths[:1]]
+    out = settings.out.name if isinstance(settings.out, Topic) else ""
+    return f"{digest(repr([own, inputs, out])) % (1 << 48):012x}"
+
+
+def _ticks(env: StreamExecutionEnvironment, glue: Any) -> Any:
     flink = get_gateway().jvm.org.apache.flink
     source = flink.connector.datagen.source.DataGeneratorSource(
-        add_glue(env, "Ticks").Ticks(),
+        glue.Ticks(),
         1 << 62,
         flink.api.connector.source.util.ratelimit.RateLimiterStrategy.perSecond(_TICKS_PER_SECOND),
-        Types.LONG().get_java_type_info(),
+        BYTES.get_java_type_info(),
     )
     strategy = WatermarkStrategy.no_watermarks()._j_watermark_strategy
-    ticks = DataStream(env._j_stream_execution_environment.fromSource(source, strategy, "ticks"))
-    inputs = [str(Path(path).absolute()) for path in settings.paths]
-    folder = FolderFunction(inputs, own_files(settings), plan, settings.reading)
-    keyed = named(ticks, "ticks").set_parallelism(1).key_by(lambda _: "", Types.STRING())
-    return named(keyed.process(folder, KEYED), "folder").set_parallelism(1)
+    ticks = env._j_stream_execution_environment.fromSource(source, strategy, "ticks")
+    return ticks.uid("ticks").setParallelism(1)

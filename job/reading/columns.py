@@ -10,6 +10,9 @@ from oncewatch.rules.names import did_you_mean, fold, quoted
 
 ROLES = ("time", "alarm", "id", "severity")
 
+GIVEN_TIME = "\0time"
+"""The column of an input whose times come from outside its records."""
+
 _TIMES = (
     "time", "timestamp", "@timestamp", "ts", "datetime", "date", "event time", "alarm time",
     "occurred", "occurred on", "occurred at", "occurrence time", "occur time", "first occurrence",
@@ -80,7 +83,10 @@ class Layout:
 class ColumnChooser:
     """Applies `--map`, and otherwise takes a column only where there is one candidate."""
 
-    def __init__(self, options: ReadOptions, locations: Iterable[str], live: bool = False) -> None:
+    def __init__(
+        self, options: ReadOptions, locations: Iterable[str], live: bool = False, timed: bool = True
+    ) -> None:
+        self._timed = timed
         self._options = options
         self._locations = list(locations)
         self._devices = _DEVICES if live else ()
@@ -111,7 +117,7 @@ class ColumnChooser:
             found = _find(column, columns, required and not sparse)
             return found or (self._candidates[fold(column)] if sparse else None)
 
-        time = self._time(columns)
+        time = self._time(columns) if self._timed else (GIVEN_TIME,)
         alarm = _choose("alarm", maps.get("alarm"), columns, lambda name: _among(name, _ALARMS))
         locations = {
             name: column

@@ -16,7 +16,7 @@ from oncewatch.job.reading.places import Locator, Place
 from oncewatch.job.reading.table import Block, coded, texts
 from oncewatch.job.reading.times import Milliseconds, TimeReader
 from oncewatch.operators.events import EVENT, Origin, digest
-from oncewatch.operators.records import Reject, iso
+from oncewatch.operators.records import Reject
 from oncewatch.rules.model import Alarm, Cleared, token
 from oncewatch.rules.names import fold, quoted
 
@@ -25,13 +25,17 @@ _MAX_NOTICES = 100_000
 
 @dataclass
 class Decoded:
-    """`rows` are the block's rows that have a time and an alarm, named by a rule or not."""
+    """`rows` are the block's rows that have a time and an alarm, named by a rule or not.
+
+    `used` are those among them that are the batch's events.
+    """
 
     batch: Batch
     records: int
     rejects: list[Reject]
     notices: list[Reject]
     rows: NDArray[np.intp]
+    used: NDArray[np.intp]
     times: Milliseconds
     alarms: dict[int, Alarm]
 
@@ -70,14 +74,8 @@ class Decoder:
         self._noticed: set[str] = set()
 
     def decode(
-        self,
-        block: Block,
-        origin: Origin,
-        layout: Layout,
-        time_reader: TimeReader,
-        latest: int | None = None,
+        self, block: Block, origin: Origin, layout: Layout, time_reader: TimeReader
     ) -> Decoded:
-        """Decode `block`. A time after `latest` is rejected."""
         parts = [block.columns[name] for name in layout.time]
         column = (
             parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(texts, parts), " ")
@@ -88,8 +86,6 @@ class Decoder:
         nameless = np.array([not fold(name) for name, _ in alarms], bool)
         for row in np.flatnonzero(nameless[kinds]).tolist() if nameless.any() else ():
             faults.setdefault(row, ("missing-alarm", "the alarm's name is empty"))
-        for row in np.flatnonzero(times > latest).tolist() if latest is not None else ():
-            faults.setdefault(row, ("future", f"{iso(int(times[row]))} is more than a day ahead"))
         valid = np.ones(len(times), bool)
         valid[list(faults)] = False
 
@@ -130,6 +126,7 @@ class Decoder:
             rejects=block.rejects + rejects,
             notices=notices,
             rows=np.flatnonzero(valid),
+            used=rows,
             times=times[valid],
             alarms={
                 digests[k]: Cleared(alarms[k][0]) if alarms[k][1] else alarms[k][0] for k in seen

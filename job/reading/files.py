@@ -52,6 +52,7 @@ class FileReader:
         self._locator = locator
         self._decoder = decoder
         self._chooser = ColumnChooser(options, locator.columns, live)
+        self._live = live
         self._orders: dict[Path, Counter[str]] = {}
         self._shifts = Counter[str]()
         self._zoned_headers: set[str] = set()
@@ -61,8 +62,8 @@ class FileReader:
         self.choices: dict[str, list[str]] = {}
         """The files, by a description of how they were read."""
 
-    def read(self, path: Path, after: int = 0, latest: int | None = None) -> Iterator[Piece]:
-        """Read the records past the position `after`, and reject times past `latest`.
+    def read(self, path: Path, after: int = 0) -> Iterator[Piece]:
+        """Read the records past the position `after`.
 
         Raises a UsageError that names the file if it cannot be read without guessing.
         """
@@ -72,11 +73,11 @@ class FileReader:
             return
         with _naming(path):
             layout = self._layout(table)
-            times = TimeReader(self._options, lambda: self._date_order(path))
+            times = TimeReader(self._options, lambda: self._date_order(path), self._live)
             used = self._sparse(table) or layout
             for whole in table.blocks(used.wanted):
                 block = whole.after(after) if after else whole
-                decoded = self._decoder.decode(block, table.origin, used, times, latest)
+                decoded = self._decoder.decode(block, table.origin, used, times)
                 self._saw_clear |= any(isinstance(a, Cleared) for a in decoded.alarms.values())
                 yield Piece(decoded, block, used, table.bytes_read())
         order = f", dates in the order {times.found_order}" if times.found_order else ""

@@ -20,6 +20,7 @@ from oncewatch.job.reading.timetext import (
     MILLISECOND,
     PLAUSIBLE_S,
     UNIT_NS,
+    Moment,
     SmallNumberError,
     UnclearTimeError,
     parse_time,
@@ -39,11 +40,19 @@ class TimeReader:
 
     `find_date_order` looks through the whole column. Without it, as on a topic, there is no one
     to ask, and a time that a flag would settle is a bad time rather than a UsageError.
+
+    In a `live` input, a number that shows no unit is taken for the time of a clock that is decades
+    off, in the unit of the other times.
     """
 
     def __init__(
-        self, options: ReadOptions, find_date_order: Callable[[], str | None] | None = None
+        self,
+        options: ReadOptions,
+        find_date_order: Callable[[], str | None] | None = None,
+        live: bool = False,
     ) -> None:
+        self._live = live
+        self._usual_unit: str | None = None
         self._unit = options.time_unit
         self._zone = ZoneInfo(options.timezone)
         self._find_date_order = find_date_order
@@ -104,7 +113,10 @@ class TimeReader:
         times = np.full(len(numbers), _BAD)
         for unit, size in UNIT_NS.items():
             low, high = (bound * (10**9 // size) for bound in PLAUSIBLE_S)
-            if (mask := (numbers >= low) & (numbers < high)).all():
+            mask = (numbers >= low) & (numbers < high)
+            if 2 * np.count_nonzero(mask) >= len(mask):
+                self._usual_unit = unit
+            if mask.all():
                 return _scale(numbers, unit)
             times[mask] = _scale(numbers[mask], unit)
         return times
@@ -118,7 +130,7 @@ class TimeReader:
         small = []
         for index, text in enumerate(values):
             try:
-                ms, local[index] = parse_time(text, self._unit, self._zone, self._date_order)
+                ms, local[index] = self._parse(text)
                 if not EARLIEST_MS <= ms <= LATEST_MS:
                     raise ValueError("it is not between the years 1 and 9999")
                 times[index] = ms
@@ -141,6 +153,16 @@ class TimeReader:
         times[local] = self._from_wall_clock(times[local])
         bad = np.flatnonzero(times == _BAD).tolist()
         return times, {row: faults[int(indexes[row])] for row in bad}
+
+    def _parse(self, text: str) -> Moment:
+        try:
+            return parse_time(text, self._unit, self._zone, self._date_order)
+        except SmallNumberError:
+            # Zero is how many devices say that they have no time at all.
+            if not (self._live and text.isdecimal() and int(text)):
+                raise
+            unit = self._usual_unit or ("ms" if int(text) >= PLAUSIBLE_S[1] else None)
+            return parse_time(text, unit, self._zone, self._date_order)
 
     def _date_order(self) -> str:
         if self._given_order is None and self.found_order is None and self._find_date_order:

@@ -4,48 +4,47 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyflink.common import WatermarkStrategy
-from pyflink.datastream import DataStream, ProcessFunction, StreamExecutionEnvironment
+from pyflink.datastream import (
+    DataStream,
+    ProcessFunction,
+    RuntimeContext,
+    StreamExecutionEnvironment,
+)
 from pyflink.datastream.connectors.number_seq import NumberSequenceSource
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.replay.spool import MAX_SLICES, Spool
-from oncewatch.job.runtime.pipeline import (
-    STAMPED,
-    PackFunction,
-    count_and_judge,
-    named,
-    side_output,
-    with_watermarks,
-)
+from oncewatch.job.reading.slices import ship_slice
+from oncewatch.job.replay.spool import Spool
+from oncewatch.job.runtime.pipeline import count_and_judge, named
 from oncewatch.job.settings import Settings
-from oncewatch.operators.flink.ordering import KEYED
-from oncewatch.operators.flink.outputs import REJECTS, in_blocks
+from oncewatch.operators.flink.outputs import KEYED, REJECTS, addressed, in_blocks, key_groups
 
 
 class SliceFunction(ProcessFunction):  # type: ignore[misc]
-    """Stamps each slice's number with its end. The spool's rejects leave with the first."""
+    """Sends the whole spool on its one element, to a count stage of so many `receivers`."""
 
-    def __init__(self, spool: Spool) -> None:
+    def __init__(self, spool: Spool, alarms: list[set[int]], receivers: int) -> None:
         self._spool = spool
+        self._alarms = alarms
+        self._receivers = receivers
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        self._groups = key_groups(runtime_context, self._receivers)
 
     def process_element(self, value: int, ctx: ProcessFunction.Context) -> Iterator[Any]:
-        slices = self._spool.contents.slices
-        for lines in self._spool.reject_lines() if value == 0 else ():
+        spool, contents = self._spool, self._spool.contents
+        for lines in spool.reject_lines():
             yield from in_blocks(REJECTS, lines)
-        if value < len(slices):
-            yield value, slices[value].end
+        for index, piece in enumerate(contents.slices):
+            batch = spool.batch(index)
+            for shipment in ship_slice(batch, self._alarms, piece.end, contents.end_of_input):
+                yield from addressed(shipment, self._groups)
 
 
 def replay_streams(
     env: StreamExecutionEnvironment, spool: Spool, plan: Plan, settings: Settings
 ) -> dict[str, DataStream]:
-    source = NumberSequenceSource(0, MAX_SLICES)
-    numbers = env.from_source(source, WatermarkStrategy.no_watermarks(), "slices").set_parallelism(
-        1
-    )
-    stamped = named(numbers.process(SliceFunction(spool), STAMPED), "stamp").set_parallelism(1)
-    pack = PackFunction(plan.locator().alarms, spool.batch)
-    packed = named(with_watermarks(stamped).process(pack, KEYED), "pack").set_parallelism(1)
-    streams = count_and_judge(packed, plan, settings, spool.end_of_input)
-    streams["rejects"] = streams["rejects"].union(side_output(stamped, REJECTS))
-    return streams
+    start = env.from_source(NumberSequenceSource(0, 0), WatermarkStrategy.no_watermarks(), "start")
+    function = SliceFunction(spool, plan.locator().alarms, env.get_parallelism())
+    slices = named(start.set_parallelism(1).process(function, KEYED), "slices").set_parallelism(1)
+    return count_and_judge([slices], plan, settings)

@@ -1,6 +1,7 @@
 """A replay from start to end: read, run the job, sum up."""
 
 import json
+import secrets
 import tempfile
 import time
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from oncewatch.job.replay.intake import Intake
 from oncewatch.job.replay.spool import Spool, SpoolWriter
 from oncewatch.job.replay.summary import show_choices, show_summary, summarize
 from oncewatch.job.runtime.jvm import REPLAY_OPTIONS, flink_errors, is_embedded, jvm
-from oncewatch.job.settings import Settings, Topic
+from oncewatch.job.settings import Remote, Settings, Topic
 from oncewatch.job.terminal import meter, say
 from oncewatch.operators.events import duplicates
 from oncewatch.rules.errors import UsageError
@@ -29,7 +30,7 @@ def replay(settings: Settings, plan: Plan) -> None:
     with ExitStack() as stack:
         out = settings.out
         if not isinstance(out, Path):
-            # Results that go to Kafka are written to a scratch folder too, for the summary.
+            # Results that go elsewhere are written to a scratch folder too, for the summary.
             out = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="oncewatch-")))
         paths = find_files(settings.paths, own_files(settings))
         if not settings.overwrite:
@@ -97,9 +98,17 @@ def _submit(
     streams = replay_streams(env, spool, plan, settings)
     write_files(streams, out)
     if isinstance(settings.out, Topic):
-        from oncewatch.job.live.kafka import Kafka
+        from oncewatch.job.kafka.client import Kafka
+        from oncewatch.job.kafka.sink import write_topics
 
-        Kafka(env, settings).write(streams, settings.out)
+        write_topics(Kafka(env, settings, secrets.token_hex(6)), streams, settings.out)
+    elif isinstance(settings.out, Remote):
+        from oncewatch.job.runtime.filesystems import Url, load_file_systems, prepare_results
+
+        load_file_systems(settings.flink)
+        Url.of(settings.out).check(settings.flink)
+        prepare_results(Url.of(settings.out), settings.overwrite)
+        write_files(streams, settings.out, "remote")
     return env.execute_async("oncewatch replay")
 
 

@@ -1,6 +1,6 @@
 """Asking a Flink cluster about itself, over its REST API."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import requests
 
@@ -12,7 +12,9 @@ _ENDED = ("FINISHED", "CANCELED", "FAILED")
 def _get(address: tuple[str, int], path: str) -> Any:
     host, port = address
     try:
-        response = requests.get(f"http://{host}:{port}/{path}", timeout=10)
+        # A proxy in the environment cannot reach this machine's own loopback.
+        proxies = {"http": ""} if host in ("localhost", "127.0.0.1") else None
+        response = requests.get(f"http://{host}:{port}/{path}", timeout=10, proxies=proxies)
         response.raise_for_status()
         return response.json()
     except requests.RequestException:
@@ -32,13 +34,24 @@ def is_running(address: tuple[str, int], job_id: str) -> bool:
     return any(job["id"] == job_id and job["status"] not in _ENDED for job in jobs)
 
 
+class Checkpoints(NamedTuple):
+    completed: int
+    size: int
+    """Of the last one, in bytes."""
+
+
+def checkpoints(address: tuple[str, int], job_id: str) -> Checkpoints:
+    found = _get(address, f"jobs/{job_id}/checkpoints")
+    last = found["latest"]["completed"] or {}
+    return Checkpoints(found["counts"]["completed"], last.get("state_size", 0))
+
+
 def has_checkpoint(address: tuple[str, int], job_id: str) -> bool:
-    if _get(address, f"jobs/{job_id}/status")["status"] != "RUNNING":
-        return False
-    return bool(_get(address, f"jobs/{job_id}/checkpoints")["counts"]["completed"])
+    is_up = _get(address, f"jobs/{job_id}/status")["status"] == "RUNNING"
+    return is_up and checkpoints(address, job_id).completed > 0
 
 
-def latest_failure(address: tuple[str, int], job_id: str) -> str | None:
-    """Return the stack trace of the job's latest failure, if it has had one."""
-    failures = _get(address, f"jobs/{job_id}/exceptions")["exceptionHistory"]["entries"]
-    return str(failures[0]["stacktrace"]) if failures else None
+def failures(address: tuple[str, int], job_id: str) -> list[tuple[int, str]]:
+    """Return the time and the stack trace of the job's last failures, the latest first."""
+    entries = _get(address, f"jobs/{job_id}/exceptions")["exceptionHistory"]["entries"]
+    return [(entry["timestamp"], entry["stacktrace"]) for entry in entries]

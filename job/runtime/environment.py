@@ -14,7 +14,7 @@ from oncewatch.job.runtime.jvm import LAUNCHED_BY_FLINK, is_embedded
 from oncewatch.job.settings import MAX_PARALLELISM, Settings
 from oncewatch.rules.errors import UsageError
 
-# State written in one mode is invisible in the other, and the clock relies on ordered barriers.
+# State written in one mode is invisible in the other, and the stages rely on ordered barriers.
 _FIXED = {
     "python.execution-mode": "thread",
     "execution.runtime-mode": "STREAMING",
@@ -40,6 +40,7 @@ def create_environment(
         defaults |= {"execution.target": "remote", "rest.address": host, "rest.port": str(port)}
     elif not LAUNCHED_BY_FLINK:
         defaults |= {"rest.bind-address": "localhost", "rest.bind-port": "0"}
+        defaults["web.refresh-interval"] = "500ms"
 
     configuration = Configuration()
     for key, value in {**defaults, **options, **settings.flink, **_FIXED}.items():
@@ -50,6 +51,16 @@ def create_environment(
     environments = get_gateway().jvm.org.apache.flink.streaming.api.environment
     remote = environments.StreamExecutionEnvironment(configuration._j_configuration)
     return StreamExecutionEnvironment(remote)
+
+
+def application_job() -> str | None:
+    """In application mode, return the id that the job has in every attempt, or else empty text."""
+    if not LAUNCHED_BY_FLINK:
+        return None
+    env = StreamExecutionEnvironment.get_execution_environment()
+    options = dict(env._j_stream_execution_environment.getConfiguration().toMap())
+    is_application = options.get("execution.target") == "embedded"
+    return str(options.get("$internal.pipeline.job-id", "")) if is_application else None
 
 
 def _python_options(settings: Settings) -> dict[str, str]:

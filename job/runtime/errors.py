@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 
 class RunError(Exception):
@@ -16,6 +17,14 @@ def root_cause(error: BaseException | str) -> str:
     causes = [line for line in lines if line.startswith("Caused by: ")]
     causes = causes or [line for line in lines if re.match(r"(: )?[\w.$]+(Exception|Error)", line)]
     return (causes or lines)[-1].removeprefix("Caused by").removeprefix(": ")
+
+
+def java_cause(error: Any) -> str:
+    """Return the deepest cause of an error that Py4J raised."""
+    cause = error.java_exception
+    while cause.getCause() is not None:
+        cause = cause.getCause()
+    return f"{cause.getClass().getSimpleName()}: {cause.getMessage()}"
 
 
 def redact(text: str, options: Mapping[str, str]) -> str:

@@ -4,9 +4,11 @@ PyFlink can start one itself, but then Ctrl-C and SIGTERM reach it before a save
 its stderr fills a pipe that nobody reads, and the caller can do nothing while it starts.
 """
 
+import atexit
 import logging
 import os
 import shlex
+import shutil
 import struct
 import subprocess
 import sys
@@ -14,12 +16,20 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import yaml
 
 from oncewatch.job.runtime.errors import RunError, redact, root_cause
-from oncewatch.job.runtime.host import UNUSED_MODULES, check_libpython, flink_home, java_home
+from oncewatch.job.runtime.host import (
+    UNUSED_MODULES,
+    cache_folder,
+    check_libpython,
+    flink_home,
+    java_home,
+)
+from oncewatch.job.runtime.jars import S3
 from oncewatch.job.settings import Settings
 
 # Python does the work, so the JVM's optimising compiler takes more time than it gives back.
@@ -56,16 +66,33 @@ def jvm(log: Path, options: Sequence[str]) -> Iterator[Callable[[], None]]:
         yield lambda: None
         return
     check_libpython()
-    with tempfile.TemporaryDirectory(prefix="oncewatch-") as folder:
-        process = _start(Path(folder), log, options)
-        try:
-            yield lambda: _attach(process, Path(folder, "port"), log)
-        finally:
-            process.kill()
-            process.wait()
+    process = _start(scratch_folder(), log, options)
+    try:
+        yield lambda: _attach(process, scratch_folder() / "port", log)
+    finally:
+        process.kill()
+        process.wait()
 
 
-def flink_command(options: Sequence[str] = ()) -> list[str]:
+@cache
+def scratch_folder() -> Path:
+    """Return a folder that lasts as long as the command."""
+    folder = Path(tempfile.mkdtemp(prefix="oncewatch-")).resolve()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def classes_folder() -> Path:
+    """What is compiled into this folder is on the class path of the command's own JVM."""
+    return scratch_folder() / "classes"
+
+
+def notices_file() -> Path:
+    """The command's own JVM also writes here what the job has to tell its operator."""
+    return scratch_folder() / "notices"
+
+
+def flink_command(options: Sequence[str] = (), more_classes: Sequence[str] = ()) -> list[str]:
     """Return `java` with Flink's options and class path. JVM_ARGS has the last word."""
     home = flink_home()
     defaults = yaml.safe_load((home / "conf/config.yaml").read_text())["env"]["java"]["opts"]["all"]
@@ -78,7 +105,7 @@ def flink_command(options: Sequence[str] = ()) -> list[str]:
         *options,
         *shlex.split(os.environ.get("JVM_ARGS", "")),
         "-cp",
-        os.pathsep.join(map(str, jars)),
+        os.pathsep.join([*map(str, jars), *more_classes]),
     ]
 
 
@@ -87,6 +114,7 @@ def _start(folder: Path, log: Path, options: Sequence[str]) -> subprocess.Popen[
     properties = [
         # Given Flink's usual log.file, RocksDB puts logs beside it, under names too long to open.
         f"-Doncewatch.log={log.resolve()}",
+        f"-Doncewatch.notices={notices_file()}",
         f"-Dlog4j.configurationFile={Path(__file__).with_name('log4j.properties').as_uri()}",
         "-Dlog4j2.disableJmx=true",
         f"-Djava.io.tmpdir={folder}",
@@ -97,17 +125,19 @@ def _start(folder: Path, log: Path, options: Sequence[str]) -> subprocess.Popen[
         "FLINK_CONF_DIR": str(home / "conf"),
         "FLINK_LIB_DIR": str(home / "lib"),
         "FLINK_OPT_DIR": str(home / "opt"),
-        "FLINK_PLUGINS_DIR": str(home / "plugins"),
+        "FLINK_PLUGINS_DIR": os.environ.get("FLINK_PLUGINS_DIR") or str(_plugins(folder)),
         "_PYFLINK_CONN_INFO_PATH": str(folder / "port"),
         # The embedded interpreter takes its standard library from the first Python on the path.
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
         # File names and the embedded Python's text must not depend on the user's locale.
         "LC_ALL": "C.UTF-8",
     }
+    classes_folder().mkdir()
+    more_classes = filter(None, [str(classes_folder()), os.environ.get("HADOOP_CLASSPATH")])
     with log.open("ab") as output:
         return subprocess.Popen(
             [
-                *flink_command([*properties, *options]),
+                *flink_command([*properties, *options], list(more_classes)),
                 "org.apache.flink.client.python.PythonGatewayServer",
             ],
             env=environment,
@@ -116,6 +146,15 @@ def _start(folder: Path, log: Path, options: Sequence[str]) -> subprocess.Popen[
             stderr=output,
             start_new_session=True,
         )
+
+
+def _plugins(folder: Path) -> Path:
+    """Flink wants each plug-in in a folder of its own."""
+    (plugins := folder / "plugins").mkdir()
+    if (jar := cache_folder() / S3.name).is_file():
+        (plugins / "s3").mkdir()
+        (plugins / "s3" / jar.name).symlink_to(jar.resolve())
+    return plugins
 
 
 def _attach(process: subprocess.Popen[bytes], port_file: Path, log: Path) -> None:

@@ -12,16 +12,17 @@ from pyflink.datastream.connectors.file_system import (
     RollingPolicy,
 )
 
+from oncewatch.job.settings import Remote
 
-def write_files(streams: Mapping[str, DataStream], out: Path) -> None:
+
+def write_files(streams: Mapping[str, DataStream], out: Path | Remote, uid: str = "files") -> None:
+    folder = f"file://{out.resolve()}" if isinstance(out, Path) else out.url
     for name, stream in streams.items():
         sink = (
-            FileSink.for_row_format(
-                f"file://{out.resolve() / name}", Encoder.simple_string_encoder()
-            )
+            FileSink.for_row_format(f"{folder}/{name}", Encoder.simple_string_encoder())
             .with_bucket_assigner(BucketAssigner.base_path_bucket_assigner())
             .with_rolling_policy(RollingPolicy.on_checkpoint_rolling_policy())
             .with_output_file_config(OutputFileConfig.builder().with_part_suffix(".jsonl").build())
             .build()
         )
-        stream.sink_to(sink).name(name).uid(f"{name}-files")
+        stream.sink_to(sink).name(name).uid(f"{name}-{uid}")

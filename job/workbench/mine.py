@@ -18,7 +18,7 @@ from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter, say, show_table
 from oncewatch.job.workbench.history import read_history
 from oncewatch.job.workbench.mining import Finding, Miner
-from oncewatch.operators.events import Events, concatenate, duplicates
+from oncewatch.operators.events import EVENT, Events, concatenate, duplicates
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Episode, Rule
@@ -67,8 +67,9 @@ def _read(settings: Settings, search: Search) -> tuple[list[Events], list[str]]:
     check_maps(settings, plan)
     intake, parts = Intake(), defaultdict(list)
     for batch in read_history(settings, plan, intake):
-        for key, parcel in pack(batch, plan.locator().alarms):
-            parts[key].append(parcel.events)
+        for rows, _ in pack(batch, plan.locator().alarms):
+            for key, alarms in rows.by_key():
+                parts[key].append(alarms[list(EVENT.names or ())].astype(EVENT))
     raised = {alarm: name for alarm, name in intake.alarms.items() if isinstance(name, str)}
     clears = list(intake.alarms.keys() - raised.keys())
     located = []

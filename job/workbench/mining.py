@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from oncewatch.job.workbench.credit import Credit
-from oncewatch.operators.events import Events, Origin, Parcel, digest
+from oncewatch.operators.events import Events, digest
 from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps
 from oncewatch.rules.model import Episode, Rule, token
 
@@ -79,8 +79,7 @@ class Miner:
         counter = LevelCounter([Rule(str(n), episode) for n, episode in enumerate(episodes)])
         done, total = 0, sum(map(len, self._located))
         for events in self._located if candidates else ():
-            parcels = [Parcel(Origin(), "", events)]
-            for results in counter.count(parcels, Ledger(), MemoryOccMaps()):
+            for results in counter.count(events, Ledger(), MemoryOccMaps()):
                 for counted in results:
                     yield done / total, int(counted.rule.name), len(counted.found)
             done += len(events)

@@ -1,17 +1,21 @@
-"""A replay in memory: the job's two stages, called one key after another instead of by Flink."""
+"""A replay in memory: the job's two stages, called directly instead of by Flink."""
 
 import json
-from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.batches import Batch, pack
-from oncewatch.operators.events import Parcel
-from oncewatch.operators.group import Docket, GroupJudge, Incident
-from oncewatch.operators.grouping import Group, Grouper
-from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps, by_level
-from oncewatch.operators.records import frequency_lines
+from oncewatch.job.reading.batches import Batch
+from oncewatch.job.reading.slices import ship_slice
+from oncewatch.operators.count_stage import CountStage, Updates
+from oncewatch.operators.group import Incident
+from oncewatch.operators.incident_stage import IncidentStage
+from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.location import MAX_PENDING
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.shipments import Shipment
+from oncewatch.operators.stage import Subtask
+from oncewatch.operators.store import MemoryStore
 
 
 @dataclass
@@ -20,30 +24,17 @@ class Outcome:
     incidents: list[Incident] = field(default_factory=list)
 
 
-class _Windows(dict[str, bytes]):
-    put = dict.__setitem__
-    remove = dict.__delitem__
-
-
 def simulate(plan: Plan, batch: Batch, end_of_input: int) -> Outcome:
-    located: defaultdict[str, list[Parcel]] = defaultdict(list)
-    for key, parcel in pack(batch, plan.locator().alarms):
-        located[key].append(parcel)
-
-    counters = {level: LevelCounter(rules) for level, rules in by_level(plan.rules).items()}
-    grouper, outcome = Grouper(plan.inventory), Outcome()
-    groups: defaultdict[Group, dict[str, list[tuple[int, str]]]] = defaultdict(dict)
-    for key, parcels in located.items():
-        location = json.loads(key)
-        for results in counters[tuple(location)].count(parcels, Ledger(), MemoryOccMaps()):
-            outcome.frequencies += map(json.loads, frequency_lines(results, location))
-            for counted in results:
-                for group, ends in grouper.ends_by_group(counted, location, parcels):
-                    pairs = groups[group].setdefault(counted.rule.state_id, [])
-                    pairs += ((end, key) for end in ends)
-
-    judge = GroupJudge(plan.rules, plan.inventory)
-    for group, found in groups.items():
-        outcome.incidents += judge.judge(dict(group), found, end_of_input, Docket(), _Windows())
+    counting, judging = (Subtask(MemoryStore(), KeyGroups(1, 1)) for _ in range(2))
+    count = CountStage(counting, plan.rules, plan.inventory, MAX_PENDING, None)
+    judge = IncidentStage(judging, plan.rules, plan.inventory, None)
+    outcome = Outcome()
+    for shipment in ship_slice(batch, plan.locator().alarms, FOREVER, end_of_input):
+        for result in count.receive(shipment):
+            if isinstance(result, Updates):
+                outcome.frequencies += map(json.loads, result.lines)
+            elif isinstance(result, Shipment):
+                for incidents in judge.receive(result):
+                    outcome.incidents += incidents.records
     outcome.incidents.sort(key=lambda incident: (incident["time"], incident["rule"]))
     return outcome

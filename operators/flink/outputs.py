@@ -1,14 +1,20 @@
-"""Side outputs and metrics. An element of text is one or more lines of JSON."""
+"""Side outputs, metrics and the log. An element of text is one or more lines of JSON."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pyflink.common import Types
+from pyflink.common import Row, Types
 from pyflink.datastream import OutputTag, RuntimeContext
 
-from oncewatch.operators.flink.ordering import KEYED
+from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.records import Reject
+from oncewatch.operators.shipments import Shipment
+
+BYTES = Types.PICKLED_BYTE_ARRAY()
+
+KEYED = Types.ROW([Types.STRING(), BYTES])
+"""What an operator emits for a keyed one: a key, and the value that the next receives."""
 
 FREQUENCIES = OutputTag("frequencies", Types.STRING())
 REJECTS = OutputTag("rejects", Types.STRING())
@@ -17,33 +23,78 @@ ALERTS = OutputTag("alerts", KEYED)
 _LINES_PER_ELEMENT = 2000
 
 
+def java_class(name: str) -> Any:
+    """Only a Python that runs inside the JVM has this."""
+    from pemja import findClass
+
+    return findClass(name)
+
+
+def log(text: str) -> None:
+    """Write to Flink's log. A command that runs the job itself prints these lines too."""
+    printable = "".join(c if c.isprintable() and c <= "\uffff" else ascii(c)[1:-1] for c in text)
+    java_class("org.slf4j.LoggerFactory").getLogger("oncewatch").warn(printable)
+
+
+def task_of(context: RuntimeContext) -> Any:
+    """Return Java's TaskInfo. In thread mode, PyFlink's own getters call methods that are gone."""
+    return context._runtime_context.getTaskInfo()
+
+
+def key_groups(context: RuntimeContext, subtasks: int | None = None) -> KeyGroups:
+    """Return those of an operator with so many subtasks, or else with as many as this one."""
+    task = task_of(context)
+    total = task.getMaxNumberOfParallelSubtasks()
+    return KeyGroups(total, subtasks or task.getNumberOfParallelSubtasks())
+
+
+def addressed(shipment: Shipment, groups: KeyGroups) -> Iterator[Row]:
+    return (Row(inbox, share) for inbox, share in shipment.addressed(groups))
+
+
 def in_blocks(tag: OutputTag, lines: Sequence[str]) -> Iterator[tuple[OutputTag, str]]:
     for start in range(0, len(lines), _LINES_PER_ELEMENT):
         yield tag, "\n".join(lines[start : start + _LINES_PER_ELEMENT])
 
 
 class Metrics:
-    """Counters under `oncewatch`, each with at most one label.
+    """Counters under `oncewatch`. `labels` are names and values in turn.
 
     Levels are counters too: a Flink gauge would call into Python from the reporter's thread.
     """
 
     def __init__(self, runtime_context: RuntimeContext) -> None:
+        self._runtime_context = runtime_context
         self._group = runtime_context.get_metrics_group().add_group("oncewatch")
-        self._counters: dict[tuple[str, ...], Any] = {}
-        self._levels: dict[str, int] = {}
+        self._counters: dict[tuple[str, ...], tuple[Any, Any]] = {}
+        self._levels: dict[tuple[str, ...], int] = {}
 
-    def add(self, name: str, amount: int, *label: str) -> None:
-        key = (name, *label)
+    def add(self, name: str, amount: int, *labels: str) -> None:
+        key = (name, *labels)
         if key not in self._counters:
-            group = self._group.add_group(*label) if label else self._group
-            self._counters[key] = group.counter(name)
-        self._counters[key].inc(amount)
+            group = self._group
+            for label, value in zip(labels[::2], labels[1::2], strict=True):
+                group = group.add_group(label, value)
+            self._counters[key] = group, group.counter(name)
+        self._counters[key][1].inc(amount)
 
-    def set(self, name: str, level: int) -> None:
-        if level != self._levels.get(name):
-            self.add(name, level - self._levels.get(name, 0))
-            self._levels[name] = level
+    def set(self, name: str, level: int, *labels: str) -> None:
+        key = (name, *labels)
+        if level != self._levels.get(key):
+            self.add(name, level - self._levels.get(key, 0), *labels)
+            self._levels[key] = level
+
+    def remove(self, name: str, *labels: str) -> None:
+        """End a level that has labels, and no other metric with the same."""
+        del self._levels[(name, *labels)]
+        self._counters.pop((name, *labels))[0]._metrics.close()
+
+    def age(self, name: str) -> Any:
+        """Return a new gauge of the time since its `setSince`; see Age.java."""
+        loader = self._runtime_context._runtime_context.getUserCodeClassLoader()
+        gauge = loader.loadClass("oncewatch.Age").newInstance()
+        self._group._metrics.gauge(name, gauge)
+        return gauge
 
     def rejecting(self, rejects: Sequence[Reject]) -> Iterator[tuple[OutputTag, str]]:
         """Count `rejects` by reason, and return them as side output."""

@@ -1,47 +1,62 @@
 """Which records of a followed folder are read, without a JVM."""
 
-import pickle
 from itertools import count
 
 import pytest
 
-from oncewatch.job.live import folder
+from oncewatch.job.live import sending
+from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.settings import Settings
 from oncewatch.operators.records import iso
 from oncewatch.rules.model import Episode, Rule
-from tests.support.harness import Harness
-from tests.support.streams import START
+from tests.support.harness import Context, parted
+from tests.support.streams import START, write_jsonl
+
+PLAN = Plan([Rule("r", Episode(["a"], 1), ("cell",))], None)
+
+
+class Follower:
+    """Time moves on by a second whenever it is looked at."""
+
+    def __init__(self, settings, state):
+        self.context, self.progress = Context(state), None
+        self._function = FolderFunction(PLAN, settings, 1, None)
+        self._function.open(self.context)
+
+    def __call__(self, ticks=3):
+        """Return the days of the new alarms, and the reasons of the new rejects."""
+        elements = [e for _ in range(ticks) for e in self._function.process_element(None, None)]
+        shipments, rejects = parted(elements)
+        self.progress = shipments[-1].progress
+        times = [time for s in shipments if s.rows for time in s.rows.data["time"].tolist()]
+        return sorted(iso(time)[5:10] for time in times) + [r["reason"] for r in rejects]
 
 
 @pytest.fixture
-def follow(tmp_path, monkeypatch):
-    """Start a follower on the state of the one before. It returns what is new at each call."""
-    monkeypatch.setattr(folder, "wall_ms", count(2 * START, 1000).__next__)
-    plan, state = Plan([Rule("r", Episode(["a"], 1))], None), {}
+def log(monkeypatch):
+    monkeypatch.setattr(sending, "log", (lines := []).append)
+    return lines
 
-    def follow(**options):
-        harness = Harness(folder.FolderFunction([str(tmp_path)], [], plan, ReadOptions(**options)))
-        harness.state = state
 
-        def look():
-            for tick in range(3):
-                harness.process(("", tick))
-            batches = [pickle.loads(row[1].batch) for row in harness.output if row[1].batch]
-            days = [iso(time)[5:10] for batch in batches for time in batch.events["time"].tolist()]
-            reasons = [reject["reason"] for reject in harness.lines["rejects"]]
-            del harness.output[:], harness.lines["rejects"][:]
-            return sorted(days) + reasons
+@pytest.fixture
+def follow(tmp_path, monkeypatch, log):
+    """Start a follower on the state of the one before."""
+    clock, state = count(2 * START, 1000), {}
+    monkeypatch.setattr(FolderFunction, "_wall", lambda _: next(clock))
 
-        return look
+    def follow(folder=tmp_path, **options):
+        settings = Settings(input=(str(folder),), reading=ReadOptions(**options), max_delay=0)
+        return Follower(settings, state)
 
     return follow
 
 
 def append(path, date):
     with path.open("a") as file:
-        header = "" if file.tell() else "time,alarm\n"
-        file.write(f"{header}{date} 08:00,a\n")
+        header = "" if file.tell() else "time,alarm,cell\n"
+        file.write(f"{header}{date} 08:00,a,c\n")
 
 
 @pytest.mark.parametrize("rotated", ["alarms.csv.1", "alarms-old.csv"])
@@ -71,3 +86,44 @@ def test_a_file_that_failed_is_tried_again_at_the_next_start(follow, tmp_path):
     assert look() == ["bad-file"]
     assert look() == []
     assert follow(date_order="dmy")() == ["04-01"]
+
+
+def test_a_file_that_never_rests_is_named_and_holds_up_no_other(follow, tmp_path, log):
+    look = follow()
+    for _ in range(8):
+        append(tmp_path / "busy.csv", "2024-03-01")
+        assert look(1) == []
+    assert look.progress.through == look.progress.wall
+    assert look.context.metrics["wait_ms", "file", str(tmp_path / "busy.csv")] > 3000
+    assert "busy.csv: it is read once it has stopped changing" in log[0]
+
+
+def test_time_stands_still_while_the_folder_is_away(follow, tmp_path, log):
+    (folder := tmp_path / "share").mkdir()
+    look = follow(folder)
+    look(5)
+    through = look.progress.through
+    folder.rmdir()
+    look(10)
+    assert look.progress.through == through > 0
+    assert log == [f"waiting 4s for {folder}: No such file or directory"]
+    folder.mkdir()
+    look(5)
+    assert look.progress.through == look.progress.wall
+    assert ("wait_ms", "folder", str(folder)) not in look.context.metrics
+
+
+def test_a_clock_is_reported_if_it_is_ahead_or_behind_the_files_before(follow, tmp_path, log):
+    look, now = follow(), 2 * START
+    right = [{"time": now - 5000 + n, "alarm": "a", "cell": f"c{n}"} for n in range(3)]
+    write_jsonl(tmp_path / "1.jsonl", right)
+    look()
+    wrong = [("slow", now - 7_200_000), ("fast", now + 86_400_000)]
+    write_jsonl(
+        tmp_path / "2.jsonl", right + [{"time": t, "alarm": "a", "cell": c} for c, t in wrong]
+    )
+    assert len(look()) == 5
+    assert [line.split(" (")[0] for line in log] == [
+        "clock-skew: slow is 2h behind",
+        "clock-skew: fast is 1d ahead",
+    ]

@@ -1,9 +1,11 @@
 import json
 from functools import partial
+from itertools import count
 
 import pytest
 
-from tests.support.kafka import LOGIN, PASSWORD
+from tests.support.kafka import LOGIN, OAUTH_LOGIN, PASSWORD
+from tests.support.outages import outage
 from tests.support.runs import free_port, kill_tree, oncewatch
 from tests.support.streams import settles, write_jsonl
 
@@ -32,8 +34,8 @@ def test_nothing_is_lost_or_doubled_by_a_kill_or_a_broker_restart(
     committed = len(read("frequencies"))
     job.wait(lambda: len(read("frequencies")) > committed)
     send(parts[3])
-    broker.stop()
-    broker.start()
+    with broker.away():
+        pass
     send(parts[4] + parts[5])
     settles(read, scenario.expected(), job.wait)
     assert read("rejects") == []
@@ -74,6 +76,42 @@ def test_broken_messages_are_rejected_over_tls_and_no_secret_is_logged(
     assert "restarts" not in job.text
     for path in (*(tmp_path / "state").rglob("*"), *tmp_path.glob("job-*")):
         assert not path.is_file() or PASSWORD.encode() not in path.read_bytes(), path
+
+
+def test_oauthbearer_logs_in(broker, outages, tmp_path):
+    config = secure_config(tmp_path / "config.yaml", broker, "")
+    oauth = {"sasl.mechanism": "OAUTHBEARER", "sasl.jaas.config": OAUTH_LOGIN}
+    config.write_text(json.dumps({"kafka": json.loads(config.read_text())["kafka"] | oauth}))
+    broker.send(topic := broker.topic(), outage("c1"))
+    job = outages.start(topic, "--config", config, address=broker.secure_address)
+    job.wait(lambda: outages.cells("opened"))
+
+
+def test_two_jobs_share_their_topics_and_one_outlives_a_rebuilt_broker(broker, outages, tmp_path):
+    topic = broker.topic()
+    flags = [topic, "--out", broker.url(topic)]
+    jobs = [outages.start(*flags, state=tmp_path / name) for name in ("first", "second")]
+    broker.send(topic, outage("c1"))
+    jobs[0].wait(lambda: len(broker.records(topic, "frequencies")) == 4)
+    jobs[1].stop()
+    assert not any("restarts" in job.text for job in jobs)
+
+    # A transaction is pending in the last checkpoint only if it had something to commit.
+    committed = len(broker.messages(f"{topic}.frequencies"))
+    numbers = count()
+    jobs[0].wait(
+        lambda: (
+            [broker.send(topic, outage(f"c{next(numbers)}")) for _ in range(10)]
+            and len(broker.messages(f"{topic}.frequencies")) > committed + 40
+        )
+    )
+    kill_tree(jobs[0].process)
+    broker.stop()
+    broker.rebuild()
+    broker.send(broker.topic(name=topic), outage("later"))
+    job = outages.start(*flags, state=tmp_path / "first")
+    job.wait(lambda: "later" in str(broker.records(topic, "incidents")))
+    assert "has forgotten the transaction" in job.text and "restarts" not in job.text
 
 
 def test_a_mistyped_login_does_not_show_the_password(broker, scenario, tmp_path):

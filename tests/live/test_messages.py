@@ -3,10 +3,12 @@
 import json
 import struct
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oncewatch.job.live.messages import MessageDecoder
+from oncewatch.job.live.topics.blocks import Messages
+from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.model import Episode, Rule
@@ -17,11 +19,29 @@ FLAGS = ReadOptions(maps={"cell": "Cell", "id": "ID"}, clear_when=(("Severity", 
 GOOD = {"time": START, "alarm": "a", "cell": "x"}
 
 
-def decode(values, options):
-    """Frame the values as KafkaGather does."""
-    index = b"".join(struct.pack(">iqi", 0, n, len(value)) for n, value in enumerate(values))
-    head = struct.pack(">q?ii", START, False, 0, len(index))
-    return MessageDecoder("t", PLAN, options).decode(head + index + b"\n".join([*values, b""]))
+def decode(values, options=FLAGS):
+    """Frame the values as KafkaBlock does. Returns their times, rejects and number."""
+    index = b"".join(struct.pack(">iqqi", 0, n, -1, len(value)) for n, value in enumerate(values))
+    head = json.dumps({"wall": START}).encode()
+    data = struct.pack(">ii", len(head), len(index)) + head + index + b"\n".join([*values, b""])
+    messages = Messages.load(data)
+    pieces, rejects = MessageDecoder("t", PLAN, options, "alarm").decode(messages)
+    times = [time for piece in pieces for time in piece.decoded.times.tolist()]
+    return times, rejects, len(messages.positions)
+
+
+@pytest.mark.parametrize(
+    ("sent", "read"),
+    [
+        ([START, START, 5000, 0], [START, START, 5000]),
+        ([START // 1000, 5], [START, 5000]),
+        ([315_532_800_000], [315_532_800_000]),
+        ([5000], []),
+    ],
+)
+def test_a_clock_that_is_decades_off_is_read_in_the_unit_of_the_others(sent, read):
+    times, rejects, _ = decode([json.dumps(GOOD | {"time": time}).encode() for time in sent])
+    assert (times, len(rejects)) == (read, len(sent) - len(read))
 
 
 def test_a_message_may_lack_a_field_that_a_flag_spells_another_way():

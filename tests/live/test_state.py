@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.runs import canonical, oncewatch, records, write_csv, write_rules
+from tests.support.runs import canonical, kill_tree, oncewatch, records, write_csv, write_rules
 from tests.support.streams import START, settles, write_jsonl
 
 pytestmark = pytest.mark.jvm
 
-FIXTURE = Path(__file__).parent / "format-1"
+FIXTURES = Path(__file__).parent
 
 
 @pytest.fixture
@@ -92,15 +92,95 @@ def test_a_restore_may_change_the_rules_and_the_inventory(start, following, read
 
 def test_state_format_1_restores(start, scenario, following, read, tmp_path):
     """The fixture was stopped after the first 1,000 events, with some of them still waiting."""
-    shutil.copytree(FIXTURE / "state", tmp_path / "state")
+    shutil.copytree(FIXTURES / "format-1/state", tmp_path / "state")
     write_jsonl(tmp_path / "in/rest.jsonl", scenario.events[1000:])
     job = start(*scenario.flags, *following, "--max-delay", "1s")
 
     def with_earlier(stream):
-        return records(FIXTURE / "out", stream) + read(stream)
+        return records(FIXTURES / "format-1/out", stream) + read(stream)
 
     settles(with_earlier, scenario.expected(), job.wait)
     assert canonical(read("frequencies")) != scenario.expected()["frequencies"]
+
+
+@pytest.mark.parametrize(("fixture", "first"), [("format-1-kafka", 0), ("format-2", 1000)])
+def test_the_state_of_a_job_on_kafka_restores(
+    start, broker, scenario, read, tmp_path, fixture, first
+):
+    """Both had read 1,000 events from a topic of the fixture's name, and some still waited.
+
+    The first is a checkpoint. The second knows its topic by id, and so reads ours from the start.
+    """
+    shutil.copytree(FIXTURES / fixture / "state", tmp_path / "state")
+    topic = broker.topic(partitions=2, name=fixture)
+    broker.send(topic, scenario.events[first:], lambda event: int(event["cell"][1:]) % 2)
+    flags = ["--input", broker.url(topic), "--out", tmp_path / "out", "--parallelism", "2"]
+    job = start(*scenario.flags, *flags, "--max-delay", "1s")
+
+    def with_earlier(stream):
+        return records(FIXTURES / fixture / "out", stream) + read(stream)
+
+    settles(with_earlier, scenario.expected(), job.wait)
+    assert {reject["reason"] for reject in read("rejects")} <= {"topic-reset"}
+
+
+def test_a_damaged_checkpoint_is_passed_over_aloud_and_none_left_is_refused(
+    start, scenario, following, read, tmp_path
+):
+    """The checkpoints are where Flink's own option puts them."""
+    (config := tmp_path / "config.yaml").write_text(
+        f"flink: {{execution.checkpointing.dir: 'file://{tmp_path}/elsewhere'}}"
+    )
+    flags = [*scenario.flags, *following, "--max-delay", "0s", "--config", config]
+
+    def checkpoints():
+        found = (tmp_path / "elsewhere").glob("*/*/chk-*/_metadata")
+        return sorted(found, key=lambda path: int(path.parent.name[4:]))
+
+    def kill_when_idle(job, events):
+        settles(read, {"frequencies": scenario.expected(events)["frequencies"]}, job.wait)
+        before = set(checkpoints())
+        job.wait(lambda: len(set(checkpoints()) - before) >= 3)
+        kill_tree(job.process)
+
+    write_jsonl(tmp_path / "in/1.jsonl", scenario.events[:1000])
+    kill_when_idle(start(*flags), scenario.events[:1000])
+    *_, last_but_one, last = checkpoints()
+    last.unlink()
+    last_but_one.write_bytes(last_but_one.read_bytes()[:200])
+    write_jsonl(tmp_path / "in/2.jsonl", scenario.events[1000:])
+    job = start(*flags)
+    assert f"{last_but_one.parent} is damaged" in job.text
+    assert "falling back: the output written since" in job.text
+    kill_when_idle(job, scenario.events)
+
+    for metadata in checkpoints():
+        metadata.unlink()
+    text = oncewatch("run", *flags, "--state", tmp_path / "state", "--overwrite", status=2)
+    assert "was completed, but is not in" in text and "nothing is left to resume from" in text
+
+
+def test_a_moved_rocksdb_checkpoint_is_refused_and_a_ruined_one_ends_the_job(
+    start, scenario, following, read, tmp_path
+):
+    (config := tmp_path / "config.yaml").write_text(
+        "flink: {execution.checkpointing.data-inline-threshold: 1b}"
+    )
+    flags = [*scenario.flags, *following, "--max-delay", "0s", "--state-backend", "rocksdb"]
+    flags += ["--config", config]
+    write_jsonl(tmp_path / "in/1.jsonl", scenario.events[:500])
+    job = start(*flags)
+    job.wait(lambda: read("frequencies"))
+    kill_tree(job.process)
+    moved = (tmp_path / "state").rename(tmp_path / "moved")
+    assert "was moved or copied" in oncewatch("run", *flags, "--state", moved, status=2)
+
+    state = moved.rename(tmp_path / "state")
+    for path in state.glob("checkpoints/*/shared/*"):
+        path.write_bytes(bytes(path.stat().st_size))
+    text = oncewatch("run", *flags, "--state", state, status=1)
+    assert "restarts from its last checkpoint: " in text
+    assert "fails after every restart" in text and "cannot be restored; remove it" in text
 
 
 def test_a_location_past_its_limit_is_reported_and_the_job_goes_on(

@@ -5,7 +5,9 @@ from functools import partial
 
 import pytest
 
-from tests.support.runs import canonical, records
+from oncewatch.operators.records import iso, milliseconds
+from tests.support.outages import HOUR, RULES, YEAR, alarm, now, outage
+from tests.support.runs import canonical, records, write_rules
 from tests.support.streams import START, Scenario, settles, write_jsonl
 
 pytestmark = pytest.mark.jvm
@@ -60,19 +62,83 @@ def test_a_clock_that_is_ahead_makes_no_other_device_late(
 ):
     topic = broker.topic()
     job = from_topic(topic, "--max-delay", "3s")
-    now = int(time.time() * 1000)
-    scenario = Scenario(tmp_path, 1200, now - 600_000 if in_real_time else START)
+    scenario = Scenario(tmp_path, 1200, now() - 600_000 if in_real_time else START)
     ahead = [
-        {"time": (now if in_real_time else START + 150_000) + offset, "alarm": "c", "cell": "c99"}
-        for offset in (1_800_000, 1_800_001, 50 * 365 * 86_400_000)
+        {"time": (now() if in_real_time else START + 150_000) + offset, "alarm": "c", "cell": "c99"}
+        for offset in (1_800_000, 1_800_001, 50 * YEAR)
     ]
     before, after = scenario.events[:600], scenario.events[600:]
     broker.send(topic, [ahead[0], *before, *ahead[1:]])
-    # The last alarms are counted only once the job has seen the input go quiet.
     settles(read, {"frequencies": scenario.expected(before)["frequencies"]}, job.wait)
     broker.send(topic, scenario.disordered(after, 3000))
     settles(read, scenario.expected(), job.wait)
-    assert sorted(reject["reason"] for reject in read("rejects")) == ["future", "unknown-location"]
+    assert [reject["reason"] for reject in read("rejects")] == ["unknown-location"]
+
+
+def test_wrong_clocks_are_counted_paged_reported_and_resolved(broker, outages):
+    topic = broker.topic(partitions=2)
+    job = outages.start(topic, "--parallelism", "2")
+    offsets = {"slow": -180_000, "fast": 3 * HOUR, "reset": -50 * YEAR, "right": 0}
+    for second in range(7):
+        broker.send(topic, [alarm("chat", "alone", -2 * HOUR)], 1)
+        for name in {0: ["hum"], 6: ["trip"]}.get(second, ()):
+            broker.send(topic, [alarm(name, cell, offset) for cell, offset in offsets.items()])
+        time.sleep(1)
+    job.wait(lambda: outages.cells("resolved") == sorted(offsets))
+    assert outages.cells("opened") == sorted(offsets)
+    assert len(outages.read("incidents", "most")) >= 1
+    times = [milliseconds(incident["time"]) for incident in outages.read("incidents")]
+    assert all(abs(time - now()) < 150_000 for time in times)
+
+    assert job.text.count("clock-skew: alone is 2h behind") == 1
+    assert "clock-skew: fast is 3h ahead" in (outages.state / "flink.log").read_text()
+    metrics = outages.metrics()
+    assert metrics["skewed_clocks"] == 4
+    assert metrics["device_clock_skew_ms slow"] == pytest.approx(-180_000, abs=10_000)
+    assert outages.read("rejects") == []
+
+
+def test_a_catch_up_loses_nothing_to_devices_that_are_ahead(broker, outages):
+    topic, events = broker.topic(partitions=2), []
+    for turn in range(10):
+        for step, name in enumerate(["hum", "trip"]):
+            ago = (turn - 10) * 60_000 + step * 5000
+            events += [alarm(name, f"c{n}", ago + 3_000_000 * (n >= 28)) for n in range(40)]
+    broker.send(topic, events, lambda event: int(event["cell"][1:]) % 2)
+    job = outages.start(topic)
+    job.wait(lambda: len(outages.read("frequencies", "cell")) == 400)
+    assert outages.read("rejects") == []
+
+
+def test_a_sparse_old_stream_keeps_its_times_and_its_incident_resolves(broker, outages):
+    topic = broker.topic()
+    broker.send(topic, events := outage("c1", -10 * 60_000))
+    job = outages.start(topic)
+    job.wait(lambda: outages.cells("resolved"))
+    times = [milliseconds(incident["time"]) for incident in outages.read("incidents")]
+    assert times == [events[1]["time"], events[1]["time"] + 5000]
+
+
+def test_a_new_job_can_start_from_a_time_and_take_the_records_times(broker, outages):
+    topic, then = broker.topic(), now() - 60_000
+    for cell, sent in [("before", then - 5000), ("after", then)]:
+        for step, name in enumerate(["hum", "trip"]):
+            broker.send(topic, [{"alarm": name, "cell": cell}], timestamp=sent + step)
+    job = outages.start(topic, "--time-from", "record", "--start-from", iso(then))
+    (update,) = job.wait(lambda: outages.read("frequencies", "cell"))
+    assert (update["location"], update["start"]) == ({"cell": "after"}, iso(then))
+
+
+def test_a_new_job_can_start_from_now_and_take_the_times_of_arrival(broker, outages, tmp_path):
+    topic, started = broker.topic(), now()
+    broker.send(topic, outage("before"))
+    (config := tmp_path / "config.yaml").write_text("kafka: {auto.offset.reset: latest}")
+    job = outages.start(topic, "--time-from", "arrival", "--config", config)
+    job.wait(outages.has_checkpoint)
+    untimed = [{"time": "never", "alarm": name, "cell": "after"} for name in ("hum", "trip")]
+    updates = job.wait(lambda: broker.send(topic, untimed) or outages.read("frequencies", "cell"))
+    assert {update["location"]["cell"] for update in updates} == {"after"}
+    assert started < milliseconds(updates[0]["start"]) < now()
 
 
 def test_the_last_alarms_count_even_if_only_one_device_is_that_far_on(
@@ -118,14 +184,15 @@ def test_files_waiting_in_a_folder_and_files_that_come_later(start, scenario, re
     assert [reject["reason"] for reject in read("rejects")] == ["bad-file"]
 
 
-def test_in_real_time_an_incident_resolves_though_nothing_more_arrives(
-    broker, scenario, from_topic, read
-):
-    topic = broker.topic()
-    job = from_topic(topic, "--max-delay", "0s")
-    now = int(time.time() * 1000) - 10_000
-    broker.send(
-        topic, [{"time": now + n, "alarm": a, "cell": "c1"} for n, a in enumerate("aab" * 4)]
-    )
-    job.wait(lambda: len(read("incidents")) == 2)
-    assert {incident["status"] for incident in read("incidents")} == {"opened", "resolved"}
+def test_episodes_span_files_that_come_further_apart_than_the_delay(start, read, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    flags = ["--rules", write_rules(tmp_path / "rules.yaml", *RULES), "--max-delay", "0s"]
+    job = start(*flags, "--input", folder, "--follow", "--out", tmp_path / "out")
+    for number in range(3):
+        spanning = [alarm("trip", f"c{number - 1}", -HOUR), alarm("hum", f"c{number}", -HOUR)]
+        for step, event in enumerate(spanning):
+            event["time"] = START + number * 10_000 + step
+        write_jsonl(folder / f"{number}.jsonl", [*spanning, *outage(f"own{number}", START - now())])
+        # This one's incident resolves only once time has run on, well past the file.
+        job.wait(lambda n=number: sum(i["status"] == "resolved" for i in read("incidents")) > n)
+    job.wait(lambda: {"c0", "c1"} <= {u["location"]["cell"] for u in read("frequencies")})

@@ -1,118 +1,101 @@
-"""A keyed operator's surroundings without a JVM: state, timers, and a count of every access."""
+"""A Flink function's surroundings without a JVM: state, metrics and the log."""
 
 import json
 from collections import Counter
-from types import SimpleNamespace
 
-from pyflink.datastream import TimeDomain
+from oncewatch.operators.store import MemoryStore
 
 
-class State:
-    """Stands in for value, list and map state, under the harness's current key."""
+class CountingStore(MemoryStore):
+    """Counts every access, by the kind of state."""
 
-    def __init__(self, harness, name):
-        self._harness, self._name = harness, name
+    def __init__(self):
+        super().__init__()
+        self.accesses = Counter()
 
-    def _slot(self, access):
-        self._harness.accesses[f"{self._name.split('/')[0]}.{access}"] += 1
-        return self._harness.state, (self._harness.key, self._name)
+    @property
+    def names(self):
+        return sorted(name.split("/")[0] for name, values in self.states.items() for _ in values)
+
+    def value(self, name):
+        self.accesses[f"{name.split('/')[0]}.read"] += 1
+        return super().value(name)
+
+    def elements(self, name):
+        self.accesses[f"{name.split('/')[0]}.read"] += 1
+        return super().elements(name)
+
+    def _set(self, name, value):
+        self.accesses[f"{name.split('/')[0]}.write"] += 1
+        super()._set(name, value)
+
+
+class State(dict):
+    """Stands in for value and map state under a single key."""
+
+    put = dict.__setitem__
+    remove = dict.__delitem__
 
     def value(self):
-        state, slot = self._slot("read")
-        return state.get(slot)
-
-    def get(self, *key):
-        stored = self.value()
-        return (stored or {}).get(*key) if key else stored or []
-
-    def items(self):
-        return (self.value() or {}).items()
+        return self.get(None)
 
     def update(self, value):
-        state, slot = self._slot("write")
-        state[slot] = value
-
-    def add(self, value):
-        state, slot = self._slot("add")
-        state.setdefault(slot, []).append(value)
-
-    def put(self, key, value):
-        state, slot = self._slot("write")
-        state.setdefault(slot, {})[key] = value
-
-    def remove(self, key):
-        state, slot = self._slot("write")
-        del state[slot][key]
-        if not state[slot]:
-            del state[slot]
-
-    def clear(self):
-        state, slot = self._slot("clear")
-        state.pop(slot, None)
+        self[None] = value
 
 
-class Harness:
-    """Is the function's runtime context, its call context and its timer service."""
+class MetricGroup:
+    def __init__(self, values, labels=()):
+        self._values, self._labels = values, labels
+        self._metrics = self
 
-    def __init__(self, function):
-        self.state, self.timers, self.accesses = {}, set(), Counter()
-        self.key, self.watermark = None, -(2**63)
-        self.output, self.lines, self.crossings = [], {"frequencies": [], "rejects": []}, 0
-        self._function = function
-        function.open(self)
+    def add_group(self, name, value=None):
+        return MetricGroup(self._values, self._labels + (value,) * (value is not None))
 
-    def process(self, row):
-        self.key, value = row
-        self._collect(self._function.process_element(value, self))
+    def counter(self, name):
+        return MetricGroup(self._values, (name, *self._labels))
 
-    def advance(self, watermark):
-        self.watermark = watermark
-        while due := min((timer for timer in self.timers if timer[0] <= watermark), default=None):
-            self.timers.remove(due)
-            time, self.key = due
-            self._collect(self._function.on_timer(time, self))
+    def inc(self, amount):
+        self._values[self._labels] = self._values.get(self._labels, 0) + amount
 
-    def _collect(self, results):
-        self.crossings += 1
-        for result in results:
-            self.crossings += 1
-            if type(result) is not tuple:
-                self.output.append(result)
-            elif result[0].tag_id in self.lines:
-                self.lines[result[0].tag_id] += map(json.loads, result[1].split("\n"))
+    def close(self):
+        for key in [key for key in self._values if key[1:] == self._labels]:
+            del self._values[key]
+
+
+class Context:
+    """The runtime context of an operator's only subtask. `metrics` are by (name, *labels)."""
+
+    def __init__(self, state=None):
+        self.state = {} if state is None else state
+        self.metrics = {}
+        self._runtime_context = self
 
     def get_state(self, descriptor):
-        return State(self, descriptor.name)
+        return self.state.setdefault(descriptor.name, State())
 
-    get_list_state = get_map_state = get_state
+    get_map_state = get_state
 
-    def get_metrics_group(self, *_):
-        return SimpleNamespace(
-            add_group=self.get_metrics_group, counter=self.get_metrics_group, inc=id
-        )
+    def get_metrics_group(self):
+        return MetricGroup(self.metrics)
 
-    def timer_service(self):
+    def getTaskInfo(self):
         return self
 
-    def get_current_key(self):
-        return self.key
-
-    def time_domain(self):
-        return TimeDomain.EVENT_TIME
-
-    def current_watermark(self):
-        return self.watermark
-
-    def current_processing_time(self):
+    def getIndexOfThisSubtask(self):
         return 0
 
-    def register_event_time_timer(self, time):
-        self.timers.add((time, self.key))
+    def getNumberOfParallelSubtasks(self):
+        return 1
 
-    def delete_event_time_timer(self, time):
-        self.timers.remove((time, self.key))
+    getMaxNumberOfParallelSubtasks = getNumberOfParallelSubtasks
 
-    def register_processing_time_timer(self, time):
-        """Wall time stands still here."""
 
-    delete_processing_time_timer = register_processing_time_timer
+def parted(elements):
+    """Return a source's shipments, and its rejects."""
+    shipments, rejects = [], []
+    for element in elements:
+        if type(element) is tuple:
+            rejects += map(json.loads, element[1].split("\n"))
+        else:
+            shipments.append(element[1])
+    return shipments, rejects

@@ -1,15 +1,18 @@
 """A real Kafka broker on loopback, in KRaft mode, from Maven's jars."""
 
 import json
+import shutil
+import signal
 import subprocess
 import uuid
+from contextlib import contextmanager
 
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 from filelock import FileLock
 
-from oncewatch.job.live.connector import fetch_connector
 from oncewatch.job.runtime.host import cache_folder, java_home
+from oncewatch.job.runtime.jars import fetch_connector
 from tests.support.runs import eventually, free_port
 
 _VERSION = "4.1.0"
@@ -20,6 +23,10 @@ _POM = f"""<project><modelVersion>4.0.0</modelVersion>
 </project>"""
 PASSWORD = "correct-horse-battery"
 LOGIN = "org.apache.kafka.common.security.plain.PlainLoginModule required"
+OAUTH_LOGIN = (
+    "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+    'unsecuredLoginStringClaim_sub="noc";'
+)
 
 
 def _jars():
@@ -57,7 +64,8 @@ class Broker:
             "listener.security.protocol.map": (
                 "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL"
             ),
-            "sasl.enabled.mechanisms": "PLAIN",
+            "sasl.enabled.mechanisms": "PLAIN,OAUTHBEARER",
+            "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": OAUTH_LOGIN,
             "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{LOGIN} user_noc="{PASSWORD}";',
             "ssl.keystore.location": self.keystore,
             "ssl.keystore.password": PASSWORD,
@@ -71,25 +79,38 @@ class Broker:
         }
         self._config = folder / "server.properties"
         self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        self._client = {"bootstrap.servers": self.address, "log_level": 0}
+        self.rebuild()
+
+    def rebuild(self):
+        """Start with an empty disk."""
+        shutil.rmtree(self._folder / "data", ignore_errors=True)
         formatting = ["format", "-t", "b25jZXdhdGNoLXRlc3RzIQ", "-c", self._config]
         self._run([*self._java, "kafka.tools.StorageTool", *formatting])
-        self._client = {"bootstrap.servers": self.address, "log_level": 0}
         self.start()
 
     def start(self):
         with (self._folder / "broker.log").open("a") as log:
             command = [*self._java, "kafka.Kafka", self._config]
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        self._admin = AdminClient(self._client)
-        eventually(lambda: self._admin.list_topics(timeout=60).brokers)
+        self.admin = AdminClient(self._client)
+        eventually(lambda: self.admin.list_topics(timeout=60).brokers)
 
-    def stop(self):
-        self._process.terminate()
+    def stop(self, number=signal.SIGTERM):
+        self._process.send_signal(number)
         self._process.wait()
 
-    def topic(self, partitions=1):
-        name = f"alarms-{uuid.uuid4().hex[:8]}"
-        self._admin.create_topics([NewTopic(name, partitions)])[name].result()
+    @contextmanager
+    def away(self):
+        self.stop()
+        try:
+            yield
+        finally:
+            self.start()
+
+    def topic(self, partitions=1, name=None):
+        name = name or f"alarms-{uuid.uuid4().hex[:8]}"
+        self.admin.create_topics([NewTopic(name, partitions)])[name].result()
         return name
 
     def url(self, name):
@@ -98,12 +119,12 @@ class Broker:
     def producer(self, **settings):
         return Producer(self._client | settings)
 
-    def send(self, topic, events, partition=0):
-        producer = self.producer()
+    def send(self, topic, events, partition=0, producer=None, **fields):
+        producer = self.producer() if producer is None else producer
         for event in events:
             value = json.dumps(event) if isinstance(event, dict) else event
             number = partition(event) if callable(partition) else partition
-            producer.produce(topic, value, partition=number)
+            producer.produce(topic, value, partition=number, **fields)
         assert producer.flush(60) == 0
 
     def consumer(self, topic, **settings):
@@ -115,7 +136,7 @@ class Broker:
         return consumer
 
     def messages(self, topic):
-        if topic not in self._admin.list_topics(timeout=30).topics:
+        if topic not in self.admin.list_topics(timeout=30).topics:
             return []
         consumer = self.consumer(topic, **{"enable.partition.eof": True, "fetch.wait.max.ms": 10})
         messages = []

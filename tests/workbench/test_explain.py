@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from oncewatch.job.workbench.misses import Explanation, Sighting
 from oncewatch.operators import Episode, occurrences
 from tests.operators.test_counting import episodes
-from tests.operators.test_functions import timelines
+from tests.operators.test_stages import timelines
 from tests.support.runs import oncewatch, write_csv, write_rules
 
 RULE = {"name": "r", "sequence": ["a", "b"], "within": "1m", "by": "site"}

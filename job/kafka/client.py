@@ -1,0 +1,64 @@
+"""The connector in the job, and its clients' settings."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from py4j.protocol import Py4JJavaError
+from pyflink.datastream import StreamExecutionEnvironment
+from pyflink.java_gateway import get_gateway
+
+from oncewatch.job.runtime.errors import RunError, java_cause, redact
+from oncewatch.job.runtime.glue import add_glue
+from oncewatch.job.runtime.jars import KAFKA_LIBRARIES, find_connector, find_libraries
+from oncewatch.job.settings import Settings, Topic
+from oncewatch.job.terminal import warn
+
+_ADMIN = {"request.timeout.ms": "5000", "default.api.timeout.ms": "10000"}
+
+
+class Kafka:
+    """`identity` tells this job from any other on the same broker, and outlasts a restart."""
+
+    def __init__(self, env: StreamExecutionEnvironment, settings: Settings, identity: str) -> None:
+        connector = find_connector(settings.kafka_jar)
+        libraries = find_libraries(connector)
+        if len(libraries) < len(KAFKA_LIBRARIES):
+            warn("zstd and OAUTHBEARER need libraries that `oncewatch fetch-kafka` would get")
+        env.add_jars(*(jar.resolve().as_uri() for jar in (connector, *libraries)))
+        self.settings = settings
+        self.identity = identity
+        self.glue = add_glue(env, "kafka")
+        self.flink = get_gateway().jvm.org.apache.flink
+        self.clients = self.flink.kafka.shaded.org.apache.kafka.clients
+
+    @contextmanager
+    def admin(self, server: Topic) -> Iterator[Any]:
+        try:
+            admin = self.clients.admin.AdminClient.create(self.properties(server, _ADMIN))
+            try:
+                yield admin
+            finally:
+                admin.close()
+        except Py4JJavaError as error:
+            cause = redact(java_cause(error), self.settings.kafka)
+            if "TimeoutException" in cause:
+                cause = "no answer; check the address, and security.protocol in --config"
+            raise RunError(f"cannot use the Kafka broker at {server.servers}: {cause}") from None
+
+    def properties(self, server: Topic, defaults: Mapping[str, str], **fixed: str) -> Any:
+        """The user's settings go over `defaults`. `fixed` has underscores for dots."""
+        properties = get_gateway().jvm.java.util.Properties()
+        for key, value in {
+            **defaults,
+            **self.settings.kafka,
+            **{name.replace("_", "."): value for name, value in fixed.items()},
+            "bootstrap.servers": server.servers,
+        }.items():
+            # Kafka's documentation names its classes as they are outside the shaded connector.
+            shaded = re.sub(
+                r"(?<![\w.])org\.apache\.kafka\.", r"org.apache.flink.kafka.shaded.\g<0>", value
+            )
+            properties.setProperty(key, shaded)
+        return properties

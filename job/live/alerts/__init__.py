@@ -1,0 +1,1 @@
+"""Telling Prometheus Alertmanager about incidents, and that the job is alive."""

@@ -1,0 +1,81 @@
+"""One incident's way to Alertmanager, and the watchdog's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from oncewatch.job.live.alerts.labels import incident_alert, watchdog_alert
+from oncewatch.job.live.alerts.outbox import Outbox
+from oncewatch.operators.flink.stages import Beat
+from oncewatch.operators.group import Incident
+
+RESEND_MS = 15_000
+RETRY_MS = 1000
+VALID_MS = 30 * 60_000
+"""Alertmanager resolves a firing alert by itself if the job is silent for this long."""
+WATCHDOG_VALID_MS = 60_000
+PEER_WAIT_MS = 15_000
+"""Each member of a cluster waits this long for the one before it to notify."""
+
+
+@dataclass
+class Case:
+    """It is kept in state until every member has taken its end, or has let it lapse.
+
+    An alert fires until Alertmanager has had a turn to notify, however short its incident was.
+    """
+
+    opened: Incident
+    starts_at: int | None = None
+    fired_at: int | None = None
+    ends_at: int | None = None
+    resolved: bool = False
+    resend_at: int = 0
+    told: list[str] = field(default_factory=list)
+    """The members that have taken its end."""
+
+    def step(self, members: Sequence[Outbox], wall: int) -> int | None:
+        """Send what is due. Returns when to come back, or None when all is done."""
+        firing = f"{self.opened['id']} firing"
+        self.starts_at = self.starts_at or wall
+        if [member for member in members if member.was_accepted(firing)]:
+            self.fired_at, self.resend_at = self.fired_at or wall, wall + RESEND_MS
+        if self.resolved and self.fired_at and self.ends_at is None:
+            hold_ms = max(member.flush_ms for member in members) + PEER_WAIT_MS * len(members)
+            self.ends_at = max(wall, self.fired_at + hold_ms)
+        if self.ends_at is not None and self.ends_at <= wall:
+            for member in members:
+                member.withdraw(firing)
+            return self._end(members, self.starts_at, self.ends_at, wall)
+        if wall < self.resend_at:
+            return min(self.resend_at, self.ends_at or self.resend_at)
+        for member in members:
+            member.offer(firing, incident_alert(self.opened, self.starts_at, wall + VALID_MS))
+        return wall + RETRY_MS
+
+    def _end(self, members: Sequence[Outbox], start: int, end: int, wall: int) -> int | None:
+        ending, has_lapsed = f"{self.opened['id']} resolved", wall > end + VALID_MS
+        self.told += [member.name for member in members if member.was_accepted(ending)]
+        untold = [member for member in members if member.name not in self.told]
+        for member in untold:
+            if has_lapsed:
+                member.withdraw(ending)
+            else:
+                member.offer(ending, incident_alert(self.opened, start, end))
+        return wall + RETRY_MS if untold and not has_lapsed else None
+
+
+class Watchdog:
+    """Renews its alert whenever every subtask of the incident stage has judged further."""
+
+    def __init__(self, job: str) -> None:
+        self._job = job
+        self._throughs: dict[int, int] = {}
+        self._through = self._starts_at = 0
+
+    def hear(self, beat: Beat, members: Sequence[Outbox], wall: int) -> None:
+        self._throughs[beat.number] = beat.through
+        if len(self._throughs) == beat.peers and min(self._throughs.values()) > self._through:
+            self._through, self._starts_at = min(self._throughs.values()), self._starts_at or wall
+            alert = watchdog_alert(self._job, self._starts_at, wall + WATCHDOG_VALID_MS)
+            for member in members:
+                member.offer("watchdog", alert)

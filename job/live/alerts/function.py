@@ -1,0 +1,85 @@
+"""The operator that keeps each incident in state until Alertmanager has taken its end."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple
+from typing import Any
+
+from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
+from pyflink.datastream.state import ValueStateDescriptor
+
+from oncewatch.job.live.alerts.cases import RESEND_MS, Case, Watchdog
+from oncewatch.job.live.alerts.outbox import Outbox
+from oncewatch.operators import codec
+from oncewatch.operators.flink.outputs import BYTES, Metrics, log
+from oncewatch.operators.flink.stages import Beat
+from oncewatch.operators.group import Incident
+
+
+class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
+    """Keyed by incident. It runs without URLs too, so that a restart may add or remove them.
+
+    `watchdog` is the job's identity, if it is to have one.
+    """
+
+    def __init__(self, urls: Sequence[str], watchdog: str | None) -> None:
+        self._urls = urls
+        self._watchdog = Watchdog(watchdog) if watchdog else None
+        self._members: list[Outbox] = []
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        self._state = runtime_context.get_state(ValueStateDescriptor("case", BYTES))
+        self._metrics = Metrics(runtime_context)
+        self._members = [Outbox(url, log) for url in dict.fromkeys(self._urls)]
+        self._report()
+
+    def close(self) -> None:
+        for member in self._members:
+            member.close()
+
+    def process_element(
+        self, value: Incident | Beat, ctx: KeyedProcessFunction.Context
+    ) -> Iterator[Any]:
+        timers = ctx.timer_service()
+        if isinstance(value, Beat):
+            if self._watchdog:
+                self._watchdog.hear(value, self._members, timers.current_processing_time())
+            self._report()
+            return iter(())
+        timer, case = self._load()
+        if timer is not None:
+            timers.delete_processing_time_timer(timer)
+        case = case or Case(value)
+        case.resolved |= value["status"] == "resolved"
+        self._step(case, timers)
+        return iter(())
+
+    def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[Any]:
+        if case := self._load()[1]:
+            self._step(case, ctx.timer_service())
+        return iter(())
+
+    def _load(self) -> tuple[int | None, Case | None]:
+        if (stored := self._state.value()) is None:
+            return None, None
+        timer, *fields = codec.load_json(stored)
+        return timer, Case(*fields)
+
+    def _step(self, case: Case, timers: TimerService) -> None:
+        wall = timers.current_processing_time()
+        timer = None if case.resolved else wall + RESEND_MS
+        if self._members:
+            timer = case.step(self._members, wall)
+            self._report()
+        if timer is None:
+            self._state.clear()
+        else:
+            timers.register_processing_time_timer(timer)
+            self._state.update(codec.dump_json([timer, *astuple(case)], 2))
+
+    def _report(self) -> None:
+        failing = [member.is_failing for member in self._members]
+        for member in self._members:
+            member.report()
+        if failing:
+            self._metrics.set("alertmanager_failing", int(all(failing)))
+            self._metrics.set("alertmanager_members_failing", sum(failing))

@@ -1,0 +1,110 @@
+"""The operator that reads a followed folder into shipments."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyflink.common import Types
+from pyflink.datastream import KeyedProcessFunction, RuntimeContext
+from pyflink.datastream.state import MapStateDescriptor, ValueStateDescriptor
+
+from oncewatch.job.live.files.listing import Listing
+from oncewatch.job.live.files.marks import Mark, Marks
+from oncewatch.job.live.sending import Sending
+from oncewatch.job.plan import Plan, own_files
+from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.files import FileReader
+from oncewatch.job.settings import Settings
+from oncewatch.operators import codec
+from oncewatch.operators.flink.outputs import BYTES
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import Reject
+from oncewatch.operators.shipments import Progress
+from oncewatch.operators.timing.clocks import FolderClocks
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.topic import Stamps
+
+
+class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
+    """Runs once, under a single key. An element is a tick, or the id of the next checkpoint.
+
+    All waiting files are read before any of their alarms is counted, so their order does not
+    matter.
+    """
+
+    def __init__(self, plan: Plan, settings: Settings, receivers: int, lock: str | None) -> None:
+        self._plan = plan
+        self._options = settings.reading
+        self._timing = Timing(settings.max_delay)
+        self._receivers = receivers
+        self._lock = lock
+        inputs = [str(Path(path).absolute()) for path in settings.paths]
+        self._listing = Listing(inputs, own_files(settings), self._timing)
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        files = MapStateDescriptor("files", Types.STRING(), BYTES)
+        self._files = runtime_context.get_map_state(files)
+        self._order = runtime_context.get_state(ValueStateDescriptor("date-order", BYTES))
+        self._marks: Marks | None = None
+        self._locator = self._plan.locator()
+        self._decoder = Decoder(self._locator)
+        self._clocks = FolderClocks(self._timing)
+        self._through = self._offset = -FOREVER
+        self._sending = Sending(
+            runtime_context, "folder", self._plan, self._timing, self._receivers
+        )
+        self._sending.hold(self._lock)
+
+    def close(self) -> None:
+        if hasattr(self, "_sending"):
+            self._sending.close()
+
+    def process_element(
+        self, value: int | None, ctx: KeyedProcessFunction.Context
+    ) -> Iterator[Any]:
+        if value is not None:
+            yield from self._sending.checkpoint(value)
+            return
+        marks = self._marks = self._marks or Marks(self._files)
+        listing, wall = self._listing, self._wall()
+        if listing.is_settled:
+            self._clocks.next_delivery()
+        if ready := listing.look(marks.stamps(), wall):
+            yield from self._read(ready, marks, wall)
+        marks.forget_all_but(listing.stamps, wall)
+        self._through = listing.through(wall) or self._through
+        progress = Progress(self._through, FOREVER, self._clocks.reached, wall)
+        yield from self._sending.progress(progress, listing.waits())
+
+    def _wall(self) -> int:
+        """Follow the machine's clock, except when it is set back."""
+        steady = time.monotonic_ns() // 1_000_000
+        self._offset = max(self._offset, time.time_ns() // 1_000_000 - steady)
+        return steady + self._offset
+
+    def _read(self, names: list[str], marks: Marks, wall: int) -> Iterator[Any]:
+        paths, stamps = list(map(Path, names)), self._listing.stamps
+        reader = FileReader(paths, self._options, self._locator, self._decoder, live=True)
+        if stored := self._order.value():
+            reader.date_order = codec.load_json(stored)
+        for name, path in zip(names, paths, strict=True):
+            mark, failed = Mark(*stamps[name]), False
+            try:
+                mark = marks.resume(name, stamps)
+                for piece in reader.read(path, mark.position):
+                    decoded = piece.decoded
+                    mark = mark._replace(position=max(mark.position, piece.block.last_position))
+                    yield from self._sending.account(
+                        decoded.records, decoded.rejects + decoded.notices
+                    )
+                    if size := len(decoded.times):
+                        verdicts = self._clocks.judge(decoded.times, self._wall())
+                        timed = Stamps(np.full(size, wall), *verdicts)
+                        yield from self._sending.alarms([piece], timed, wall)
+            except Exception as error:  # No file may put the job in a restart loop.
+                failed = True
+                yield from self._sending.notices([Reject("bad-file", str(error), name, "")])
+            marks.put(name, mark, failed)
+        self._order.update(codec.dump_json(reader.date_order))

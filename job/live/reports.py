@@ -1,0 +1,106 @@
+"""Saying whose clock is wrong and what the job waits for, without flooding log or metrics."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+
+from oncewatch.operators.flink.outputs import Metrics
+from oncewatch.operators.timing.coverage import Wait
+
+_MINUTE_MS = 60_000
+_LINES_PER_MINUTE = 10
+_MAX_SERIES = 100
+_MAX_DEVICES = 250_000
+_SKEWED_FOR_MS = 15 * _MINUTE_MS
+_REPEAT_AFTER_MS = 60 * _MINUTE_MS
+_UNITS = {"y": 31_557_600, "d": 86_400, "h": 3600, "m": 60, "s": 1}
+
+
+def rounded(duration_ms: int) -> str:
+    """Return a duration in its two largest units."""
+    seconds = abs(duration_ms) / 1000
+    sizes = [size for size in _UNITS.values() if size <= seconds][:2] or [1]
+    left, parts = round(seconds / sizes[-1]) * sizes[-1], []
+    for unit, size in _UNITS.items():
+        number, left = divmod(left, size)
+        parts += [f"{number}{unit}"] if number else []
+    return " ".join(parts[:2]) or "0s"
+
+
+class SkewReports:
+    """A device counts as skewed until it has sent no wrong time for a quarter of an hour."""
+
+    def __init__(self, metrics: Metrics, log: Callable[[str], None]) -> None:
+        self._metrics = metrics
+        self._log = log
+        self._seen: OrderedDict[str, int] = OrderedDict()
+        self._logged: OrderedDict[str, int] = OrderedDict()
+        self._series: set[str] = set()
+        self._minute = self._lines = 0
+        self._has_passed_over = False
+        metrics.set("skewed_clocks", 0)
+
+    def note(self, skews: Mapping[str, int], wall: int) -> None:
+        self.update(wall)
+        for device, skew in skews.items():
+            self._seen[device] = wall
+            self._seen.move_to_end(device)
+            if device in self._series or len(self._series) < _MAX_SERIES:
+                self._series.add(device)
+                self._metrics.set("clock_skew_ms", skew, "device", device)
+            if device in self._logged:
+                continue
+            if self._lines < _LINES_PER_MINUTE:
+                self._lines, self._logged[device] = self._lines + 1, wall
+                way = "ahead" if skew > 0 else "behind"
+                self._log(f"clock-skew: {device} is {rounded(skew)} {way} ({skew / 1000:+.0f} s)")
+            else:
+                self._has_passed_over = True
+
+    def update(self, wall: int) -> None:
+        seen, logged = self._seen, self._logged
+        while len(seen) > _MAX_DEVICES or next(iter(seen.values()), wall) < wall - _SKEWED_FOR_MS:
+            if (device := seen.popitem(last=False)[0]) in self._series:
+                self._series.remove(device)
+                self._metrics.remove("clock_skew_ms", "device", device)
+        while next(iter(logged.values()), wall) < wall - _REPEAT_AFTER_MS:
+            logged.popitem(last=False)
+        self._metrics.set("skewed_clocks", len(seen))
+        if wall - self._minute >= _MINUTE_MS:
+            if self._has_passed_over:
+                self._log(f"clock-skew: {len(seen):,} devices in all")
+            self._minute, self._lines, self._has_passed_over = wall, 0, False
+
+
+class WaitReports:
+    """A wait is reported once it is over `patience_ms`, then every minute, and at its end."""
+
+    def __init__(self, metrics: Metrics, log: Callable[[str], None], patience_ms: int) -> None:
+        self._metrics = metrics
+        self._log = log
+        self._patience_ms = patience_ms
+        self._series: set[tuple[str, ...]] = set()
+        self._logged_at: dict[str, int] = {}
+
+    def update(self, waits: Iterable[Wait], wall: int) -> None:
+        long = [wait for wait in waits if wall - wait.since > self._patience_ms]
+        series = {("cause", w.kind, "input", w.subject): w for w in long[:_MAX_SERIES]}
+        for labels in self._series - series.keys():
+            self._metrics.remove("wait_ms", *labels)
+        for labels, wait in series.items():
+            self._metrics.set("wait_ms", wall - wait.since, *labels)
+        self._series = set(series)
+
+        kinds = {wait.kind for wait in long}
+        for kind in sorted(kinds):
+            if wall - self._logged_at.get(kind, 0) >= _MINUTE_MS:
+                self._logged_at[kind] = wall
+                self._report([wait for wait in long if wait.kind == kind], wall)
+        for kind in sorted(self._logged_at.keys() - kinds):
+            del self._logged_at[kind]
+            self._log(f"no longer waiting for the {kind}")
+
+    def _report(self, waits: list[Wait], wall: int) -> None:
+        for wait in waits[:3]:
+            self._log(f"waiting {rounded(wall - wait.since)} for {wait.subject}: {wait.detail}")
+        if waits[3:]:
+            self._log(f"waiting likewise for {len(waits) - 3:,} more")

@@ -1,0 +1,100 @@
+"""What every live source does with the alarms that it has read."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyflink.datastream import RuntimeContext
+
+from oncewatch.job.live.reports import SkewReports, WaitReports
+from oncewatch.job.live.state.locks import held_by_job
+from oncewatch.job.plan import Plan
+from oncewatch.job.reading.batches import join, pack
+from oncewatch.job.reading.decoder import combine
+from oncewatch.job.reading.files import Piece
+from oncewatch.operators.flink.outputs import Metrics, addressed, key_groups, log, task_of
+from oncewatch.operators.records import Reject
+from oncewatch.operators.rows import Clock
+from oncewatch.operators.shipments import Progress, Sender, Shipment
+from oncewatch.operators.timing.coverage import Wait
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.topic import Stamps
+
+_NAMED_ROWS = 4096
+
+
+class Sending:
+    """Each method returns the elements to emit. The count stage has `receivers` subtasks."""
+
+    def __init__(
+        self,
+        context: RuntimeContext,
+        name: str,
+        plan: Plan,
+        timing: Timing,
+        receivers: int | None = None,
+    ) -> None:
+        task = task_of(context)
+        self._context = context
+        self._sender = Sender(
+            name, task.getIndexOfThisSubtask(), task.getNumberOfParallelSubtasks()
+        )
+        self._groups = key_groups(context, receivers)
+        self._alarms = plan.locator().alarms
+        self._metrics = Metrics(context)
+        self._metrics.add("events", 0)
+        self._skews = SkewReports(self._metrics, log)
+        self._waits = WaitReports(self._metrics, log, timing.patience_ms)
+        self._held = ExitStack()
+
+    def hold(self, lock: str | None) -> None:
+        """Keep other commands off the state folder, as a job on a cluster must do itself."""
+        if lock:
+            job_id = self._context._runtime_context.getJobInfo().getJobId().toString()
+            self._held.enter_context(held_by_job(Path(lock), job_id))
+
+    def close(self) -> None:
+        self._held.close()
+
+    def account(self, records: int, rejects: Sequence[Reject]) -> Iterator[Any]:
+        self._metrics.add("events", records)
+        return self._metrics.rejecting(rejects)
+
+    def notices(self, notices: Sequence[Reject]) -> Iterator[Any]:
+        for notice in notices:
+            log(f"{notice.reason}: {notice.source}: {notice.detail}")
+        return self._metrics.rejecting(notices)
+
+    def alarms(self, pieces: Sequence[Piece], stamps: Stamps, wall: int) -> Iterator[Any]:
+        """`stamps` has an entry for each valid row of each piece."""
+        used = []
+        starts = accumulate((len(piece.decoded.rows) for piece in pieces), initial=0)
+        for piece, start in zip(pieces, starts, strict=False):
+            rows = piece.decoded.rows
+            used.append(start + rows.searchsorted(piece.decoded.used))
+            off = np.flatnonzero(stamps.clock[start : start + len(rows)] >= Clock.DOUBTFUL)
+            if len(off := off[-_NAMED_ROWS:]):
+                skews = stamps.skew[start + off].tolist()
+                self._skews.note(dict(zip(_devices(piece, rows[off]), skews, strict=True)), wall)
+        batch = join([piece.decoded.batch for piece in pieces])
+        for packed, _ in pack(batch, self._alarms, stamps.take(np.concatenate(used))):
+            yield from addressed(Shipment(self._sender, packed), self._groups)
+
+    def progress(self, progress: Progress, waits: Iterable[Wait]) -> Iterator[Any]:
+        self._waits.update(waits, progress.wall)
+        self._skews.update(progress.wall)
+        return addressed(Shipment(self._sender, progress=progress), self._groups)
+
+    def checkpoint(self, number: int) -> Iterator[Any]:
+        return addressed(Shipment(self._sender, checkpoint=number), self._groups)
+
+
+def _devices(piece: Piece, rows: Any) -> list[str]:
+    """Name each row's device by its location, and any column that looks like a device's."""
+    names = dict.fromkeys([*piece.layout.locations.values(), *piece.layout.devices])
+    numbers, devices = combine([piece.block.columns[name] for name in names], rows)
+    named = [", ".join(filter(None, values))[:200] or "unnamed" for values in devices]
+    return [named[number] for number in numbers.tolist()]

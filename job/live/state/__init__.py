@@ -1,0 +1,1 @@
+"""The state folder, and the snapshot in it to resume from."""

@@ -1,0 +1,63 @@
+"""What a state folder says of the job that last ran on it."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, fields
+
+from oncewatch.job.settings import Settings, Topic
+from oncewatch.operators.codec import FORMAT
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.model import Rule
+
+
+@dataclass
+class Manifest:
+    format: int = FORMAT
+    job: str = ""
+    inputs: list[str] = field(default_factory=list)
+    output: str = ""
+    rules: dict[str, str] = field(default_factory=dict)
+    """Each rule's state id by its name."""
+    elsewhere: dict[str, str] = field(default_factory=dict)
+    """The folders of `checkpoints` and `savepoints`, if Flink's options moved them."""
+
+    @classmethod
+    def of(cls, settings: Settings, rules: Sequence[Rule]) -> "Manifest":
+        out = settings.out
+        return cls(
+            inputs=[f"topic {topic.name}" for topic in settings.topics] or ["files"],
+            output=f"topics {out.name}.*" if isinstance(out, Topic) else "files",
+            rules={rule.name: rule.state_id for rule in rules},
+        )
+
+    @classmethod
+    def load(cls, stored: bytes, name: object) -> "Manifest":
+        try:
+            found = dict(json.loads(stored))
+        except (ValueError, TypeError) as error:
+            raise UsageError(f"{name} is damaged: {error}") from None
+        if found.get("format") not in range(1, FORMAT + 1):
+            raise UsageError(
+                f"{name} is of format {found.get('format')}, and this release reads formats up "
+                f"to {FORMAT}; upgrade oncewatch"
+            )
+        return cls(**{f.name: found[f.name] for f in fields(cls) if f.name in found})
+
+    def dump(self) -> bytes:
+        return json.dumps(asdict(self), indent=2).encode() + b"\n"
+
+    def can_become(self, new: "Manifest") -> bool:
+        """A source or a sink has state of its own, which Flink will not drop."""
+        return set(self.inputs) <= set(new.inputs) and self.output == new.output
+
+    def rule_changes(self, new: "Manifest") -> Iterator[str]:
+        for name, state_id in new.rules.items():
+            if name not in self.rules:
+                yield f"rule {name!r} is new, and counts from here on"
+            elif state_id != self.rules[name]:
+                yield (
+                    f"rule {name!r} matches differently now: it starts afresh, "
+                    "and its open incidents are resolved"
+                )
+        for name in (name for name in self.rules if name not in new.rules):
+            yield f"rule {name!r} is gone: its open incidents are resolved"

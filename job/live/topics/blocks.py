@@ -1,0 +1,79 @@
+"""The Python side of KafkaBlock.java."""
+
+import json
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oncewatch.operators.events import OFFSET_BITS
+from oncewatch.operators.records import Reject
+from oncewatch.operators.timing.coverage import Coverage, Ends, Survey
+
+_SIZES = struct.Struct(">ii")
+_INDEX = np.dtype([("partition", ">i4"), ("offset", ">i8"), ("stamp", ">i8"), ("length", ">i4")])
+
+_NOTICES = {
+    "gap": "{lost:,} offsets, from {before} up to {after}, were deleted before they were read",
+    "cut": "the partition no longer reaches offset {before}, and is read again from {after}",
+    "remade": "the topic was deleted and made again; the new one is read from its start",
+}
+
+
+@dataclass
+class Messages:
+    """Each value is followed by a line end, at its offset in `ends`."""
+
+    head: dict[str, Any]
+    positions: NDArray[np.int64]
+    timestamps: NDArray[np.int64]
+    ends: NDArray[np.int64]
+    values: bytes
+
+    @classmethod
+    def load(cls, data: bytes) -> "Messages":
+        head_size, index_size = _SIZES.unpack_from(data)
+        start = _SIZES.size + head_size
+        index = np.frombuffer(data, _INDEX, index_size // _INDEX.itemsize, start)
+        return cls(
+            json.loads(data[_SIZES.size : start]),
+            index["partition"].astype(np.int64) << OFFSET_BITS | index["offset"].astype(np.int64),
+            index["stamp"].astype(np.int64),
+            (index["length"].astype(np.int64) + 1).cumsum() - 1,
+            data[start + index_size :],
+        )
+
+    @property
+    def wall(self) -> int:
+        """When the records had been read."""
+        return int(self.head["wall"])
+
+    @property
+    def read_to(self) -> dict[int, int] | None:
+        positions = self.head.get("positions")
+        return None if positions is None else {int(n): at for n, at in positions.items()}
+
+    def indexes(self, positions: NDArray[np.int64]) -> NDArray[np.intp]:
+        """Return where in the block the records at these positions are."""
+        order = self.positions.argsort(kind="stable")
+        return np.asarray(order[self.positions[order].searchsorted(positions)])
+
+    def tell(self, coverage: Coverage, topic: str) -> None:
+        """Pass on what the broker said, or that it said nothing."""
+        if any(kind != "gap" for kind, *_ in self.head.get("notices", ())):
+            coverage.forget()
+        if survey := self.head.get("survey"):
+            ends = {number: Ends(stable, high) for number, stable, high in survey["ends"]}
+            coverage.surveyed(Survey(survey["asked"], survey["answered"], ends, survey["total"]))
+        else:
+            subjects = [f"{topic} partition {n}" for n in self.head.get("silent", ())] or [topic]
+            coverage.failed(subjects, self.head["trouble"], self.wall)
+
+    def notices(self, topic: str) -> Iterator[Reject]:
+        for kind, partition, before, after in self.head.get("notices", ()):
+            detail = _NOTICES[kind].format(before=before, after=after, lost=after - before)
+            source = f"topic {topic} partition {partition} offset {before}"
+            yield Reject("gap" if kind == "gap" else "topic-reset", detail, source, "")

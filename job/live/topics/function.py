@@ -1,0 +1,64 @@
+"""The operator that turns a topic's blocks into shipments."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyflink.datastream import ProcessFunction, RuntimeContext
+
+from oncewatch.job.live.sending import Sending
+from oncewatch.job.live.topics.blocks import Messages
+from oncewatch.job.live.topics.messages import MessageDecoder
+from oncewatch.job.plan import Plan
+from oncewatch.job.reading.files import Piece
+from oncewatch.job.settings import Settings
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.topic import Stamps, TopicTime
+
+
+class DecodeFunction(ProcessFunction):  # type: ignore[misc]
+    """An element is a block, or the id of a checkpoint whose barrier comes next."""
+
+    def __init__(self, topic: str, plan: Plan, settings: Settings, lock: str | None) -> None:
+        self._topic = topic
+        self._plan = plan
+        self._options = settings.reading
+        self._time_from = settings.time_from
+        self._timing = Timing(settings.max_delay)
+        self._lock = lock
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        self._decoder = MessageDecoder(self._topic, self._plan, self._options, self._time_from)
+        self._time = TopicTime(self._topic, self._timing)
+        self._sending = Sending(runtime_context, self._topic, self._plan, self._timing)
+        self._sending.hold(self._lock)
+        # pyarrow's first use imports more modules, which should not delay the first alarm.
+        pa.array([""]).to_numpy(zero_copy_only=False)
+
+    def close(self) -> None:
+        if hasattr(self, "_sending"):
+            self._sending.close()
+
+    def process_element(self, value: bytes | int, ctx: ProcessFunction.Context) -> Iterator[Any]:
+        sending, coverage = self._sending, self._time.coverage
+        if isinstance(value, int):
+            yield from sending.checkpoint(value)
+            return
+        messages = Messages.load(value)
+        messages.tell(coverage, self._topic)
+        yield from sending.notices(list(messages.notices(self._topic)))
+        pieces, rejects = self._decoder.decode(messages)
+        yield from sending.account(len(messages.positions), rejects)
+        if pieces := [piece for piece in pieces if len(piece.decoded.rows)]:
+            yield from sending.alarms(pieces, self._stamps(pieces, messages), messages.wall)
+        if (positions := messages.read_to) is not None:
+            coverage.read_to(positions)
+        yield from sending.progress(self._time.progress(messages.wall), coverage.waits())
+
+    def _stamps(self, pieces: list[Piece], messages: Messages) -> Stamps:
+        positions = np.concatenate([p.block.positions[p.decoded.rows] for p in pieces])
+        times = np.concatenate([piece.decoded.times for piece in pieces])
+        is_ours = self._time_from == "arrival"
+        sent = times if is_ours else messages.timestamps[messages.indexes(positions)]
+        return self._time.stamp(positions, times, sent, messages.wall)

@@ -1,0 +1,96 @@
+"""Decoding blocks of Kafka messages. No message, however broken, can raise an error here."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from oncewatch.job.live.topics.blocks import Messages
+from oncewatch.job.plan import Plan
+from oncewatch.job.reading.columns import GIVEN_TIME, ColumnChooser, Layout
+from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.files import Piece
+from oncewatch.job.reading.jsonrecords import JsonReader
+from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.table import Block
+from oncewatch.job.reading.times import TimeReader
+from oncewatch.operators.events import Origin
+from oncewatch.operators.records import Reject
+from oncewatch.rules.errors import UsageError
+
+
+class MessageDecoder:
+    """`time_from` is `alarm`, `record` or `arrival`."""
+
+    def __init__(self, topic: str, plan: Plan, options: ReadOptions, time_from: str) -> None:
+        locator = plan.locator()
+        self._origin = Origin(topic, is_topic=True)
+        self._time_from = time_from
+        self._chooser = ColumnChooser(options, locator.columns, True, time_from == "alarm")
+        self._json = JsonReader(self._origin, self._chooser.candidates(), options.preset)
+        self._decoder = Decoder(locator)
+        unit = options.time_unit if time_from == "alarm" else "ms"
+        self._times = TimeReader(replace(options, time_unit=unit), live=True)
+        self._layout = lru_cache(maxsize=256)(self._choose)
+        self._read_at = 0
+
+    def decode(self, messages: Messages) -> tuple[list[Piece], list[Reject]]:
+        pieces, rejects = [], []
+        if not len(messages.positions):
+            return [], []
+        given = self._given_times(messages)
+        for mixed in self._json.blocks(messages.values, messages.ends, messages.positions):
+            rejects += mixed.rejects
+            for block, layout in self._by_layout(mixed):
+                if isinstance(layout, str):
+                    rejects += self._unreadable(block, layout)
+                    continue
+                if given is not None:
+                    block.columns[GIVEN_TIME] = pa.array(given[messages.indexes(block.positions)])
+                decoded = self._decoder.decode(block, self._origin, layout, self._times)
+                pieces.append(Piece(decoded, block, layout, 0))
+                rejects += decoded.rejects + decoded.notices
+        return pieces, rejects
+
+    def _given_times(self, messages: Messages) -> NDArray[np.int64] | None:
+        if self._time_from == "record":
+            return np.where(messages.timestamps < 0, messages.wall, messages.timestamps)
+        if self._time_from == "alarm":
+            return None
+        # Alarms that were read together get a millisecond each if there is room, to keep order.
+        size = len(messages.positions)
+        first = min(messages.wall, max(self._read_at + 1, messages.wall - size + 1))
+        self._read_at = messages.wall
+        return first + np.arange(size, dtype=np.int64) * (messages.wall - first + 1) // size
+
+    def _by_layout(self, block: Block) -> Iterator[tuple[Block, Layout | str]]:
+        """Choose columns by each message's own fields, so that its neighbours never matter."""
+        size = len(block.positions)
+        present = {name: c for name, c in block.columns.items() if c.null_count < size}
+        partial = [
+            column.is_valid().to_numpy(False) for column in present.values() if column.null_count
+        ]
+        block.rejects = []
+        if not partial:
+            if size:
+                yield block, self._layout(tuple(present))
+            return
+        _, firsts, shapes = np.unique(
+            np.array(partial), axis=1, return_index=True, return_inverse=True
+        )
+        for shape, first in enumerate(firsts.tolist()):
+            names = tuple(name for name, column in present.items() if column[first].is_valid)
+            yield block.take(np.flatnonzero(shapes.ravel() == shape)), self._layout(names)
+
+    def _choose(self, names: tuple[str, ...]) -> Layout | str:
+        try:
+            return self._chooser.choose(names, sparse=True)
+        except UsageError as error:
+            return str(error)
+
+    def _unreadable(self, block: Block, detail: str) -> Iterator[Reject]:
+        for row, position in enumerate(block.positions.tolist()):
+            yield Reject("bad-record", detail, self._origin.at(position), block.record(row))

@@ -1,0 +1,181 @@
+"""The two keyed stages as Flink functions. An element is a shipment, keyed by an inbox."""
+
+import gc
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from pyflink.common import Row
+from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
+
+from oncewatch.operators import format1
+from oncewatch.operators.count_stage import CountStage, Updates
+from oncewatch.operators.flink.outputs import (
+    ALERTS,
+    FREQUENCIES,
+    Metrics,
+    addressed,
+    in_blocks,
+    key_groups,
+    log,
+    task_of,
+)
+from oncewatch.operators.flink.store import FlinkStore
+from oncewatch.operators.incident_stage import Incidents, IncidentStage
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import to_json
+from oncewatch.operators.shipments import Shipment
+from oncewatch.operators.stage import Stage, Subtask
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.rules.inventory import Inventory
+from oncewatch.rules.model import Rule
+
+WATCHDOG = "watchdog"
+_BEAT_MS = 5000
+
+S = TypeVar("S", bound=Stage)
+
+
+class Beat(NamedTuple):
+    """Subtask `number` out of `peers` has judged all that had arrived by the wall time."""
+
+    number: int
+    peers: int
+    through: int
+
+
+class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
+    """`sources` operators feed it. A replay has no `timing`."""
+
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        inventory: Inventory | None,
+        timing: Timing | None,
+        sources: int = 1,
+    ) -> None:
+        self._rules = rules
+        self._inventory = inventory
+        self._timing = timing
+        self._sources = sources
+
+    @abstractmethod
+    def _create(self, subtask: Subtask) -> S: ...
+
+    @abstractmethod
+    def _emit(self, result: Any) -> Iterator[Any]:
+        """Turn what the stage yields, other than rejects, into elements."""
+
+    @abstractmethod
+    def _observe(self, timing: Timing) -> Iterator[Any]:
+        """Report on a live job, whenever a sender has come further."""
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        # A batch makes many tuples and no cycles, so the collector's usual pace only costs time.
+        gc.set_threshold(50_000)
+        self._subtask = Subtask(
+            FlinkStore(runtime_context),
+            key_groups(runtime_context),
+            task_of(runtime_context).getIndexOfThisSubtask(),
+            self._sources,
+        )
+        self._metrics = Metrics(runtime_context)
+        self._stage = self._create(self._subtask)
+        self._is_restored = self._timing is None
+
+    def process_element(self, value: Shipment, ctx: KeyedProcessFunction.Context) -> Iterator[Any]:
+        if value.receivers != self._subtask.groups.subtasks:
+            raise ValueError("the job's operators must all run at the parallelism it was given")
+        if not self._is_restored:
+            self._restore(ctx.timer_service())
+        for result in self._stage.receive(value):
+            yield from (self._metrics.rejecting if isinstance(result, list) else self._emit)(result)
+        if self._timing and value.progress:
+            yield from self._observe(self._timing)
+
+    def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[Any]:
+        """Only state of format 1 has timers, and one may fire before the first element."""
+        return iter(())
+
+    def _restore(self, timers: TimerService) -> None:
+        wall = timers.current_processing_time()
+        self._stage.restore(wall)
+        for event_timer, wall_timer in format1.migrate(self._stage, self._subtask.store, wall):
+            timers.delete_event_time_timer(event_timer)
+            timers.delete_processing_time_timer(wall_timer)
+        self._is_restored = True
+
+
+class CountFunction(StageFunction[CountStage]):
+    """The main output feeds the incident stage. Frequency updates and rejects are side outputs."""
+
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        inventory: Inventory | None,
+        timing: Timing | None,
+        sources: int,
+        max_pending: int,
+    ) -> None:
+        super().__init__(rules, inventory, timing, sources)
+        self._max_pending = max_pending
+        self._unread_since = FOREVER
+
+    def _create(self, subtask: Subtask) -> CountStage:
+        for rule in self._rules if self._timing else ():
+            self._metrics.add("occurrences", 0, "rule", rule.name)
+        return CountStage(subtask, self._rules, self._inventory, self._max_pending, self._timing)
+
+    def _emit(self, result: Shipment | Updates) -> Iterator[Any]:
+        if isinstance(result, Shipment):
+            return addressed(result, self._subtask.groups)
+        for name, number in result.by_rule.items() if self._timing else ():
+            self._metrics.add("occurrences", number, "rule", name)
+        return in_blocks(FREQUENCIES, result.lines)
+
+    def _observe(self, timing: Timing) -> Iterator[Any]:
+        senders = self._stage.senders
+        self._metrics.set("waiting_alarms", self._stage.waiting.size)
+        wall = senders.progress.wall
+        self._unread_since = min(self._unread_since, wall) if senders.unread else FOREVER
+        if self._subtask.number == 0 and wall - self._unread_since > timing.patience_ms + 5000:
+            log(f"waiting for a partition of {', '.join(senders.unread)} that is not yet read")
+            self._unread_since = wall + 60_000
+        return iter(())
+
+
+class IncidentFunction(StageFunction[IncidentStage]):
+    """The main output is the incident records. A live job also sends them to `ALERTS`."""
+
+    def _create(self, subtask: Subtask) -> IncidentStage:
+        self._metrics.add("open_incidents", 0)
+        self._beat_at = self._newest = self._newest_at = -FOREVER
+        if self._timing:
+            self._input_lag = self._metrics.age("input_lag_ms")
+            if subtask.number == 0:
+                self._event_time_lag = self._metrics.age("event_time_lag_ms")
+        return IncidentStage(subtask, self._rules, self._inventory, self._timing)
+
+    def _emit(self, result: Shipment | Incidents) -> Iterator[Any]:
+        if isinstance(result, Incidents):
+            yield "\n".join(map(to_json, result.records))
+            for record in result.records if self._timing else ():
+                yield ALERTS, Row(record["id"], record)
+
+    def _observe(self, timing: Timing) -> Iterator[Any]:
+        stage, subtask = self._stage, self._subtask
+        progress = stage.senders.progress
+        through = progress.through + timing.delay_ms
+        self._metrics.set("open_incidents", stage.open_incidents)
+        if progress.time != self._newest:
+            self._newest, self._newest_at = progress.time, progress.wall
+        if subtask.number == 0 and progress.time > -FOREVER:
+            run_on = max(0, through - self._newest_at)
+            self._event_time_lag.setSince(
+                min(progress.wall, progress.time + run_on) - timing.delay_ms
+            )
+        if through > 0:
+            self._input_lag.setSince(through)
+            if through >= self._beat_at + _BEAT_MS:
+                self._beat_at = through
+                yield ALERTS, Row(WATCHDOG, Beat(subtask.number, subtask.groups.subtasks, through))

@@ -1,0 +1,131 @@
+"""The second keyed stage: occurrences by group in, incident records out."""
+
+import json
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oncewatch.operators.group import Docket, GroupJudge, Incident, Occurrences
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import OCCURRENCE, Clock, Label, Rows
+from oncewatch.operators.shipments import Shipment
+from oncewatch.operators.stage import Stage, Subtask
+from oncewatch.operators.timing.agenda import Agenda
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.placing import Present
+from oncewatch.rules.inventory import Inventory
+from oncewatch.rules.model import Rule
+
+_VISITED_AT_ONCE = 2000
+
+
+@dataclass
+class Incidents:
+    records: list[Incident]
+
+
+class IncidentStage(Stage):
+    """Orders each group's occurrences and holds them against each rule's threshold.
+
+    It yields incidents and lists of rejects. A replay has no `timing`, and its time stops at the
+    end of its input. After a restore every group is visited, which applies changes of the rules.
+    """
+
+    DTYPE = OCCURRENCE
+
+    def __init__(
+        self,
+        subtask: Subtask,
+        rules: Sequence[Rule],
+        inventory: Inventory | None,
+        timing: Timing | None,
+    ) -> None:
+        self._timing = timing or Timing(0)
+        super().__init__(subtask, self._timing.hold_ms)
+        self._live = timing is not None
+        self._judge = GroupJudge(rules, inventory, self._timing)
+        self._agenda = Agenda()
+        self._readings: deque[tuple[int, int]] = deque()
+        self._unvisited: Iterator[str] = iter(())
+        self._open: dict[str, int] = {}
+        self.present = Present()
+        self.open_incidents = 0
+
+    def restore(self, wall: int) -> None:
+        super().restore(wall)
+        self._unvisited = self._store.keys("docket")
+
+    def admit(self, rows: Rows) -> None:
+        """What one source can only doubt is wrong if another has right clocks."""
+        data = rows.data
+        if self.senders.progress.current and (doubtful := data["clock"] == Clock.DOUBTFUL).any():
+            data["clock"][doubtful] = Clock.WRONG
+            data["time"][doubtful] -= data["skew"][doubtful]
+        super().admit(rows)
+
+    def _work(self, shipment: Shipment) -> Iterator[Any]:
+        progress = self.senders.progress
+        if shipment.progress is None:
+            return
+        if self._live:
+            yield from self._release()
+            self._move_on()
+        else:
+            yield from self._pass_on(self.waiting.take_until(progress.floor - 1))
+            if progress.floor == FOREVER:
+                self.present = Present(progress.time)
+        for key in islice(self._unvisited, _VISITED_AT_ONCE) if self.present.wall > 0 else ():
+            yield from self._visit(key, {})
+        for key in self._agenda.due(self.present):
+            yield from self._visit(key, {})
+
+    def _move_on(self) -> None:
+        """The stream is past a time once all that can be earlier has arrived and been judged.
+
+        A reading counts only as far as the later ones bear it out.
+        """
+        progress, readings = self.senders.progress, self._readings
+        if not readings or progress.wall > readings[-1][0]:
+            readings.append((progress.wall, progress.time))
+        time, settled = self.present.time, self._through - self._timing.jitter_ms
+        if readings[0][0] <= settled:
+            while len(readings) > 1 and readings[1][0] <= settled:
+                readings.popleft()
+            time = min(settled, *(reading for _, reading in readings))
+        self.present = Present(time, self._through)
+
+    def _process(self, rows: Rows) -> Iterator[Any]:
+        for key, found in rows.by_key():
+            yield from self._visit(key, _by_rule(found, rows.labels))
+
+    def _visit(self, key: str, occurrences: dict[str, Occurrences]) -> Iterator[Incidents]:
+        self._store.select(key)
+        stored = self._store.value("docket")
+        docket = Docket.load(stored, self.senders.progress.wall)
+        group = json.loads(key)
+        records = list(self._judge.judge(group, occurrences, self.present, docket, self._store))
+        if (updated := docket.dump() if docket.due else None) != stored:
+            self._store.set_value("docket", updated)
+        self._agenda.add(key, self._judge.next_visit(docket))
+        self.open_incidents += len(docket.opened) - self._open.pop(key, 0)
+        if docket.opened:
+            self._open[key] = len(docket.opened)
+        if records:
+            yield Incidents(records)
+
+
+def _by_rule(found: NDArray[Any], labels: dict[int, Label]) -> dict[str, Occurrences]:
+    found = found.take(found["time"].argsort(kind="stable"))
+    theirs = [labels[label] for label in found["label"].tolist()]
+    indexes: dict[str, list[int]] = {}
+    for index, label in enumerate(theirs):
+        indexes.setdefault(label.name, []).append(index)
+    return {
+        state_id: Occurrences(found.take(np.array(some)), [theirs[n].context for n in some])
+        for state_id, some in indexes.items()
+    }

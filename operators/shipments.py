@@ -1,0 +1,98 @@
+"""What travels between the stages: rows, and beside them how far their sender has come."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import Rows
+
+
+class Progress(NamedTuple):
+    """A sender's word on what is still to come."""
+
+    through: int = -FOREVER
+    """Everything that had arrived by this wall time has been passed on."""
+    floor: int = -FOREVER
+    """In a backlog, the event time that all of it is thought to be past. Otherwise FOREVER."""
+    time: int = -FOREVER
+    """The event time that the stream had reached..."""
+    wall: int = -FOREVER
+    """...at this wall time."""
+    current: bool = False
+    """Whether the stream has shown that it is not simply an old one."""
+    owned: int = 0
+    """The number of partitions that `through` speaks for..."""
+    total: int = 0
+    """...out of so many in the sender's topic."""
+
+
+class Sender(NamedTuple):
+    """Subtask `number` out of the `peers` that an operator has."""
+
+    operator: str = ""
+    number: int = 0
+    peers: int = 1
+
+
+@dataclass(slots=True)
+class Shipment:
+    sender: Sender = Sender()  # noqa: RUF009
+    rows: Rows | None = None
+    progress: Progress | None = None
+    checkpoint: int | None = None
+    """The barrier of this checkpoint is the next thing that the sender sends."""
+    complete: bool = False
+    """In a replay: nothing earlier is still to come for the keys that were sent so far."""
+    final: bool = False
+    """In a replay: nothing at all is still to come for them."""
+    receivers: int = 1
+
+    def addressed(self, groups: KeyGroups) -> Iterator[tuple[str, "Shipment"]]:
+        """Yield each receiver's inbox, with its share."""
+        shares = groups.by_subtask(self.rows) if self.rows else {}
+        for_all = self.progress is not None or self.checkpoint is not None or self.complete
+        for subtask in range(groups.subtasks) if for_all else shares:
+            share = replace(self, rows=shares.get(subtask), receivers=groups.subtasks)
+            yield groups.inbox_of(subtask), share
+
+
+class Senders:
+    """Joins the word of every subtask of the `operators` that feed a stage."""
+
+    def __init__(self, operators: int) -> None:
+        self._operators = operators
+        self._heard: dict[Sender, Progress] = {}
+        self._checkpoints: dict[Sender, int] = {}
+        self.progress = Progress()
+        self.unread: list[str] = []
+        """The topics with a partition that no sender speaks for."""
+
+    def hear(self, sender: Sender, progress: Progress) -> None:
+        self._heard[sender] = progress
+        if not self._are_all(list(self._heard)):
+            return
+        owned, total = Counter[str](), Counter[str]()
+        for (operator, _, _), word in self._heard.items():
+            owned[operator] += word.owned
+            total[operator] = max(total[operator], word.total)
+        self.unread = list(total - owned)
+        words, through = self._heard.values(), self.progress.through
+        self.progress = Progress(
+            through if self.unread else max(through, min(word.through for word in words)),
+            -FOREVER if self.unread else min(word.floor for word in words),
+            max(word.time for word in words),
+            max(word.wall for word in words),
+            any(word.current for word in words),
+        )
+
+    def reach(self, sender: Sender, checkpoint: int) -> bool:
+        """Return whether every sender has now announced this checkpoint."""
+        self._checkpoints[sender] = checkpoint
+        return self._are_all([s for s, last in self._checkpoints.items() if last == checkpoint])
+
+    def _are_all(self, senders: list[Sender]) -> bool:
+        peers = {sender.operator: sender.peers for sender in senders}
+        return len(peers) == self._operators and len(senders) == sum(peers.values())

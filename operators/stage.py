@@ -1,0 +1,123 @@
+"""What both keyed stages do first: hold rows until nothing earlier can still come."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.location import MAX_PENDING
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import Reject
+from oncewatch.operators.rows import Rows
+from oncewatch.operators.shipments import Sender, Senders, Shipment
+from oncewatch.operators.store import Store
+from oncewatch.operators.timing.waiting import Waiting
+
+BACKLOG_ROWS = 1_000_000
+"""A backlog is held whole up to this size. Beyond it, rows leave by their event time."""
+
+
+@dataclass(frozen=True)
+class Subtask:
+    """A stage's surroundings. `sources` is the number of operators that feed it."""
+
+    store: Store
+    groups: KeyGroups
+    number: int = 0
+    sources: int = 1
+
+
+class Stage(ABC):
+    """Works on all keys of one subtask. It yields shipments for the next stage, and output.
+
+    Waiting rows are kept in memory, and written to the store by key group just before each
+    checkpoint's barrier, which every sender announces.
+    """
+
+    DTYPE: ClassVar[np.dtype[Any]]
+
+    def __init__(
+        self, subtask: Subtask, wait_ms: int, max_rows: int = MAX_PENDING, far_ms: int = FOREVER
+    ) -> None:
+        self._subtask = subtask
+        self._store = subtask.store
+        self._wait_ms = wait_ms
+        self._max_rows = max(max_rows, MAX_PENDING)
+        self._stored: set[int] = set()
+        self._changed = False
+        self._through = self._floor = -FOREVER
+        self.sender = Sender("stage", subtask.number, subtask.groups.subtasks)
+        self.senders = Senders(subtask.sources)
+        self.waiting = Waiting(self.DTYPE, far_ms)
+
+    @abstractmethod
+    def _work(self, shipment: Shipment) -> Iterator[Any]:
+        """Act on a shipment, whose rows have joined those that wait."""
+
+    @abstractmethod
+    def _process(self, rows: Rows) -> Iterator[Any]:
+        """Handle rows whose turn has come."""
+
+    def restore(self, wall: int) -> None:
+        for group in self._subtask.groups.owned_by(self._subtask.number):
+            self._store.select(self._subtask.groups.inboxes[group])
+            if stored := self._store.value("waiting"):
+                rows = Rows.load(stored, self.DTYPE)
+                # The machine's clock may have been set back since.
+                rows.data["arrival"] = np.minimum(rows.data["arrival"], wall)
+                self.waiting.add(rows)
+                self._stored.add(group)
+
+    def admit(self, rows: Rows) -> None:
+        self.waiting.add(rows)
+        self._changed = True
+
+    def receive(self, shipment: Shipment) -> Iterator[Any]:
+        if shipment.checkpoint is not None:
+            if self.senders.reach(shipment.sender, shipment.checkpoint):
+                self._save()
+                yield Shipment(self.sender, checkpoint=shipment.checkpoint)
+            return
+        if shipment.rows:
+            self.admit(shipment.rows)
+        if shipment.progress:
+            self.senders.hear(shipment.sender, shipment.progress)
+        yield from self._work(shipment)
+
+    def _pass_on(self, rows: Rows | None) -> Iterator[Any]:
+        if rows:
+            self._changed = True
+            yield from self._process(rows)
+
+    def _release(self) -> Iterator[Any]:
+        """Process what is due in a live job, and note how far that goes."""
+        progress, waiting = self.senders.progress, self.waiting
+        through = progress.through - self._wait_ms
+        # Each release goes through all that waits, which is much if the wait is long.
+        if through >= self._through + min(500, self._wait_ms // 20):
+            self._through = through
+            yield from self._pass_on(waiting.take_arrived(through))
+
+        floor = progress.floor - self._wait_ms - 1
+        if progress.floor == FOREVER:
+            self._floor = -FOREVER
+        elif waiting.size > BACKLOG_ROWS and floor > self._floor:
+            self._floor = floor
+            yield from self._pass_on(waiting.take_until(floor))
+        if waiting.size > self._max_rows:
+            detail = f"more than {self._max_rows:,} events waited, and the older half went early"
+            yield [Reject("overflow", f"{detail}; see 'max_pending'", "", "{}")]
+            yield from self._pass_on(waiting.take_until(waiting.median_time()))
+
+    def _save(self) -> None:
+        if not self._changed:
+            return
+        groups = self._subtask.groups
+        shares = groups.by_group(self.waiting.rows)
+        for group in shares.keys() | self._stored:
+            self._store.select(groups.inboxes[group])
+            self._store.set_value("waiting", shares[group].dump() if group in shares else None)
+        self._stored, self._changed = set(shares), False

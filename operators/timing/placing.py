@@ -1,0 +1,127 @@
+"""Which time an occurrence has in its incident's window.
+
+It has its own time wherever that can be believed. Where its clock disagrees with that of the
+occurrence before, the two lie as far apart as their arrivals did, so both stay in one window.
+"""
+
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import Clock
+from oncewatch.operators.thresholds import Change, Window
+from oncewatch.operators.timing.limits import Timing
+
+
+# A past is often handed over in portions, and a short pause between them is not yet quiet.
+_PORTIONS_APART_MS = 30_000
+
+
+class Present(NamedTuple):
+    """How far all input has been judged."""
+
+    time: int = -FOREVER
+    """In the stream's event time."""
+    wall: int = -FOREVER
+    """By arrival."""
+
+
+class Anchor(NamedTuple):
+    """A window's last occurrence, which ties the window's time to the other clocks."""
+
+    end: int
+    placed: int
+    sent: int
+    """When it took place by the wall clock, if that is known. Otherwise its own time."""
+    doubtful: bool
+    seen: int
+    """The wall time from which the window's time runs on."""
+    in_step: bool
+    """Whether the window's time can be compared with the stream's."""
+
+    def deadline(self, time: int, timing: Timing) -> Present:
+        """Return how far either kind of time must come for the window to have reached `time`."""
+        wall = min(FOREVER, self.seen + time - self.placed + timing.jitter_ms)
+        return Present(time if self.in_step else FOREVER, wall)
+
+
+class Placer:
+    """Adds one rule's new occurrences in one group to their window."""
+
+    def __init__(self, window: Window, anchor: Anchor | None, timing: Timing) -> None:
+        self._window = window
+        self._tolerance_ms = timing.tolerance_ms
+        self._slack_ms = min(timing.tolerance_ms, window.over_ms // 2)
+        self.anchor = anchor
+
+    def add(self, rows: NDArray[Any], locations: list[str]) -> Iterator[Change]:
+        """Take occurrences in the order of their `time`."""
+        window, anchor = self._window, self.anchor
+        columns = ["time", "end", "skew", "clock", "arrival"]
+        if (
+            (anchor is None or anchor.placed == anchor.sent)
+            and rows["clock"].max() <= Clock.RIGHT
+            and not rows["skew"].any()
+            and rows["time"][0] >= window.now - self._slack_ms
+        ):
+            yield from window.add(zip(rows["time"].tolist(), locations, strict=True))
+            self.anchor = self._anchored(*rows[columns][-1].tolist())
+            return
+        instant: list[tuple[int, str]] = []
+        for row, location in zip(rows[columns].tolist(), locations, strict=True):
+            own = self._anchored(*row)
+            placed = self._place(own, instant[-1][0] if instant else window.now)
+            if instant and placed != instant[-1][0]:
+                yield from window.add(instant)
+                instant = []
+            is_apart = abs(placed - own.placed) > self._tolerance_ms
+            if is_apart and not instant and not placed == own.end != own.placed:
+                placed = yield from self._realign(placed, own.placed, row[3])
+            instant.append((placed, location))
+            self.anchor = own._replace(placed=placed, in_step=placed == own.placed)
+        yield from window.add(instant)
+
+    def reached(self, present: Present) -> int:
+        """Return the window's time, for a test without a new occurrence.
+
+        One that holds no incident is only kept in case time stood still, so must not open one
+        with occurrences that have long left it.
+        """
+        window, anchor = self._window, self.anchor
+        if window.holds or anchor is None:
+            return window.now
+        run_on = anchor.placed + present.wall - anchor.seen
+        return max(window.now, run_on, present.time if anchor.in_step else -FOREVER)
+
+    @staticmethod
+    def _anchored(time: int, end: int, skew: int, clock: int, arrival: int) -> Anchor:
+        sent = end if clock == Clock.HISTORY else end - skew
+        seen = arrival + _PORTIONS_APART_MS * (clock == Clock.HISTORY)
+        return Anchor(end, time, sent, clock == Clock.DOUBTFUL, seen, True)
+
+    def _place(self, own: Anchor, now: int) -> int:
+        """Of the ways to read the gap since the last occurrence, take the shortest."""
+        last = self.anchor
+        if last is None:
+            return own.placed
+        gap = own.end - last.end if own.doubtful and last.doubtful else own.sent - last.sent
+        readings = [own.placed, last.placed + gap]
+        # A time that looks wrong may be that of an alarm that was held up on its way.
+        if own.end < last.placed + self._window.over_ms < min(readings):
+            readings.append(own.end)
+        possible = [time for time in readings if time >= now - self._slack_ms]
+        if not possible:
+            return now + max(0, own.seen - last.seen)
+        is_close = own.placed in possible and own.placed <= min(possible) + self._slack_ms
+        return own.placed if is_close else min(possible)
+
+    def _realign(self, placed: int, own: int, clock: int) -> Generator[Change, None, int]:
+        """Move the window to a better clock, unless an incident's times would then disagree."""
+        window = self._window
+        yield from window.advance(placed - 1)
+        if window.holds or not (window.is_empty or clock in (Clock.RIGHT, Clock.WRONG)):
+            return placed
+        window.shift(own - placed)
+        return own

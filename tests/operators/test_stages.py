@@ -1,0 +1,272 @@
+"""The keyed stages: what they emit, what they keep, and how often they touch state."""
+
+import json
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from oncewatch.operators import Episode, occurrences, stage
+from oncewatch.operators.count_stage import CountStage, Updates
+from oncewatch.operators.events import digest
+from oncewatch.operators.incident_stage import Incidents, IncidentStage
+from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import iso, milliseconds
+from oncewatch.operators.rows import ALARM, Clock, Label, Rows
+from oncewatch.operators.shipments import Progress, Sender, Shipment
+from oncewatch.operators.stage import Subtask
+from oncewatch.operators.timing.limits import KEEP_MS, Timing
+from oncewatch.rules.inventory import Inventory
+from oncewatch.rules.model import Rule, Threshold
+from tests.operators.test_counting import episodes
+from tests.support.harness import CountingStore
+
+WALL, HOUR = 1_790_000_000_000, 3_600_000
+ONCE_IN_100 = Threshold(("cell",), "at_least", Decimal(1), over_ms=100)
+AB = Episode(["A", "B"], 10)
+
+
+def rules_of(*episodes, threshold=ONCE_IN_100):
+    return [Rule(f"r{n}", episode, ("cell",), threshold) for n, episode in enumerate(episodes)]
+
+
+def rows(events, wall=WALL, cell="x", skew=0, clock=Clock.HISTORY):
+    label = Label(json.dumps({"cell": cell}), "{}", "f")
+    shared = wall, skew, digest(label.key), label.digest(), clock
+    data = np.array([(time, digest(a.lower()), 0, 0, *shared) for time, a in events], ALARM)
+    return Rows(data, {label.digest(): label})
+
+
+class Stages:
+    """Both stages of a live job, on the stores of an `earlier` one."""
+
+    def __init__(self, rules, delay=0, inventory=None, earlier=None, live=True, most=10**6):
+        self.stores = earlier.stores if earlier else (CountingStore(), CountingStore())
+        counting, judging = (Subtask(store, KeyGroups(4, 1)) for store in self.stores)
+        timing = Timing(delay) if live else None
+        self.count = CountStage(counting, rules, inventory, most, timing)
+        self.judge = IncidentStage(judging, rules, inventory, timing)
+        self.wall = earlier.wall if earlier else WALL
+        self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
+        for each in (self.count, self.judge):
+            each.restore(self.wall)
+
+    def send(self, shipment):
+        for result in self.count.receive(shipment):
+            self.results += 1
+            if isinstance(result, Updates):
+                self.updates += map(json.loads, result.lines)
+            elif isinstance(result, list):
+                self.rejects += result
+            else:
+                for judged in self.judge.receive(result):
+                    self.incidents += judged.records if isinstance(judged, Incidents) else ()
+
+    def read(self, events, **how):
+        self.send(Shipment(rows=rows(events, self.wall, **how)))
+
+    def wait(self, ms=1, time=-FOREVER):
+        self.wall += ms
+        self.send(Shipment(progress=Progress(self.wall, FOREVER, time, self.wall)))
+
+    def take(self, events, **how):
+        self.read(events, **how)
+        self.wait()
+
+    def found(self, rule=None):
+        updates = [u for u in self.updates if rule is None or u["rule"] == rule.name]
+        return [(u["times"], u["count"], u["exact"]) for u in updates]
+
+    @property
+    def times(self):
+        return [tuple(map(milliseconds, update["times"])) for update in self.updates]
+
+    @property
+    def statuses(self):
+        return [(record["status"], milliseconds(record["time"])) for record in self.incidents]
+
+
+def expected(rule, events):
+    return [([*map(iso, o.times)], o.count, o.exact) for o in occurrences(rule.episode, events)]
+
+
+timelines = st.lists(
+    st.tuples(st.integers(0, 60), st.sampled_from("AABBCU")), min_size=5, max_size=40
+)
+skews = st.sampled_from([0, 0, 2000, -40_000, -HOUR])
+
+
+@settings(max_examples=500)
+@given(st.lists(episodes, min_size=1, max_size=3), timelines, st.data())
+def test_batches_skews_and_restores_never_change_the_counts(some, events, data):
+    rules, updates = rules_of(*some), []
+    stages = Stages(rules, delay=5)
+    arrivals = sorted((time + data.draw(st.integers(0, 5)), time, alarm) for time, alarm in events)
+    for number, (arrival, time, alarm) in enumerate(arrivals):
+        if WALL + arrival > stages.wall + 1 and data.draw(st.booleans()):
+            stages.wait(WALL + arrival - 1 - stages.wall)
+        stages.send(Shipment(rows=rows([(time, alarm)], WALL + arrival, skew=data.draw(skews))))
+        if number % 11 == 10:
+            stages.send(Shipment(checkpoint=number))
+            updates, stages.wall = updates + stages.updates, WALL + arrival
+            assert stages.rejects == []
+            stages = Stages(rules, delay=5, earlier=stages)
+    stages.wait(100)
+    stages.updates[:0] = updates
+    assert stages.rejects == []
+    for rule in rules:
+        assert stages.found(rule) == expected(rule, events)
+
+
+@settings(max_examples=600)
+@given(episodes, timelines)
+def test_an_alarm_that_is_too_late_is_counted_correctly_or_rejected(episode, events):
+    (rule,), accepted = rules_of(episode), []
+    stages = Stages([rule])
+    for event in sorted(events, key=lambda event: event[0] // 15):
+        if event[1] in (*episode.sequence, *episode.unless):
+            rejects = len(stages.rejects)
+            stages.take([event], clock=Clock.RIGHT)
+            accepted += [event] * (len(stages.rejects) == rejects)
+    assert stages.found() == expected(rule, accepted)
+    assert {reject.reason for reject in stages.rejects} <= {"late"}
+
+
+def test_a_clock_that_steps_back_is_counted_on_with_one_notice():
+    stages = Stages(rules_of(AB))
+    stages.take([(HOUR, "A"), (HOUR + 1, "B")], clock=Clock.RIGHT)
+    for event in [(5, "A"), (6, "B"), (7, "A"), (8, "B")]:
+        stages.take([event], skew=-HOUR, clock=Clock.WRONG)
+    assert [update["count"] for update in stages.updates] == [1, 2, 3]
+    assert [reject.reason for reject in stages.rejects] == ["late"]
+
+
+@pytest.mark.parametrize("skew", [20_000, HOUR, 10**12])
+def test_a_device_that_is_ahead_takes_nothing_from_its_neighbours(skew):
+    stages = Stages(rules_of(AB))
+    stages.take([(1, "A")], clock=Clock.RIGHT)
+    stages.take([(skew + 2, "A")], skew=skew, clock=Clock.WRONG)
+    stages.take([(3, "B")], clock=Clock.RIGHT)
+    stages.take([(skew + 4, "B")], skew=skew, clock=Clock.WRONG)
+    assert (stages.times, stages.rejects) == ([(1, 3), (skew + 2, skew + 4)], [])
+
+
+def test_an_alarm_is_used_once_though_two_lanes_hold_it():
+    stages = Stages(rules_of(Episode(["A", "B"], 2 * HOUR)))
+    stages.take([(1, "A")], clock=Clock.RIGHT)
+    stages.take([(HOUR, "B")], skew=HOUR, clock=Clock.WRONG)
+    stages.take([(3, "B")], clock=Clock.RIGHT)
+    assert stages.times == [(1, HOUR)]
+
+
+@pytest.mark.parametrize("clock", [Clock.HISTORY, Clock.WRONG])
+def test_alarms_that_are_delivered_again_are_late_and_not_counted_twice(clock):
+    stages, events = (
+        Stages(rules_of(AB)),
+        [(n * HOUR + (a == "B"), a) for n in range(20) for a in "AB"],
+    )
+    stages.take(events)
+    stages.take(events, skew=-30 * HOUR * (clock == Clock.WRONG), clock=clock)
+    assert (len(stages.updates), len(stages.rejects)) == (20, 40)
+
+
+def test_a_partial_match_outlasts_a_long_pause_and_is_dropped_after_a_week():
+    stages = Stages(rules_of(AB, Episode(["A", "C"], 50, "distinct")))
+    stages.take([(1, "A")])
+    stages.wait(KEEP_MS - HOUR)
+    stages.take([(2, "B"), (3, "A")])
+    assert stages.times == [(1, 2)]
+    assert stages.stores[0].names == ["ledger", "occmap", "occmap"]
+    stages.wait(KEEP_MS + HOUR)
+    assert [store.names for store in stages.stores] == [["ledger"], []]
+
+
+def test_time_that_ran_on_between_two_files_costs_the_second_no_window():
+    twice = Threshold(("cell",), "at_least", Decimal(2), over_ms=60_000)
+    stages = Stages(rules_of(AB, threshold=twice))
+    stages.take([(1, "A"), (2, "B")])
+    stages.wait(HOUR)
+    stages.take([(5000, "A"), (5001, "B")])
+    assert stages.statuses == [("opened", 5001)]
+    stages.wait(HOUR)
+    stages.take([(9000, "A"), (9001, "B")])
+    assert stages.statuses[1:] == [("resolved", 60_002), ("opened", 9001)]
+
+
+def test_an_incident_resolves_as_soon_as_an_old_stream_is_past_it():
+    stages = Stages(rules_of(AB, threshold=Threshold((), "at_least", Decimal(1), over_ms=HOUR)))
+    stages.take([(1, "A"), (2, "B")])
+    for time, statuses in [(HOUR, 1), (HOUR + 2, 2)]:
+        stages.wait(2000, time)
+        stages.wait(2000, time)
+        assert len(stages.statuses) == statuses
+
+
+def test_occurrences_of_wrong_clocks_meet_in_one_window_at_the_time_they_were_sent():
+    three = Threshold((), "at_least", Decimal(3), over_ms=60_000)
+    stages = Stages(rules_of(AB, threshold=three))
+    for cell, skew in enumerate([-2 * HOUR, 10**12, -180_000]):
+        stages.wait(5000)
+        end = stages.wall + skew
+        stages.take([(end - 1, "A"), (end, "B")], cell=str(cell), skew=skew, clock=Clock.WRONG)
+    assert stages.statuses == [("opened", end - skew)]
+
+
+def test_a_large_backlog_goes_by_event_time_and_a_stuck_one_overflows(monkeypatch):
+    monkeypatch.setattr(stage, "BACKLOG_ROWS", 10)
+    monkeypatch.setattr(stage, "MAX_PENDING", 0)
+    stages = Stages(rules_of(AB), delay=4, most=50)
+    stages.read(list(enumerate("AB" * 20)))
+    stages.send(Shipment(progress=Progress(floor=14, wall=WALL)))
+    assert (len(stages.updates), stages.rejects) == (5, [])
+    stages.read(list(enumerate("AB" * 20, 40)), cell="y")
+    stages.send(Shipment(progress=Progress(floor=14, wall=WALL)))
+    assert [reject.reason for reject in stages.rejects] == ["overflow"]
+    assert stages.count.waiting.size < 50
+
+
+def test_waiting_alarms_are_stored_once_every_sender_has_announced_the_checkpoint():
+    stages = Stages(rules_of(AB), delay=1000)
+    stages.read([(1, "A")])
+    for number, checkpoint, names in [(0, 7, []), (1, 8, []), (0, 8, ["waiting"])]:
+        stages.send(Shipment(Sender("t", number, 2), checkpoint=checkpoint))
+        assert stages.stores[0].names == names
+    restored = Stages(rules_of(AB), earlier=stages)
+    restored.take([(2, "B")])
+    restored.send(Shipment(checkpoint=9))
+    assert (restored.times, restored.stores[0].names) == ([(1, 2)], ["ledger"])
+
+
+def test_a_restore_with_other_members_of_the_same_number_tests_the_share_again():
+    share = Threshold(("district",), "at_least", Decimal(50), share=True)
+    rules, stages = rules_of(Episode(["A"], 1), threshold=share), None
+    for cells, events, statuses in [("ab", [(1, "A")], 1), ("ab", [], 0), ("bc", [], 1)]:
+        inventory = Inventory(["district", "cell"], [("", ("d", cell)) for cell in cells])
+        stages = Stages(rules, inventory=inventory, earlier=stages)
+        stages.take(events, cell="a")
+        assert len(stages.incidents) == statuses
+    assert stages.statuses == [("resolved", 1)]
+
+
+def test_a_batch_costs_the_same_calls_however_many_events_and_idle_rules_there_are():
+    for pairs, idle in [(1, 0), (900, 200)]:
+        stages = Stages(rules_of(AB, *(Episode([f"P{n}", f"Q{n}"], 10) for n in range(idle))))
+        stages.take([(0, "A")])
+        stages.stores[0].accesses.clear()
+        stages.results = 0
+
+        stages.take(list(enumerate("BA" * pairs, 1)))
+        assert len(stages.updates) == pairs
+        # The frequencies, the occurrences for their group, and the progress.
+        assert stages.results == 3
+        accesses = ["ledger.read", "ledger.write", "occmap.read", "occmap.write"]
+        assert stages.stores[0].accesses == dict.fromkeys(accesses, 1)
+
+
+def test_the_end_of_a_replay_writes_no_state():
+    stages = Stages(rules_of(AB), live=False)
+    stages.send(Shipment(rows=rows([(1, "A"), (2, "B"), (3, "A")]), complete=True, final=True))
+    assert (stages.times, stages.stores[0].names) == ([(1, 2)], [])

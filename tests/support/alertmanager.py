@@ -1,0 +1,76 @@
+"""A real Alertmanager on loopback, and a receiver that keeps what it is paged with."""
+
+import json
+import subprocess
+import threading
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import requests
+
+from tests.support.needs import program
+from tests.support.runs import eventually, free_port
+
+
+@contextmanager
+def serving(answer):
+    """Yield the URL of a server that answers every POST with `answer(body)`'s status and headers."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            status, headers = answer(
+                json.loads(self.rfile.read(int(self.headers["content-length"])))
+            )
+            self.send_response(status)
+            for name, value in (headers | {"content-length": "2"}).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(b"ok")
+
+        def log_message(self, *_):
+            """Say nothing."""
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+class Alertmanager:
+    """`route` has the timers that differ from the defaults. `pages` are the alerts it sent on."""
+
+    def __init__(self, folder, **route):
+        self._binary = program("prometheus-alertmanager")
+        self._folder = folder
+        self._address = f"127.0.0.1:{free_port()}"
+        self._process = None
+        self._receiver = serving(lambda body: self.pages.extend(body["alerts"]) or (200, {}))
+        self.url, self.pages = f"http://{self._address}", []
+        receiver = {"name": "pager", "webhook_configs": [{"url": self._receiver.__enter__()}]}
+        config = {"route": {"receiver": "pager", **route}, "receivers": [receiver]}
+        folder.mkdir()
+        (folder / "config.yaml").write_text(json.dumps(config))
+
+    def start(self):
+        flags = [f"--web.listen-address={self._address}", "--cluster.listen-address="]
+        flags += [f"--config.file={self._folder}/config.yaml", f"--storage.path={self._folder}"]
+        self._process = subprocess.Popen([self._binary, *flags], stderr=subprocess.DEVNULL)
+        eventually(lambda: self.firing() is not None)
+        return self
+
+    def stop(self):
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+
+    def close(self):
+        self.stop()
+        self._receiver.__exit__(None, None, None)
+
+    def firing(self):
+        with suppress(requests.RequestException):
+            return requests.get(f"{self.url}/api/v2/alerts", timeout=5).json()
+        return None
+
+    def paged(self):
+        return {page["labels"].get("incident") for page in self.pages if page["status"] == "firing"}
