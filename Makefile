@@ -3,7 +3,7 @@ PYTHON ?= $(firstword $(foreach name,python3.12 python3.11 python3.10,\
 BIN := .venv/bin
 PACKAGES := $(shell find job operators rules -type d ! -name __pycache__)
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench simulate soak clean
 
 demo: .venv/installed
 	$(BIN)/oncewatch demo
@@ -18,6 +18,12 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+simulate: .venv/installed-dev
+	$(BIN)/python -m tests.simulator $(ARGS)
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.soak $(ARGS)
 
 clean:
 	rm -rf .venv build demo-results *.egg-info

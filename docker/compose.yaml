@@ -10,11 +10,14 @@ x-oncewatch: &oncewatch
     FLINK_PROPERTIES: |
       jobmanager.rpc.address: jobmanager
       metrics.reporter.prometheus.factory.class: org.apache.flink.metrics.prometheus.PrometheusReporterFactory
+      metrics.reporter.prometheus.filterLabelValueCharacters: false
 
 services:
   kafka:
     image: apache/kafka:4.1.0
+    volumes: [kafka:/var/lib/kafka/data]
     environment:
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
       KAFKA_NODE_ID: 1
       KAFKA_PROCESS_ROLES: broker,controller
       KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
@@ -65,3 +68,4 @@ configs:
 
 volumes:
   data:
+  kafka:

@@ -21,6 +21,7 @@ spec:
     # Python's memory is outside the JVM's heap.
     taskmanager.memory.task.off-heap.size: 1g
     metrics.reporter.prometheus.factory.class: org.apache.flink.metrics.prometheus.PrometheusReporterFactory
+    metrics.reporter.prometheus.filterLabelValueCharacters: "false"
   jobManager:
     resource: {cpu: 1, memory: 2048m}
   taskManager:

@@ -29,5 +29,7 @@ config = yaml.safe_load(path.read_text()) | {
     "python.executable": python,
     "python.client.executable": python,
 }
+# Otherwise a rule's or a device's name loses all but its ASCII letters and digits in a label.
+config["metrics.reporter.prometheus.filterLabelValueCharacters"] = False
 path.write_text(yaml.safe_dump(config, width=1 << 20))
 PYTHON

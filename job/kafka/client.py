@@ -11,7 +11,7 @@ from pyflink.java_gateway import get_gateway
 
 from oncewatch.job.runtime.errors import RunError, java_cause, redact
 from oncewatch.job.runtime.glue import add_glue
-from oncewatch.job.runtime.jars import KAFKA_LIBRARIES, find_connector, find_libraries
+from oncewatch.job.runtime.jars import KAFKA_LIBRARIES, find_kafka_jars
 from oncewatch.job.settings import Settings, Topic
 from oncewatch.job.terminal import warn
 
@@ -22,11 +22,10 @@ class Kafka:
     """`identity` tells this job from any other on the same broker, and outlasts a restart."""
 
     def __init__(self, env: StreamExecutionEnvironment, settings: Settings, identity: str) -> None:
-        connector = find_connector(settings.kafka_jar)
-        libraries = find_libraries(connector)
-        if len(libraries) < len(KAFKA_LIBRARIES):
+        jars = find_kafka_jars(settings.kafka_jar)
+        if len(jars[1:]) < len(KAFKA_LIBRARIES):
             warn("zstd and OAUTHBEARER need libraries that `oncewatch fetch-kafka` would get")
-        env.add_jars(*(jar.resolve().as_uri() for jar in (connector, *libraries)))
+        env.add_jars(*(jar.as_uri() for jar in jars))
         self.settings = settings
         self.identity = identity
         self.glue = add_glue(env, "kafka")

@@ -45,7 +45,7 @@ def monitor(settings: Settings, plan: Plan) -> None:
     results.make_folder(log_folder)
     log = log_folder.resolve() / results.LOG
     with ExitStack() as stack:
-        stack.enter_context(jvm(log, LIVE_OPTIONS))()
+        stack.enter_context(jvm(settings, log, LIVE_OPTIONS))()
         stack.enter_context(flink_errors(settings, log))
         if settings.flink or settings.uses_remote_files:
             load_file_systems(settings.flink)

@@ -15,7 +15,7 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.batches import join, pack
 from oncewatch.job.reading.decoder import combine
 from oncewatch.job.reading.files import Piece
-from oncewatch.operators.flink.outputs import Metrics, addressed, key_groups, log, task_of
+from oncewatch.operators.flink.outputs import Metrics, addressed, key_groups, logger, task_of
 from oncewatch.operators.records import Reject
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Sender, Shipment
@@ -46,8 +46,9 @@ class Sending:
         self._alarms = plan.locator().alarms
         self._metrics = Metrics(context)
         self._metrics.add("events", 0)
-        self._skews = SkewReports(self._metrics, log)
-        self._waits = WaitReports(self._metrics, log, timing.patience_ms)
+        self._log = logger(context)
+        self._skews = SkewReports(self._metrics, self._log)
+        self._waits = WaitReports(self._metrics, self._log, timing.patience_ms)
         self._held = ExitStack()
 
     def hold(self, lock: str | None) -> None:
@@ -65,7 +66,7 @@ class Sending:
 
     def notices(self, notices: Sequence[Reject]) -> Iterator[Any]:
         for notice in notices:
-            log(f"{notice.reason}: {notice.source}: {notice.detail}")
+            self._log(f"{notice.reason}: {notice.source}: {notice.detail}")
         return self._metrics.rejecting(notices)
 
     def alarms(self, pieces: Sequence[Piece], stamps: Stamps, wall: int) -> Iterator[Any]:

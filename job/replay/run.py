@@ -56,7 +56,7 @@ def _count(settings: Settings, plan: Plan, reader: FileReader, out: Path) -> Int
         meter() as progress,
         ThreadPoolExecutor(1) as pool,
         tempfile.TemporaryDirectory(prefix=".spool-", dir=out) as folder,
-        jvm(log, REPLAY_OPTIONS) as connect,
+        jvm(settings, log, REPLAY_OPTIONS) as connect,
         flink_errors(settings, log),
     ):
         spool = Spool(Path(folder).resolve())

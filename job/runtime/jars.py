@@ -75,11 +75,13 @@ def find_connector(given: Path | None) -> Path:
     return jar.resolve()
 
 
-def find_libraries(connector: Path) -> list[Path]:
-    """Return those of the connector's libraries that are beside it, or in the cache."""
+def find_kafka_jars(given: Path | None) -> list[Path]:
+    """Return the connector, and those of its libraries that are beside it or in the cache."""
+    connector = find_connector(given)
     folders = (connector.parent, cache_folder())
     places = ([folder / jar.name for folder in folders] for jar in KAFKA_LIBRARIES)
-    return [found for paths in places if (found := next(filter(Path.is_file, paths), None))]
+    found = (next(filter(Path.is_file, paths), None) for paths in places)
+    return [connector, *(path.resolve() for path in found if path)]
 
 
 def fetch_connector(repository: str | None, folder: Path | None) -> Path:

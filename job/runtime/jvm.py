@@ -29,7 +29,7 @@ from oncewatch.job.runtime.host import (
     flink_home,
     java_home,
 )
-from oncewatch.job.runtime.jars import S3
+from oncewatch.job.runtime.jars import S3, find_kafka_jars
 from oncewatch.job.settings import Settings
 
 # Python does the work, so the JVM's optimising compiler takes more time than it gives back.
@@ -53,12 +53,17 @@ def flink_errors(settings: Settings, log: Path) -> Iterator[None]:
         if not type(error).__module__.startswith(("py4j.", "pyflink.")):
             raise
         cause = redact(root_cause(error), {**settings.kafka, **settings.flink})
+        if (
+            type(error).__name__ in ("Py4JError", "Py4JNetworkError")
+            and "does not exist" not in cause
+        ):
+            cause = "Java has stopped answering, as when it is killed for want of memory"
         where = log if is_embedded(settings) else "the cluster's logs"
         raise RunError(f"Flink failed: {cause}; see {where}") from None
 
 
 @contextmanager
-def jvm(log: Path, options: Sequence[str]) -> Iterator[Callable[[], None]]:
+def jvm(settings: Settings, log: Path, options: Sequence[str]) -> Iterator[Callable[[], None]]:
     """Start the JVM. Yields a function that connects to it, to be called within ten seconds."""
     # Otherwise PyFlink starts a Beam worker that thread mode never calls.
     os.environ["_python_worker_execution_mode"] = "process"  # noqa: SIM112
@@ -66,7 +71,9 @@ def jvm(log: Path, options: Sequence[str]) -> Iterator[Callable[[], None]]:
         yield lambda: None
         return
     check_libpython()
-    process = _start(scratch_folder(), log, options)
+    # A SASL mechanism is registered once in a JVM, so all its clients must share their classes.
+    jars = find_kafka_jars(settings.kafka_jar) if settings.uses_kafka else []
+    process = _start(scratch_folder(), log, options, jars)
     try:
         yield lambda: _attach(process, scratch_folder() / "port", log)
     finally:
@@ -109,7 +116,9 @@ def flink_command(options: Sequence[str] = (), more_classes: Sequence[str] = ())
     ]
 
 
-def _start(folder: Path, log: Path, options: Sequence[str]) -> subprocess.Popen[bytes]:
+def _start(
+    folder: Path, log: Path, options: Sequence[str], jars: Sequence[Path]
+) -> subprocess.Popen[bytes]:
     home = flink_home()
     properties = [
         # Given Flink's usual log.file, RocksDB puts logs beside it, under names too long to open.
@@ -117,6 +126,7 @@ def _start(folder: Path, log: Path, options: Sequence[str]) -> subprocess.Popen[
         f"-Doncewatch.notices={notices_file()}",
         f"-Dlog4j.configurationFile={Path(__file__).with_name('log4j.properties').as_uri()}",
         "-Dlog4j2.disableJmx=true",
+        f"-XX:ErrorFile={log.resolve()}.crash",
         f"-Djava.io.tmpdir={folder}",
     ]
     environment = os.environ | {
@@ -133,7 +143,9 @@ def _start(folder: Path, log: Path, options: Sequence[str]) -> subprocess.Popen[
         "LC_ALL": "C.UTF-8",
     }
     classes_folder().mkdir()
-    more_classes = filter(None, [str(classes_folder()), os.environ.get("HADOOP_CLASSPATH")])
+    more_classes = filter(
+        None, [*map(str, [classes_folder(), *jars]), os.environ.get("HADOOP_CLASSPATH")]
+    )
     with log.open("ab") as output:
         return subprocess.Popen(
             [

@@ -1,7 +1,7 @@
 """Side outputs, metrics and the log. An element of text is one or more lines of JSON."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from pyflink.common import Row, Types
@@ -23,17 +23,22 @@ ALERTS = OutputTag("alerts", KEYED)
 _LINES_PER_ELEMENT = 2000
 
 
-def java_class(name: str) -> Any:
-    """Only a Python that runs inside the JVM has this."""
-    from pemja import findClass
+def _new(context: RuntimeContext, name: str) -> Any:
+    """Return an instance of one of a live job's own Java classes."""
+    loader = context._runtime_context.getUserCodeClassLoader()
+    return loader.loadClass(f"oncewatch.{name}").newInstance()
 
-    return findClass(name)
 
+def logger(context: RuntimeContext) -> Callable[[str], None]:
+    """Return a way to Flink's log. A command that runs the job itself prints these lines too."""
+    notices = _new(context, "Notices")
 
-def log(text: str) -> None:
-    """Write to Flink's log. A command that runs the job itself prints these lines too."""
-    printable = "".join(c if c.isprintable() and c <= "\uffff" else ascii(c)[1:-1] for c in text)
-    java_class("org.slf4j.LoggerFactory").getLogger("oncewatch").warn(printable)
+    def log(text: str) -> None:
+        notices.tell(
+            "".join(c if c.isprintable() and c <= "\uffff" else ascii(c)[1:-1] for c in text)
+        )
+
+    return log
 
 
 def task_of(context: RuntimeContext) -> Any:
@@ -91,8 +96,7 @@ class Metrics:
 
     def age(self, name: str) -> Any:
         """Return a new gauge of the time since its `setSince`; see Age.java."""
-        loader = self._runtime_context._runtime_context.getUserCodeClassLoader()
-        gauge = loader.loadClass("oncewatch.Age").newInstance()
+        gauge = _new(self._runtime_context, "Age")
         self._group._metrics.gauge(name, gauge)
         return gauge
 

@@ -17,7 +17,7 @@ from oncewatch.operators.flink.outputs import (
     addressed,
     in_blocks,
     key_groups,
-    log,
+    logger,
     task_of,
 )
 from oncewatch.operators.flink.store import FlinkStore
@@ -80,6 +80,8 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
             self._sources,
         )
         self._metrics = Metrics(runtime_context)
+        if self._timing:
+            self._log = logger(runtime_context)
         self._stage = self._create(self._subtask)
         self._is_restored = self._timing is None
 
@@ -139,7 +141,9 @@ class CountFunction(StageFunction[CountStage]):
         wall = senders.progress.wall
         self._unread_since = min(self._unread_since, wall) if senders.unread else FOREVER
         if self._subtask.number == 0 and wall - self._unread_since > timing.patience_ms + 5000:
-            log(f"waiting for a partition of {', '.join(senders.unread)} that is not yet read")
+            self._log(
+                f"waiting for a partition of {', '.join(senders.unread)} that is not yet read"
+            )
             self._unread_since = wall + 60_000
         return iter(())
 

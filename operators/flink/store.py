@@ -8,15 +8,19 @@ from pyflink.common import Types
 from pyflink.datastream import RuntimeContext
 from pyflink.datastream.state import ListStateDescriptor, MapStateDescriptor, ValueStateDescriptor
 
-from oncewatch.operators.flink.outputs import BYTES, java_class
+from oncewatch.operators.flink.outputs import BYTES
 
 
 class FlinkStore:
     """Sets the backend's current key, as Flink's own mini-batch operators do."""
 
     def __init__(self, context: RuntimeContext) -> None:
+        # Only a Python that runs inside the JVM can import this.
+        from pemja import findClass
+
+        self._namespace = findClass("org.apache.flink.runtime.state.VoidNamespace").get()
         self._backend = context.get_keyed_state_backend()._keyed_state_backend
-        self._row_class = java_class("org.apache.flink.types.Row")
+        self._row_class = findClass("org.apache.flink.types.Row")
         self._row = lru_cache(maxsize=1 << 18)(self._new_row)
         self._value = cache(lambda name: context.get_state(ValueStateDescriptor(name, BYTES)))
         self._list = cache(lambda name: context.get_list_state(ListStateDescriptor(name, BYTES)))
@@ -29,8 +33,7 @@ class FlinkStore:
 
     def keys(self, name: str) -> Iterator[str]:
         self._value(name)
-        namespace = java_class("org.apache.flink.runtime.state.VoidNamespace").get()
-        stream = self._backend.getKeys(name, namespace)
+        stream = self._backend.getKeys(name, self._namespace)
         rows = stream.toArray()
         stream.close()
         return (row.getField(0) for row in rows)

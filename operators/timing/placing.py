@@ -14,7 +14,6 @@ from oncewatch.operators.rows import Clock
 from oncewatch.operators.thresholds import Change, Window
 from oncewatch.operators.timing.limits import Timing
 
-
 # A past is often handed over in portions, and a short pause between them is not yet quiet.
 _PORTIONS_APART_MS = 30_000
 

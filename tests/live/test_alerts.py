@@ -76,7 +76,7 @@ def test_an_incident_that_is_over_at_once_pages_even_in_a_group_that_exists(aler
     for number in "12":
         case = Case(INCIDENT | {"id": number}, resolved=True)
         eventually(lambda c=case, n=number: c.step(members, now()) and n in member.paged())
-        assert case.ends_at == case.fired_at + 4000 + PEER_WAIT_MS
+        assert case.ends_at is None
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,18 @@ def test_an_incident_that_ended_unseen_fires_for_the_longest_timer(
     eventually(lambda: case.step(members, now()) and members[0].is_failing)
     member.start()
     eventually(lambda: case.step(members, now()) and case.fired_at)
-    assert (len(member.firing()), case.ends_at - case.fired_at) == (1, longest_ms + PEER_WAIT_MS)
+    hold_ms = longest_ms + PEER_WAIT_MS
+
+    def fires_on(wall):
+        """Have the member take the alert once more."""
+        case.resend_at = 0
+        eventually(lambda: case.step(members, wall) and case.resend_at)
+        return case.ends_at is None
+
+    assert len(member.firing()) == 1 and fires_on(case.fired_at + hold_ms - 1)
+    member.stop()
+    member.start()
+    assert fires_on(case.fired_at + hold_ms) and not fires_on(case.fired_at + 2 * hold_ms)
     eventually(lambda: case.step(members, case.ends_at) is None)
 
 

@@ -36,7 +36,8 @@ class Follower:
 
 @pytest.fixture
 def log(monkeypatch):
-    monkeypatch.setattr(sending, "log", (lines := []).append)
+    lines = []
+    monkeypatch.setattr(sending, "logger", lambda _: lines.append)
     return lines
 
 

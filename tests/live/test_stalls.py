@@ -1,13 +1,16 @@
 """Whatever the broker and its producers do, the job pages or says why it cannot."""
 
+import re
 import signal
+import socket
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from oncewatch.job.runtime.jars import CONNECTOR, find_connector
-from tests.support.outages import alarm, outage
+from tests.support.needs import ROOT
+from tests.support.outages import alarm, exposed, outage
 from tests.support.runs import eventually, kill_tree
 
 pytestmark = pytest.mark.jvm
@@ -75,6 +78,12 @@ def test_a_broker_that_is_away_is_named_and_the_job_pages_after_it_or_stops_when
         assert outages.metrics()[f"cause_input_wait_ms {topic} broker"] > 7000
         assert watchdog() == last
     pages("after-the-outage")
+    rules, served = (ROOT / "monitoring/alerts.yaml").read_text(), exposed(outages.port)
+    rare = ("wait_ms", "rejects")
+    assert all(n in served for n in re.findall(r"flink_\w+", rules) if not n.endswith(rare))
+    assert 'job_name="oncewatch"' in served
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.2", outages.port))
     job.wait(lambda: watchdog() > last)
 
     with broker.away():

@@ -5,7 +5,16 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.runs import canonical, kill_tree, oncewatch, records, write_csv, write_rules
+from tests.support.outages import scrape
+from tests.support.runs import (
+    canonical,
+    free_port,
+    kill_tree,
+    oncewatch,
+    records,
+    write_csv,
+    write_rules,
+)
 from tests.support.streams import START, settles, write_jsonl
 
 pytestmark = pytest.mark.jvm
@@ -29,13 +38,18 @@ def test_a_savepoint_carries_over_to_another_backend_and_parallelism(
 ):
     flags = [*scenario.flags, *following]
     write_jsonl(tmp_path / "in/1.jsonl", scenario.events[:1000])
-    job = start(*flags, "--max-delay", "30s")
+    job = start(*flags, "--max-delay", "0s")
     job.wait(lambda: read("frequencies"))
     assert "another job" in oncewatch("run", *flags, "--state", tmp_path / "state", status=2)
     job.stop(signal.SIGINT)
     assert "Stopped with the savepoint" in job.text
 
+    # These alarms are still waiting at the stop, and no checkpoint but the savepoint has them.
     write_jsonl(tmp_path / "in/2.jsonl", scenario.events[1000:2000])
+    metrics = ["--metrics-host", "127.0.0.1", "--metrics-port", port := free_port()]
+    job = start(*flags, *metrics, "--max-delay", "1h", "--checkpoint-interval", "1000h")
+    job.wait(lambda: scrape(port)["waiting_alarms"])
+    job.stop()
     rocksdb = [*flags, "--max-delay", "1s", "--state-backend", "rocksdb"]
     job = start(*rocksdb, "--parallelism", "2")
     settles(read, scenario.expected(scenario.events[:2000]), job.wait)

@@ -51,7 +51,7 @@ def test_an_idle_partition_holds_nothing_back_while_the_others_flow(
     broker, scenario, from_topic, read
 ):
     topic = broker.topic(partitions=2)
-    job = from_topic(topic, "--max-delay", "20s")
+    job = from_topic(topic, "--max-delay", "3s")
     events = iter(scenario.events)
     job.wait(lambda: broker.send(topic, [next(events) for _ in range(8)]) or read("frequencies"))
 

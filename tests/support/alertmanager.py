@@ -14,7 +14,7 @@ from tests.support.runs import eventually, free_port
 
 @contextmanager
 def serving(answer):
-    """Yield the URL of a server that answers every POST with `answer(body)`'s status and headers."""
+    """Yield the URL of a server that answers a POST with `answer(body)`'s status and headers."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):

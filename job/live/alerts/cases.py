@@ -21,7 +21,8 @@ PEER_WAIT_MS = 15_000
 class Case:
     """It is kept in state until every member has taken its end, or has let it lapse.
 
-    An alert fires until Alertmanager has had a turn to notify, however short its incident was.
+    However short its incident was, an alert fires until a member has had it for long enough to
+    notify, without a restart in between.
     """
 
     opened: Incident
@@ -30,6 +31,9 @@ class Case:
     ends_at: int | None = None
     resolved: bool = False
     resend_at: int = 0
+    held: dict[str, tuple[str, int]] = field(default_factory=dict)
+    """By member: when it started, and since when it has had the alert."""
+    has_paged: bool = False
     told: list[str] = field(default_factory=list)
     """The members that have taken its end."""
 
@@ -37,20 +41,27 @@ class Case:
         """Send what is due. Returns when to come back, or None when all is done."""
         firing = f"{self.opened['id']} firing"
         self.starts_at = self.starts_at or wall
-        if [member for member in members if member.was_accepted(firing)]:
-            self.fired_at, self.resend_at = self.fired_at or wall, wall + RESEND_MS
-        if self.resolved and self.fired_at and self.ends_at is None:
-            hold_ms = max(member.flush_ms for member in members) + PEER_WAIT_MS * len(members)
-            self.ends_at = max(wall, self.fired_at + hold_ms)
+        for member in members:
+            if member.was_accepted(firing):
+                self._note(member, member.flush_ms + PEER_WAIT_MS * len(members), wall)
+        if self.resolved and self.has_paged and self.ends_at is None:
+            self.ends_at = wall
         if self.ends_at is not None and self.ends_at <= wall:
             for member in members:
                 member.withdraw(firing)
             return self._end(members, self.starts_at, self.ends_at, wall)
         if wall < self.resend_at:
-            return min(self.resend_at, self.ends_at or self.resend_at)
+            return self.resend_at
         for member in members:
             member.offer(firing, incident_alert(self.opened, self.starts_at, wall + VALID_MS))
         return wall + RETRY_MS
+
+    def _note(self, member: Outbox, hold_ms: int, wall: int) -> None:
+        if self.held.get(member.name, (None,))[0] != member.started:
+            self.held[member.name] = member.started, wall
+        due = self.held[member.name][1] + hold_ms
+        self.fired_at, self.has_paged = self.fired_at or wall, self.has_paged or wall >= due
+        self.resend_at = wall + RESEND_MS if self.has_paged else min(due, wall + RESEND_MS)
 
     def _end(self, members: Sequence[Outbox], start: int, end: int, wall: int) -> int | None:
         ending, has_lapsed = f"{self.opened['id']} resolved", wall > end + VALID_MS

@@ -10,7 +10,7 @@ from pyflink.datastream.state import ValueStateDescriptor
 from oncewatch.job.live.alerts.cases import RESEND_MS, Case, Watchdog
 from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.operators import codec
-from oncewatch.operators.flink.outputs import BYTES, Metrics, log
+from oncewatch.operators.flink.outputs import BYTES, Metrics, logger
 from oncewatch.operators.flink.stages import Beat
 from oncewatch.operators.group import Incident
 
@@ -29,7 +29,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
     def open(self, runtime_context: RuntimeContext) -> None:
         self._state = runtime_context.get_state(ValueStateDescriptor("case", BYTES))
         self._metrics = Metrics(runtime_context)
-        self._members = [Outbox(url, log) for url in dict.fromkeys(self._urls)]
+        self._members = [Outbox(url, logger(runtime_context)) for url in dict.fromkeys(self._urls)]
         self._report()
 
     def close(self) -> None:

@@ -17,7 +17,6 @@ from oncewatch.job.live.alerts.labels import Alert
 _BATCH = 200
 _RETRY_S = 1
 _TIMEOUT_S = 5
-_ROUTES_VALID_S = 60
 _DEFAULT_TIMERS = {"group_wait": "30s", "group_interval": "5m"}
 _UNIT_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
 
@@ -31,6 +30,8 @@ class Outbox:
         """The URL without its scheme, and without a password."""
         self.flush_ms = _longest_timer({})
         """The longest that the member may let an alert wait before it notifies anyone."""
+        self.started = ""
+        """When the member says that it started. It forgets its alerts when it does."""
         self._url = url
         self._log = log
         self._changed = threading.Condition()
@@ -38,7 +39,7 @@ class Outbox:
         self._accepted: set[str] = set()
         self._closed = False
         self._fault = self._logged = ""
-        self._routes_at = -float("inf")
+        self._config = ""
         threading.Thread(target=self._work, name="alertmanager", daemon=True).start()
 
     @property
@@ -84,7 +85,7 @@ class Outbox:
             if self._fault:
                 time.sleep(_RETRY_S)
                 continue
-            self._read_routes()
+            self._read_status()
             with self._changed:
                 for ticket in batch.keys() & self._waiting.keys():
                     del self._waiting[ticket]
@@ -106,15 +107,17 @@ class Outbox:
         is_page = response.content and "html" in response.headers.get("content-type", "")
         return "a web page answers in its place" if is_page else ""
 
-    def _read_routes(self) -> None:
-        if time.monotonic() - self._routes_at < _ROUTES_VALID_S:
-            return
-        self._routes_at = time.monotonic()
+    def _read_status(self) -> None:
         # Something that only takes alerts, such as a proxy, is assumed to have the defaults.
         with suppress(Exception):
             url = f"{self._url}/api/v2/status"
             status = requests.get(url, timeout=2, allow_redirects=False).json()
-            self.flush_ms = _longest_timer(yaml.safe_load(status["config"]["original"])["route"])
+            self.started = status["uptime"]
+            if (config := status["config"]["original"]) != self._config:
+                self._config, self.flush_ms = (
+                    config,
+                    _longest_timer(yaml.safe_load(config)["route"]),
+                )
 
 
 def _longest_timer(root: dict[str, Any]) -> int:

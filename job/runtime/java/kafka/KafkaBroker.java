@@ -9,6 +9,7 @@ import java.util.Properties;
 import java.util.TreeSet;
 import java.util.concurrent.ExecutionException;
 import java.util.concurrent.Future;
+import java.util.concurrent.TimeUnit;
 import org.apache.flink.kafka.shaded.org.apache.kafka.clients.admin.Admin;
 import org.apache.flink.kafka.shaded.org.apache.kafka.clients.admin.AdminClient;
 import org.apache.flink.kafka.shaded.org.apache.kafka.clients.admin.DescribeTopicsOptions;
@@ -30,6 +31,7 @@ class KafkaBroker implements KafkaFuture.BiConsumer {
     private final Admin admin;
     private final String topic;
     private final String group;
+    private Future lastCommit;
     private volatile boolean hasWarned;
 
     KafkaBroker(Properties properties, String topic) {
@@ -90,7 +92,7 @@ class KafkaBroker implements KafkaFuture.BiConsumer {
             }
         }
         if (!offsets.isEmpty()) {
-            admin.alterConsumerGroupOffsets(group, offsets).all().whenComplete(this);
+            lastCommit = admin.alterConsumerGroupOffsets(group, offsets).all().whenComplete(this);
         }
     }
 
@@ -104,7 +106,16 @@ class KafkaBroker implements KafkaFuture.BiConsumer {
     }
 
     void close() {
-        admin.close(Duration.ofSeconds(1));
+        hasWarned = true;
+        try {
+            if (lastCommit != null) {
+                lastCommit.get(1, TimeUnit.SECONDS);
+            }
+        } catch (Exception error) {
+            LoggerFactory.getLogger(Admin.class).info("The last offsets stay uncommitted: " + error);
+        } finally {
+            admin.close(Duration.ZERO);
+        }
     }
 
     /** Some partitions have no leader, or one that cannot be reached. */

@@ -1,0 +1,26 @@
+import pytest
+
+from oncewatch.operators.timing.coverage import Coverage
+from oncewatch.operators.timing.placing import Placer
+from oncewatch.operators.timing.steering import Steering
+from tests.simulator.promises import broken_promises
+
+
+@pytest.mark.parametrize("first", range(0, 400, 100))
+def test_the_promises_hold_in_a_hundred_schedules(first):
+    played = {seed: broken_promises(seed) for seed in range(first, first + 100)}
+    assert {seed: broken for seed, (broken, _) in played.items() if broken} == {}
+    assert sum(checks for _, checks in played.values()) > 800
+
+
+@pytest.mark.parametrize(
+    ("part", "method", "flaw", "promise"),
+    [
+        (Coverage, "_unread", lambda *_: [], "counts"),
+        (Steering, "_is_late", lambda *_: True, "wrong clocks count"),
+        (Placer, "_place", lambda _, own, now: max(now, own.end), "wrong clocks page"),
+    ],
+)
+def test_the_simulator_finds_a_flaw_that_is_put_in(monkeypatch, part, method, flaw, promise):
+    monkeypatch.setattr(part, method, flaw)
+    assert any(promise in dict(broken_promises(seed)[0]) for seed in range(400))

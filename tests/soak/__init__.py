@@ -1,0 +1,1 @@
+"""A live job on a real broker and Alertmanager under random faults, held against its replay."""

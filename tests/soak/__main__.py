@@ -1,0 +1,125 @@
+"""python -m tests.soak [FAULTS [SEED]]"""
+
+import random
+import shutil
+import signal
+import sys
+import time
+from collections import Counter
+from contextlib import ExitStack
+
+from oncewatch.operators.records import milliseconds
+from tests.soak.feed import OFFSETS, RULES, WRONG, Feed
+from tests.support.alertmanager import Alertmanager
+from tests.support.kafka import Broker
+from tests.support.needs import ROOT
+from tests.support.outages import YEAR, now
+from tests.support.runs import LiveJob, canonical, kill_tree, oncewatch, records, write_rules
+from tests.support.streams import write_jsonl
+
+FOLDER = ROOT / "build/soak"
+PARTITIONS = 3
+
+
+class Soak:
+    def __init__(self, stack, seed):
+        self._random, self._starts = random.Random(seed), 0
+        shutil.rmtree(FOLDER, ignore_errors=True)
+        (FOLDER / "kafka").mkdir(parents=True)
+        self._rules = write_rules(FOLDER / "rules.yaml", *RULES)
+        self._broker = Broker(FOLDER / "kafka")
+        stack.callback(self._broker.stop)
+        timers = {"group_by": ["incident"], "group_wait": "2s", "group_interval": "5s"}
+        self._alertmanager = Alertmanager(FOLDER / "alertmanager", **timers).start()
+        stack.callback(self._alertmanager.close)
+        self._topic = self._broker.topic(PARTITIONS)
+        self._feed = Feed(self._broker, self._topic, PARTITIONS, seed)
+        self._start().started()
+        stack.callback(lambda: kill_tree(self._job.process))
+        self._feed.start()
+
+    def inflict(self, number):
+        """The job is often killed again, or loses its broker, before it is back."""
+        pick, faults = self._random, Counter()
+        for _ in range(number):
+            time.sleep(pick.uniform(1, 14))
+            (fault,) = pick.choices(["job", "broker", "alertmanager"], [5, 2, 3])
+            faults[fault] += 1
+            print(f"{faults.total()}: {fault}", flush=True)
+            if fault == "job":
+                kill_tree(self._job.process)
+            elif fault == "broker":
+                self._broker.stop(pick.choice([signal.SIGTERM, signal.SIGKILL]))
+                time.sleep(pick.uniform(0, 8))
+                self._broker.start()
+            else:
+                self._alertmanager.stop()
+                time.sleep(pick.uniform(0, 8))
+                self._alertmanager.start()
+            # A command that starts while the broker is away ends, as it should.
+            if self._job.process.poll() is not None:
+                assert fault == "job" or "cannot use the Kafka broker" in self._job.text
+                self._start()
+        self._feed.finish()
+        return faults
+
+    def compare(self):
+        """Return how many records of each kind there are, and what is wrong with them."""
+        last = {"time": now() + 40 * YEAR, "alarm": "chat", "cell": "c0", "district": "wrong"}
+        alarms = write_jsonl(FOLDER / "alarms.jsonl", [*self._feed.events, last])
+        oncewatch("run", "--rules", self._rules, "--input", alarms, "--out", FOLDER / "replay")
+        deadline = time.monotonic() + 300
+        while any((result := self._differences())[1].values()) and time.monotonic() < deadline:
+            time.sleep(10)
+        return result
+
+    def _start(self):
+        self._starts += 1
+        url = self._broker.url(self._topic)
+        self._job = LiveJob(
+            FOLDER / f"job-{self._starts}.txt",
+            *("--rules", self._rules, "--input", url, "--out", url, "--state", FOLDER / "state"),
+            *("--max-delay", "2s", "--alertmanager", self._alertmanager.url),
+            *("--parallelism", self._random.choice([1, 2])),
+        )
+        return self._job
+
+    def _differences(self):
+        sizes, faults = {"alarms": len(self._feed.events)}, {}
+        for stream in ("frequencies", "incidents", "rejects"):
+            found = self._broker.records(self._topic, stream)
+            live = Counter(canonical(_comparable(found, corrected=True)))
+            replay = Counter(canonical(_comparable(records(FOLDER / "replay", stream), False)))
+            sizes[stream] = live.total()
+            faults[f"{stream} lost"], faults[f"{stream} extra"] = replay - live, live - replay
+        opened = {record["id"] for record in self._broker.records(self._topic, "incidents")}
+        sizes["pages"] = len(opened & self._alertmanager.paged())
+        faults["not paged"] = opened - self._alertmanager.paged()
+        return sizes, faults
+
+
+def _comparable(found, corrected):
+    """An incident of a wrong clock has its corrected time, and so another id, in a live job.
+
+    A replay cannot bring different wrong clocks into one window, so that group is left out.
+    """
+    for record in found:
+        group = record.get("group", {})
+        if group.get("cell") in WRONG:
+            offset = 0 if corrected else OFFSETS[int(group["cell"][1:])]
+            yield record | {"id": "", "time": milliseconds(record["time"]) - offset}
+        elif group.get("district") != "wrong":
+            yield record
+
+
+if __name__ == "__main__":
+    number, seed = [*map(int, sys.argv[1:]), 110][0], [*map(int, sys.argv[2:]), 1][0]
+    started = time.monotonic()
+    with ExitStack() as stack:
+        soak = Soak(stack, seed)
+        inflicted = soak.inflict(number)
+        sizes, faults = soak.compare()
+    print(f"{dict(inflicted)} in {(time.monotonic() - started) / 60:.0f} minutes: {sizes}")
+    for name, found in faults.items():
+        print(f"{name}: {len(found)}", *list(found)[:5], sep="\n  ")
+    sys.exit(any(faults.values()))
