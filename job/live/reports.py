@@ -12,7 +12,7 @@ _MAX_SERIES = 100
 _MAX_DEVICES = 250_000
 _SKEWED_FOR_MS = 15 * _MINUTE_MS
 _REPEAT_AFTER_MS = 60 * _MINUTE_MS
-_UNITS = {"y": 31_557_600, "d": 86_400, "h": 3600, "m": 60, "s": 1}
+_UNITS = {"y": 365 * 86_400, "d": 86_400, "h": 3600, "m": 60, "s": 1}
 
 
 def rounded(duration_ms: int) -> str:

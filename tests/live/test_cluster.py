@@ -56,13 +56,23 @@ def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
     assert read("rejects") == []
 
 
-def test_application_mode_starts_as_the_compose_file_starts_it(cluster, broker, scenario, tmp_path):
+def test_application_mode_starts_as_the_compose_file_starts_it_and_outlives_its_job_manager(
+    cluster, broker, scenario, tmp_path
+):
     compose = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())
     command = compose["services"]["jobmanager"]["command"].split()
     topic = broker.topic()
-    broker.send(topic, scenario.events)
+    read = partial(broker.records, topic)
+    broker.send(topic, scenario.events[:1500])
     flags = ["--input", broker.url(topic), "--out", broker.url(topic), "--max-delay", "1s"]
-    flags += [*scenario.flags, "--state", tmp_path / "state"]
-    cluster.launch(f"{command[0]}.sh", *command[1 : command.index("run") + 1], *flags)
+    flags += [*scenario.flags, "--state", tmp_path / "state", "--checkpoint-interval", "1s"]
+    launch = partial(cluster.launch, f"{command[0]}.sh", *command[1 : command.index("run") + 1])
+    job_manager = launch(*flags)
     cluster.launch("taskmanager.sh")
-    settles(partial(broker.records, topic), scenario.expected(), eventually)
+    settles(read, scenario.expected(scenario.events[:1500]), eventually)
+
+    # The tasks hold the state folder's lock until they miss the JobManager's heartbeat.
+    kill_tree(job_manager)
+    launch(*flags)
+    broker.send(topic, scenario.events[1500:])
+    settles(read, {"frequencies": scenario.expected()["frequencies"]}, eventually)

@@ -22,6 +22,12 @@ def test_flags_win_over_the_config_whose_paths_start_from_its_folder(tmp_path, m
     assert "hunter2" not in repr(settings)
 
 
+@pytest.mark.parametrize("time", ["2025-03-01 09:00", "2025-03-01T00:00:00Z"])
+def test_a_start_time_without_a_zone_is_in_the_runs(time):
+    settings = load_settings({"start_from": time, "timezone": "Asia/Tokyo"})
+    assert settings.start_from.timestamp() == 1_740_787_200
+
+
 def test_a_broken_config_never_quotes_its_lines(tmp_path):
     (config := tmp_path / "config.yaml").write_text("kafka:\n  password: 'hunter2\n")
     with pytest.raises(UsageError, match="not valid YAML") as error:
@@ -37,6 +43,10 @@ def test_a_broken_config_never_quotes_its_lines(tmp_path):
         (["--parallelism", "0"], "from 1 to 240"),
         (["--input", "kafka://host/topic"], "kafka://HOST:PORT/TOPIC"),
         (["--state", "s"], "--state is for live runs"),
+        (["--watchdog"], "--watchdog is for live runs"),
+        (["--time-from", "arrival"], "for runs that read from Kafka"),
+        (["--start-from", "yesterday"], "expected earliest, now, or a time"),
+        (["--out", "s3://key:secret@bucket/out"], "with no password"),
         ([], "a share needs an inventory"),
     ],
 )

@@ -67,7 +67,8 @@ class Soak:
         """Return how many records of each kind there are, and what is wrong with them."""
         last = {"time": now() + 40 * YEAR, "alarm": "chat", "cell": "c0", "district": "wrong"}
         alarms = write_jsonl(FOLDER / "alarms.jsonl", [*self._feed.events, last])
-        oncewatch("run", "--rules", self._rules, "--input", alarms, "--out", FOLDER / "replay")
+        flags = ["--input", alarms, "--time-unit", "ms", "--out", FOLDER / "replay"]
+        oncewatch("run", "--rules", self._rules, *flags)
         deadline = time.monotonic() + 300
         while any((result := self._differences())[1].values()) and time.monotonic() < deadline:
             time.sleep(10)

@@ -1,0 +1,88 @@
+"""What a source makes of clocks and of the broker's answers."""
+
+import numpy as np
+import pytest
+
+from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import Clock
+from oncewatch.operators.timing.clocks import TopicClocks
+from oncewatch.operators.timing.coverage import Coverage, Ends, Survey
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.topic import TopicTime
+
+WALL, HOUR = 1_790_000_000_000, 3_600_000
+
+
+def judged(offsets, delay=2000):
+    times = WALL + np.array(offsets)
+    sent, partitions = np.full(len(times), WALL), np.zeros(len(times), int)
+    return list(map(Clock, TopicClocks(Timing(delay)).judge(partitions, times, sent, WALL).clocks))
+
+
+@pytest.mark.parametrize(("delay", "tolerance"), [(0, 30_000), (60_000, 75_000)])
+def test_a_clock_is_wrong_beyond_the_tolerance(delay, tolerance):
+    offsets = [-tolerance - 1, -tolerance, tolerance, tolerance + 1]
+    assert judged(offsets, delay) == [Clock.WRONG, Clock.RIGHT, Clock.RIGHT, Clock.WRONG]
+
+
+def test_old_alarms_are_wrong_only_if_one_steps_back():
+    assert judged([-2 * HOUR, -HOUR]) == [Clock.DOUBTFUL] * 2
+    assert judged([-HOUR, -2 * HOUR]) == [Clock.WRONG] * 2
+
+
+def test_history_keeps_its_times_and_only_strays_are_doubted():
+    offsets = [-100 * HOUR + 600_000 * n + 9 * HOUR * (n == 50) for n in range(100)]
+    clocks = judged(offsets)
+    assert clocks[50] == Clock.DOUBTFUL
+    assert set(clocks[:45] + clocks[55:]) == {Clock.HISTORY}
+
+
+def test_a_network_of_wrong_clocks_is_not_taken_for_history():
+    random = np.random.default_rng(1)
+    for _ in range(200):
+        assert set(judged(random.integers(-99, -1, 300) * HOUR)) == {Clock.WRONG}
+
+
+def surveyed(coverage, wall, position, stable, high=None):
+    coverage.surveyed(Survey(wall, wall + 1, {0: Ends(stable, high or stable)}, 1))
+    coverage.read_to({0: position})
+
+
+def test_a_timestamp_is_believed_only_between_the_surveys_around_its_record():
+    coverage = Coverage("t", Timing(0))
+    for wall, end in [(WALL, 1), (WALL + 5000, 1), (WALL + 6000, 4)]:
+        surveyed(coverage, wall, 0, end)
+    stamps = np.array([5, 5, WALL + 5500, WALL + HOUR])
+    arrivals, sent = coverage.timed(0, np.arange(4), stamps, WALL + HOUR)
+    assert (arrivals - WALL).tolist() == [1, 6001, 6001, 6001]
+    assert sent.tolist() == [5, WALL + 5000, WALL + 5500, WALL + 6001]
+
+
+def test_a_wait_is_named_by_its_cause_and_lasts_as_long_as_that():
+    coverage = Coverage("t", Timing(0))
+    surveyed(coverage, WALL, 0, 0)
+    for position, ends, kind in [(2, (5, 9), "backlog"), (5, (5, 9), "transaction")]:
+        surveyed(coverage, WALL + HOUR, position, *ends)
+        assert [wait[:2] for wait in coverage.waits()] == [(kind, "t partition 0")]
+    coverage.failed(["t partition 0"], "no leader", WALL + 2 * HOUR)
+    assert [wait[:2] for wait in coverage.waits()] == [("broker", "t partition 0")]
+    assert coverage.covered.asked < WALL + HOUR
+
+
+def test_in_a_backlog_the_floor_is_the_slowest_unfinished_partitions():
+    time = TopicTime("t", Timing(0))
+    time.coverage.surveyed(Survey(WALL, WALL, dict.fromkeys(range(3), Ends(100, 100)), 3))
+    for partition, first in enumerate([0, 5 * HOUR, 7 * HOUR]):
+        assert time.progress(WALL + 5000).floor in (-FOREVER, FOREVER)
+        times = first + np.arange(50) + HOUR * (np.arange(50) > 10)
+        time.stamp((partition << 47) + np.arange(50), times, times, WALL + 5000)
+        time.coverage.read_to({0: 100, 1: 50, 2: 50})
+    assert time.progress(WALL + 5000).floor == 5 * HOUR + 5
+
+
+def test_keys_fall_in_the_groups_that_flink_gives_them():
+    groups = KeyGroups(240, 7)
+    assert [groups.of(key) for key in ("#0", '{"cell": "x"}')] == [21, 63]
+    assert [group for n in range(7) for group in groups.owned_by(n)] == list(range(240))
+    assert [groups.of(groups.inbox_of(n)) * 7 // 240 for n in range(7)] == list(range(7))
