@@ -103,6 +103,8 @@ class GroupJudge:
                         {location_key(dict(zip(rule.level, m, strict=True))) for m in members}
                     )
                 changes += filter(None, [window.test(placer.reached(present))])
+                # An incident that a further change opens again must not get this one's id.
+                window.now += bool(changes) and not window.holds
             if new:
                 changes += placer.add(*new)
             assert placer.anchor is not None

@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Container, Iterable, Iterator
 from copy import copy
 from heapq import nsmallest
+from operator import itemgetter
 from typing import NamedTuple
 
 from oncewatch.operators import codec
@@ -37,6 +38,7 @@ class Window:
         self._expired = 0  # how many of `_ends` have left the window
         self._untimed = 0  # occurrences whose ends are not kept, for want of an `over`
         self._latest: OrderedDict[str, int] = OrderedDict()  # each location's last end, in order
+        self._is_sorted = True
 
     @property
     def value(self) -> int:
@@ -54,6 +56,7 @@ class Window:
         for end, location in occurrences:
             time = end if end > reached else reached
             if time != instant:
+                self._sort()
                 # Until it is tested, the value may be too high but is never too low.
                 if instant is not None and (self.holds or self.value >= self._needed):
                     yield from filter(None, [self.test(instant)])
@@ -61,6 +64,7 @@ class Window:
                     yield from self.advance(time - 1)
                 instant = time
             self._insert(end, location)
+        self._sort()
         if instant is not None:
             yield from filter(None, [self.test(instant)])
 
@@ -146,4 +150,10 @@ class Window:
             latest.move_to_end(location)
         elif end > latest.get(location, -FOREVER):
             latest[location] = end
-            self._latest = OrderedDict(sorted(latest.items(), key=lambda item: item[1]))
+            self._is_sorted = False
+
+    def _sort(self) -> None:
+        """Put the locations back in order, once for all the older occurrences of a call."""
+        if not self._is_sorted:
+            self._latest = OrderedDict(sorted(self._latest.items(), key=itemgetter(1)))
+            self._is_sorted = True

@@ -34,7 +34,8 @@ def live_options(
         options["execution.checkpointing.savepoint-dir"] = folder.savepoints.url
     if snapshot:
         # A claimed checkpoint is deleted once newer ones are complete. A savepoint stays.
-        claim = "NO_CLAIM" if snapshot.is_savepoint else "CLAIM"
+        is_ours = folder is not None and folder.owns(snapshot)
+        claim = "CLAIM" if is_ours and not snapshot.is_savepoint else "NO_CLAIM"
         options["execution.state-recovery.path"] = snapshot.folder.url
         options["execution.state-recovery.claim-mode"] = claim
     if settings.metrics_port:

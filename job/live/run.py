@@ -69,7 +69,7 @@ def monitor(settings: Settings, plan: Plan) -> None:
         job = env.execute_async("oncewatch")
         job_id = str(job.get_job_id())
         if state:
-            state.record(replace(manifest, job=job_id))
+            state.record(replace(manifest, job=job_id), snapshot)
         if settings.cluster:
             confirm_start(job, settings)
         if folder is None or not is_embedded(settings):
@@ -114,6 +114,7 @@ def _resume(state: StateFolder, settings: Settings, manifest: Manifest) -> Snaps
             f"{state.root} belongs to a job from {', '.join(before.inputs)} to "
             f"{before.output}; keep those, or choose another --state"
         )
+    state.prune()
     say(f"Resuming from {snapshot.folder}")
     for change in before.rule_changes(manifest) if before else ():
         warn(change, "note", "cyan")

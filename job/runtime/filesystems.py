@@ -84,7 +84,9 @@ class Url:
 
     def children(self) -> list["Url"]:
         listed = self._system.listStatus(self._path) if self.status() else None
-        return [self / name for name in sorted(s.getPath().getName() for s in listed or ())]
+        # A file lists itself.
+        names = [s.getPath().getName() for s in listed or () if s.getPath().toString() != self.url]
+        return [self / name for name in sorted(names)]
 
     def read(self) -> bytes | None:
         if not self.status():

@@ -5,12 +5,14 @@ where each partition ends, and holds the answers against the consumer's position
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.timing.grace import Grace
 from oncewatch.operators.timing.limits import Timing
 
 _MAX_SURVEYS = 256
@@ -35,12 +37,13 @@ class Survey(NamedTuple):
     total: int
 
 
-class _Kept(NamedTuple):
+@dataclass
+class _Kept:
     survey: Survey
-    is_settled: bool
-    """Whether senders have had time to get over the last outage."""
     sent_after: int
     """What comes after its ends was sent after this wall time."""
+    is_trusted: bool
+    """Whether no sender can have been holding back what belongs before its ends."""
 
 
 class Wait(NamedTuple):
@@ -50,25 +53,6 @@ class Wait(NamedTuple):
     subject: str
     detail: str
     since: int
-
-
-class Grace:
-    """After an outage, senders need a moment to deliver what they held back."""
-
-    def __init__(self, timing: Timing) -> None:
-        self._grace_ms = timing.grace_ms
-        self._interrupted = True
-        self._heard_at = self._until = -FOREVER
-
-    def interrupt(self) -> None:
-        self._interrupted = True
-
-    def is_over(self, wall: int) -> bool:
-        """Note that the input answers at `wall`. Brief faults do not prolong a running grace."""
-        if self._interrupted and (self._heard_at >= self._until or wall > self._heard_at + 3000):
-            self._until = wall + self._grace_ms
-        self._interrupted, self._heard_at = False, wall
-        return wall >= self._until
 
 
 class Coverage:
@@ -93,17 +77,17 @@ class Coverage:
         was_unread = len(survey.ends) > len(self._latest.ends)
         was_unread &= survey.asked - self._grown_at > 2 * _SLOW_MS
         if was_unread or survey.answered - survey.asked > _SLOW_MS:
-            self._grace.interrupt()
+            self._interrupt()
         self._sent_after = self._sent_after or survey.asked - _HELD_MS
         self._trouble, self._latest = [], survey
         if len(self._open) >= _MAX_SURVEYS:
             del self._open[1::2]
-        if is_settled := self._grace.is_over(survey.answered):
-            self._sent_after = survey.asked
-        self._open.append(_Kept(survey, is_settled, self._sent_after))
+        self._grace.hear(survey.asked)
+        self._sent_after = max(self._sent_after, self._grace.trusted)
+        self._open.append(_Kept(survey, self._sent_after, self._grace.trusted == survey.asked))
 
     def failed(self, subjects: list[str], cause: str, wall: int) -> None:
-        self._grace.interrupt()
+        self._interrupt()
         self._sent_after = self._sent_after or wall - _HELD_MS
         since = self._trouble[0].since if self._trouble else min(wall, self._latest.answered)
         detail = f"the broker gives no answer ({cause})"
@@ -121,9 +105,9 @@ class Coverage:
         A record's own timestamp is believed as far as the surveys around it allow.
         """
         known = [
-            (survey.ends[partition].high, sent_after, survey.answered)
-            for survey, _, sent_after in filter(None, [self._last_read, *self._open])
-            if partition in survey.ends
+            (kept.survey.ends[partition].high, kept.sent_after, kept.survey.answered)
+            for kept in filter(None, [self._last_read, *self._open])
+            if partition in kept.survey.ends
         ]
         highs, sent_afters, answered = np.array(known, np.int64).reshape(-1, 3).T
         first = np.maximum.accumulate(highs).searchsorted(offsets, "right")
@@ -134,9 +118,8 @@ class Coverage:
     def read_to(self, positions: Mapping[int, int]) -> None:
         self._positions = positions
         while self._open and not self._unread(self._open[0].survey):
-            survey, is_settled, _ = self._last_read = self._open.pop(0)
-            if is_settled:
-                self.covered = survey
+            self._last_read = self._open.pop(0)
+            self._cover()
 
     def behind(self, wall: int) -> list[int]:
         """Return the partitions with more to read, if there is a backlog."""
@@ -158,6 +141,20 @@ class Coverage:
                 else:
                     detail = f"{ends.high - at:,} records are still to be read"
                     yield Wait("backlog", subject, detail, oldest.asked)
+        if self._grace.is_holding and not self._trouble:
+            detail = "its senders are given time to catch up after an outage"
+            yield Wait("broker", self._topic, detail, self._grace.trusted)
+
+    def _interrupt(self) -> None:
+        self._grace.interrupt()
+        last = self._open[-1] if self._open else self._last_read
+        if last and last.survey.asked == self._grace.trusted:
+            last.is_trusted = True
+            self._cover()
+
+    def _cover(self) -> None:
+        if self._last_read and self._last_read.is_trusted:
+            self.covered = self._last_read.survey
 
     def _unread(self, survey: Survey) -> list[int]:
         return [n for n, ends in survey.ends.items() if self._positions.get(n, FOREVER) < ends.high]

@@ -85,20 +85,21 @@ class Location:
     def load(cls, store: Store, wall: int) -> "Location":
         if (stored := store.value("ledger")) is None:
             return cls(store)
+        head, _, recent = stored.partition(b"\n")
         lanes: list[Any]
         if stored[0] == 1:
-            done, counts, expiries = codec.load_json(stored)
-            recent, lanes = "", [(done, expiries, 0, 0, wall)]
+            done, counts, expiries = codec.load_json(head)
+            lanes = [(done, expiries, 0, 0, wall)]
         else:
-            counts, recent, lanes = codec.load_json(stored)
+            counts, lanes = codec.load_json(head)
         tallies = {name: Tally(*tally) for name, tally in counts.items()}
         loaded = [Lane(done, tallies, *rest) for done, *rest in lanes]
-        return cls(store, tallies, loaded, bytes.fromhex(recent), stored[0] == 1)
+        return cls(store, tallies, loaded, recent, stored[0] == 1)
 
     def save(self) -> None:
         counts = {name: (tally.count, tally.exact) for name, tally in self.tallies.items()}
         lanes = [(x.done, x.expiries, x.slot, x.skew, x.used_at, x.spare) for x in self.lanes]
-        self.store.set_value("ledger", codec.dump_json([counts, self.recent.hex(), lanes], 2))
+        self.store.set_value("ledger", codec.dump_json([counts, lanes], 2) + b"\n" + self.recent)
 
     @property
     def head(self) -> Lane:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 KEEP_MS = 7 * 24 * 3_600_000
 """How long a partial match or a window outlives its use, in case its input was only held up."""
 
+RESEND_MS = 3000
+"""How long a sender takes to notice that an outage is over."""
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -28,7 +31,7 @@ class Timing:
     @property
     def grace_ms(self) -> int:
         """How long after an outage it takes for what senders held back to be judged."""
-        return self.delay_ms + self.hold_ms + 3000
+        return self.delay_ms + self.hold_ms + RESEND_MS
 
     @property
     def patience_ms(self) -> int:

@@ -39,6 +39,7 @@ class Anchor(NamedTuple):
     """The wall time from which the window's time runs on."""
     in_step: bool
     """Whether the window's time can be compared with the stream's."""
+    location: str = ""
 
     def deadline(self, time: int, timing: Timing) -> Present:
         """Return how far either kind of time must come for the window to have reached `time`."""
@@ -66,21 +67,23 @@ class Placer:
             and rows["time"][0] >= window.now - self._slack_ms
         ):
             yield from window.add(zip(rows["time"].tolist(), locations, strict=True))
-            self.anchor = self._anchored(*rows[columns][-1].tolist())
+            self.anchor = self._anchored(locations[-1], *rows[columns][-1].tolist())
             return
-        instant: list[tuple[int, str]] = []
+        pairs: list[tuple[int, str]] = []
+        now = window.now
         for row, location in zip(rows[columns].tolist(), locations, strict=True):
-            own = self._anchored(*row)
-            placed = self._place(own, instant[-1][0] if instant else window.now)
-            if instant and placed != instant[-1][0]:
-                yield from window.add(instant)
-                instant = []
-            is_apart = abs(placed - own.placed) > self._tolerance_ms
-            if is_apart and not instant and not placed == own.end != own.placed:
+            own = self._anchored(location, *row)
+            placed = self._place(own, now)
+            if abs(placed - own.placed) > self._tolerance_ms and placed != own.end:
+                yield from window.add(sorted(pairs))
                 placed = yield from self._realign(placed, own.placed, row[3])
-            instant.append((placed, location))
-            self.anchor = own._replace(placed=placed, in_step=placed == own.placed)
-        yield from window.add(instant)
+                pairs, now = [], window.now
+            pairs.append((placed, location))
+            now = max(now, placed)
+            self.anchor = own._replace(
+                placed=placed, in_step=abs(placed - own.placed) <= self._slack_ms
+            )
+        yield from window.add(sorted(pairs))
 
     def reached(self, present: Present) -> int:
         """Return the window's time, for a test without a new occurrence.
@@ -95,16 +98,22 @@ class Placer:
         return max(window.now, run_on, present.time if anchor.in_step else -FOREVER)
 
     @staticmethod
-    def _anchored(time: int, end: int, skew: int, clock: int, arrival: int) -> Anchor:
+    def _anchored(
+        location: str, time: int, end: int, skew: int, clock: int, arrival: int
+    ) -> Anchor:
         sent = end if clock == Clock.HISTORY else end - skew
         seen = arrival + _PORTIONS_APART_MS * (clock == Clock.HISTORY)
-        return Anchor(end, time, sent, clock == Clock.DOUBTFUL, seen, True)
+        return Anchor(end, time, sent, clock == Clock.DOUBTFUL, seen, True, location)
 
     def _place(self, own: Anchor, now: int) -> int:
         """Of the ways to read the gap since the last occurrence, take the shortest."""
         last = self.anchor
         if last is None:
             return own.placed
+        # One clock's times that outrun their sending were kept in a buffer.
+        is_buffered = own.end - last.end > own.sent - last.sent + self._tolerance_ms
+        if is_buffered and own.location == last.location and last.end < own.end <= own.sent:
+            return max(now, last.placed + own.end - last.end)
         gap = own.end - last.end if own.doubtful and last.doubtful else own.sent - last.sent
         readings = [own.placed, last.placed + gap]
         # A time that looks wrong may be that of an alarm that was held up on its way.

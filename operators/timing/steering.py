@@ -15,7 +15,9 @@ from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.timing.lanes import MAX_SPARES, Lane, Location, are_alike
 
-_REMEMBERED_ALARMS = 16
+_REMEMBERED = np.dtype([("digest", "<u4"), ("minute", "<u4")])
+# A location remembers its last few alarms, and more of them while they are under an hour old.
+_FEW, _MORE, _MINUTES = 16, 256, 60
 
 
 class Run(NamedTuple):
@@ -40,11 +42,12 @@ class Steering:
         head = location.head if location.lanes else location.open_lane(int(skews[0]), 0)
         extremes = (int(skews.min()), int(skews.max())) if skews.any() else (0,)
         if rows["time"][0] > head.done and all(head.fits(s, self._tolerance_ms) for s in extremes):
+            counted = rows
             yield _run(head, rows)
         else:
             known = set(location.lanes)
             shares = self._share_out(location, head, rows)
-            onward = shares.pop(head, None)
+            onward, counted = shares.pop(head, None), np.delete(rows, shares.get(None, []))
             for lane, indexes in shares.items():
                 if lane is None:
                     yield Run(None, rows.take(indexes))
@@ -54,13 +57,12 @@ class Steering:
             if onward:
                 yield from self._go_on(location, head, rows.take(onward))
             location.trim()
-        recent = location.recent + _digests(rows[-_REMEMBERED_ALARMS:]).tobytes()
-        location.recent = recent[-4 * _REMEMBERED_ALARMS :]
+        location.recent = _remembered(location.recent, counted[-_MORE:])
 
     def _share_out(
         self, location: Location, head: Lane, rows: NDArray[Any]
     ) -> dict[Lane | None, list[int]]:
-        repeats = np.isin(_digests(rows), np.frombuffer(location.recent, np.uint32))
+        repeats = np.isin(_digests(rows), np.frombuffer(location.recent, _REMEMBERED)["digest"])
         # A sender that repeats itself may start further back than the location remembers.
         repeated_to = int(rows["time"][repeats].max(initial=-FOREVER))
         reached = {lane: lane.done for lane in location.lanes}
@@ -75,7 +77,7 @@ class Steering:
                     lane = own if own and (own in shares or _is_busy(own, time)) else head
                 elif time <= repeated_to:
                     lane = None
-                elif own or self._is_late(time, skew, location):
+                elif own or self._is_late(time, skew, clock, location):
                     lane = own
                 else:
                     near = [x for x in reached if time - reached[x] <= self._reach_ms]
@@ -96,11 +98,19 @@ class Steering:
             or ((lane.skew > 0) == (skew > 0) and time - last <= self._tolerance_ms)
         ]
 
-    def _is_late(self, time: int, skew: int, location: Location) -> bool:
-        """An alarm that is only a little behind shows a slow path, and not another clock."""
+    def _is_late(self, time: int, skew: int, clock: int, location: Location) -> bool:
+        """An alarm that is only a little behind shows a slow path, and not another clock.
+
+        The exception is a wrong clock that starts over, as one that is reset at every boot.
+        """
+        tolerance_ms = self._tolerance_ms
         return any(
-            lane.fits(skew, self._tolerance_ms)
-            or (lane.skew <= 0 and lane.done - time <= self._tolerance_ms)
+            lane.fits(skew, tolerance_ms)
+            or (
+                lane.skew <= 0
+                and lane.done - time <= tolerance_ms
+                and (clock != Clock.WRONG or lane.skew >= -tolerance_ms)
+            )
             for lane in location.lanes
             if lane.done >= time
         )
@@ -139,5 +149,16 @@ def _run(lane: Lane, rows: NDArray[Any]) -> Run:
     return Run(lane, rows)
 
 
+def _remembered(before: bytes, rows: NDArray[Any]) -> bytes:
+    new = np.empty(len(rows), _REMEMBERED)
+    new["digest"], new["minute"] = _digests(rows), rows["arrival"] // 60_000
+    recent = (before + new.tobytes())[-_MORE * _REMEMBERED.itemsize :]
+    if len(recent) > _FEW * _REMEMBERED.itemsize:
+        minutes = np.frombuffer(recent, "<u4")[1::2][:-_FEW]
+        forgotten = np.count_nonzero(minutes + _MINUTES < new["minute"].max(initial=0))
+        recent = recent[forgotten * _REMEMBERED.itemsize :]
+    return recent
+
+
 def _digests(rows: NDArray[Any]) -> NDArray[np.uint32]:
-    return np.asarray(rows["time"] ^ rows["alarm"]).astype(np.uint32)
+    return np.asarray(rows["time"] ^ rows["alarm"] ^ rows["id"]).astype(np.uint32)

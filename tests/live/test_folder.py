@@ -99,6 +99,17 @@ def test_a_file_that_never_rests_is_named_and_holds_up_no_other(follow, tmp_path
     assert "busy.csv: it is read once it has stopped changing" in log[0]
 
 
+def test_a_file_that_ends_in_mid_line_is_waited_for(follow, tmp_path):
+    look = follow()
+    look(5)
+    (tmp_path / "1.csv").write_text("time,alarm,cell\n2024-03-01 08:00,a,c")
+    look(1)
+    seen_at = look.progress.wall
+    while not look(1):
+        assert look.progress.through < seen_at
+    assert look.progress.through == seen_at + 5000
+
+
 def test_time_stands_still_while_the_folder_is_away(follow, tmp_path, log):
     (folder := tmp_path / "share").mkdir()
     look = follow(folder)

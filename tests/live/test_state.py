@@ -1,3 +1,4 @@
+import json
 import shutil
 import signal
 from functools import partial
@@ -172,6 +173,39 @@ def test_a_damaged_checkpoint_is_passed_over_aloud_and_none_left_is_refused(
         metadata.unlink()
     text = oncewatch("run", *flags, "--state", tmp_path / "state", "--overwrite", status=2)
     assert "was completed, but is not in" in text and "nothing is left to resume from" in text
+
+
+def test_snapshots_elsewhere_belong_to_one_state_folder(start, scenario, following, read, tmp_path):
+    """Checkpoints and savepoints share that place. Neither a copy nor a new start touches them."""
+    elsewhere, state = tmp_path / "elsewhere", tmp_path / "state"
+    options = dict.fromkeys(["dir", "savepoint-dir"], f"file://{elsewhere}")
+    config = tmp_path / "config.yaml"
+    config.write_text(json.dumps({"flink": {"execution.checkpointing": options}}))
+    flags = [*scenario.flags, *following, "--max-delay", "0s", "--config", config]
+
+    def checkpoint_often(job, folder):
+        last = folder / "last-checkpoint"
+        seen = set()
+        job.wait(lambda: seen.add(last.exists() and last.read_text()) or len(seen) > 6)
+
+    write_jsonl(tmp_path / "in/1.jsonl", scenario.events[:500])
+    job = start(*flags)
+    job.wait(lambda: read("frequencies"))
+    job.stop()
+    job = start(*flags)
+    assert "/savepoint-" in job.text
+    checkpoint_often(job, state)
+    kill_tree(job.process)
+    originals = set(elsewhere.rglob("_metadata"))
+
+    copy = shutil.copytree(state, tmp_path / "copy")
+    job = start(*flags, state=copy)
+    assert "/chk-" in job.text
+    checkpoint_often(job, copy)
+    kill_tree(job.process)
+    shutil.rmtree(state)
+    assert "Resuming" not in start(*flags, "--overwrite").text
+    assert len(originals) > 2 and originals <= set(elsewhere.rglob("_metadata"))
 
 
 def test_a_moved_rocksdb_checkpoint_is_refused_and_a_ruined_one_ends_the_job(

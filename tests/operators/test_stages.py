@@ -173,6 +173,34 @@ def test_alarms_that_are_delivered_again_are_late_and_not_counted_twice(clock):
     assert (len(stages.updates), len(stages.rejects)) == (20, 40)
 
 
+def test_a_repeated_delivery_that_comes_in_pieces_is_late():
+    stages = Stages(rules_of(AB))
+    episodes = [[(n * 100, "A"), (n * 100 + 1, "B")] for n in range(100)]
+    for skew, clock in [(0, Clock.RIGHT), (-120_000, Clock.WRONG), (-240_000, Clock.WRONG)]:
+        for events in episodes:
+            stages.take(events, skew=skew, clock=clock)
+        stages.wait(120_000)
+    assert (len(stages.updates), len(stages.rejects)) == (100, 400)
+
+
+def test_a_clock_that_starts_over_at_every_boot_is_counted_each_time():
+    stages = Stages(rules_of(AB))
+    for uptime in (9000, 8000, 7000):
+        stages.wait(HOUR)
+        events = [(uptime, "A"), (uptime + 1, "B")]
+        stages.take(events, skew=uptime - stages.wall, clock=Clock.WRONG)
+    assert len(stages.updates) == 3
+
+
+@pytest.mark.parametrize(("apart", "records"), [(HOUR, 0), (50_000, 3)])
+def test_what_a_location_had_buffered_keeps_its_gaps(apart, records):
+    twice = Threshold((), "at_least", Decimal(2), over_ms=60_000)
+    stages = Stages(rules_of(AB, threshold=twice))
+    for end in range(WALL - 5 * HOUR, WALL - 5 * HOUR + 3 * apart, apart):
+        stages.take([(end - 1, "A"), (end, "B")], skew=end - stages.wall, clock=Clock.WRONG)
+    assert (len(stages.updates), len(stages.incidents)) == (3, records)
+
+
 def test_a_partial_match_outlasts_a_long_pause_and_is_dropped_after_a_week():
     stages = Stages(rules_of(AB, Episode(["A", "C"], 50, "distinct")))
     stages.take([(1, "A")])

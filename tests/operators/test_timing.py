@@ -62,12 +62,27 @@ def test_a_timestamp_is_believed_only_between_the_surveys_around_its_record():
 def test_a_wait_is_named_by_its_cause_and_lasts_as_long_as_that():
     coverage = Coverage("t", Timing(0))
     surveyed(coverage, WALL, 0, 0)
+    surveyed(coverage, WALL + 5000, 0, 0)
     for position, ends, kind in [(2, (5, 9), "backlog"), (5, (5, 9), "transaction")]:
         surveyed(coverage, WALL + HOUR, position, *ends)
         assert [wait[:2] for wait in coverage.waits()] == [(kind, "t partition 0")]
     coverage.failed(["t partition 0"], "no leader", WALL + 2 * HOUR)
     assert [wait[:2] for wait in coverage.waits()] == [("broker", "t partition 0")]
     assert coverage.covered.asked < WALL + HOUR
+
+
+def test_a_broker_that_keeps_failing_is_named_and_still_judged():
+    coverage, lags = Coverage("t", Timing(30_000)), []
+    for second in range(600):
+        wall = WALL + 1000 * second
+        if second % 35 > 31:
+            coverage.failed(["t"], "timeout", wall)
+        else:
+            surveyed(coverage, wall, 0, 0)
+        if second > 35:
+            lags.append(wall - coverage.covered.asked)
+            assert [wait.kind for wait in coverage.waits()] == ["broker"]
+    assert max(lags) <= 35_000
 
 
 def test_in_a_backlog_the_floor_is_the_slowest_unfinished_partitions():

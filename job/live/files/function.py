@@ -74,7 +74,7 @@ class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
         if ready := listing.look(marks.stamps(), wall):
             yield from self._read(ready, marks, wall)
         marks.forget_all_but(listing.stamps, wall)
-        self._through = listing.through(wall) or self._through
+        self._through = max(self._through, listing.through(wall))
         progress = Progress(self._through, FOREVER, self._clocks.reached, wall)
         yield from self._sending.progress(progress, listing.waits())
 

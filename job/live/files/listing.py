@@ -6,7 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from oncewatch.job.reading.containers import list_files
-from oncewatch.operators.timing.coverage import Grace, Wait
+from oncewatch.operators.timing.coverage import Wait
+from oncewatch.operators.timing.grace import Grace
 from oncewatch.operators.timing.limits import Timing
 
 _SETTLED_MS = 700
@@ -47,18 +48,21 @@ class Listing:
         self._unread_since = {name: self._unread_since.get(name, wall) for name in self._changed}
         return sorted(ready)
 
-    def through(self, wall: int) -> int | None:
-        """Return the wall time up to which all files have been read, if that is known.
+    def through(self, wall: int) -> int:
+        """Return the wall time up to which all files have been read.
 
         A file that is still being written is waited for only briefly, since it may never rest.
         """
         if self._faults:
             self._grace.interrupt()
-        if self._faults or not self._grace.is_over(wall):
-            return None
-        return min(
-            (t - 1 for t in self._unread_since.values() if wall - t < _HOLD_MS), default=wall
-        )
+        else:
+            self._grace.hear(wall)
+        awaited = [
+            since - 1
+            for name, since in self._unread_since.items()
+            if wall - since < _HOLD_MS or self._changed[name][1] - since < _SETTLED_MS
+        ]
+        return min([self._grace.trusted, *awaited])
 
     def waits(self) -> Iterator[Wait]:
         yield from self._faults.values()

@@ -1,5 +1,7 @@
 """The state folder: where its snapshots are, and which of them a run resumes from."""
 
+import re
+import secrets
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,7 +11,6 @@ from oncewatch.job.live.state.manifest import Manifest
 from oncewatch.job.live.state.snapshots import METADATA, Snapshot, find_snapshots
 from oncewatch.job.runtime.filesystems import Url
 from oncewatch.job.terminal import warn
-from oncewatch.operators.events import digest
 from oncewatch.operators.records import iso
 from oncewatch.rules.errors import UsageError
 
@@ -27,7 +28,10 @@ def folder_option(kind: str, options: Mapping[str, str]) -> str | None:
 
 
 class StateFolder:
-    """Flink's `options` may send snapshots elsewhere, where other jobs' could be as well."""
+    """Flink's `options` may send snapshots elsewhere, where other jobs' could be as well.
+
+    Snapshots are read from wherever the manifest says, but removed only from the folder's own.
+    """
 
     def __init__(self, root: Url, options: Mapping[str, str]) -> None:
         self.root = root
@@ -35,25 +39,32 @@ class StateFolder:
         self.job_lock = str(root / JOB_LOCK) if root.local else None
         stored = (root / "manifest.json").read()
         self.manifest = None if stored is None else Manifest.load(stored, root / "manifest.json")
-        own = f"oncewatch-{digest(root.url) % (1 << 48):012x}"
+        self._before = before = self.manifest or Manifest()
+        self._own = before.own if before.root == root.url else f"oncewatch-{secrets.token_hex(6)}"
         self._given = {
             kind: Url.of(given)
             for kind in FOLDER_OPTIONS
             if (given := folder_option(kind, options))
         }
-        self._elsewhere = {k: url / own for k, url in self._given.items() if not url.holds(root)}
-        self.checkpoints, self.savepoints = (self._homes(kind)[0] for kind in FOLDER_OPTIONS)
+        elsewhere = {k: url / self._own for k, url in self._given.items() if not url.holds(root)}
+        self.checkpoints, self.savepoints = (elsewhere.get(k, root / k) for k in FOLDER_OPTIONS)
+        self._homes = [self.checkpoints, self.savepoints, *(root / k for k in FOLDER_OPTIONS)]
+        self._prunable: list[Snapshot] = []
 
-    def record(self, manifest: Manifest) -> None:
-        elsewhere = {kind: url.url for kind, url in self._elsewhere.items()}
-        (self.root / "manifest.json").write(replace(manifest, elsewhere=elsewhere).dump())
+    def owns(self, snapshot: Snapshot) -> bool:
+        return any(home.holds(snapshot.folder) for home in self._homes)
 
-    def snapshots(self) -> list[Snapshot]:
-        savepoints = [folder for home in self._homes("savepoints") for folder in home.children()]
-        if self.manifest and self.manifest.format == 1 and "savepoints" in self._given:
-            own = f"savepoint-{self.manifest.job[:6]}-"
-            savepoints += [s for s in self._given["savepoints"].children() if own in s.name]
-        return find_snapshots(self._jobs(), savepoints)
+    def record(self, manifest: Manifest, snapshot: Snapshot | None) -> None:
+        manifest = replace(
+            manifest,
+            root=self.root.url,
+            own=self._own,
+            homes=[
+                url.url for url in (self.checkpoints, self.savepoints) if not self.root.holds(url)
+            ],
+            resumed_from=snapshot.folder.url if snapshot and not self.owns(snapshot) else "",
+        )
+        (self.root / "manifest.json").write(manifest.dump())
 
     def refuse_if_written(self, interval_ms: int) -> None:
         """A remote folder has no locks, but a running job keeps completing checkpoints."""
@@ -66,8 +77,11 @@ class StateFolder:
 
     def choose(self) -> Snapshot | None:
         """Return the newest sound snapshot, and say what repeats if it is not the last one."""
-        snapshots, faults = self.snapshots(), []
-        homes = [*self._homes("checkpoints"), *self._homes("savepoints"), *self._given.values()]
+        before, faults = self._before, []
+        homes = [*self._homes, *map(Url, before.homes)]
+        snapshots = find_snapshots(self._candidates(homes))
+        homes += self._given.values()
+        homes += [Url(before.resumed_from).parent.parent] if before.resumed_from else []
         chosen = None
         for snapshot in snapshots:
             if foreign := snapshot.foreign_file(homes):
@@ -79,7 +93,6 @@ class StateFolder:
                 chosen = snapshot
                 break
             faults.append(f"{snapshot.folder} is damaged: {damage}")
-        damaged = snapshots[: len(faults)]
         last = self._last_completed()
         if last > max((snapshot.number or 0 for snapshot in snapshots), default=0):
             faults.insert(0, f"checkpoint {last} was completed, but is not in {self.checkpoints}")
@@ -92,24 +105,34 @@ class StateFolder:
             for fault in faults:
                 warn(fault)
             warn(f"falling back: the output written since {iso(chosen.modified_ms)} will repeat")
-            for snapshot in damaged:
+            for snapshot in filter(self.owns, snapshots[: snapshots.index(chosen)]):
                 (snapshot.folder / METADATA).rename(f"{METADATA}.damaged")
             self.completed.remove()
-        if chosen:
-            self._prune(snapshots[len(damaged) :])
+        elif chosen:
+            self._prunable = list(filter(self.owns, snapshots))
         return chosen
 
-    def _homes(self, kind: str) -> list[Url]:
-        """Return where snapshots go now, and then where earlier ones may be."""
-        before = self.manifest.elsewhere.get(kind) if self.manifest else None
-        homes = [self._elsewhere.get(kind), self.root / kind, Url(before) if before else None]
-        return list(dict.fromkeys(filter(None, homes)))
+    def prune(self) -> None:
+        """Remove all but the last few of each kind, unless `choose` found something amiss."""
+        savepoints = [snapshot for snapshot in self._prunable if snapshot.is_savepoint]
+        checkpoints = [snapshot for snapshot in self._prunable if not snapshot.is_savepoint]
+        for snapshot in (*savepoints[KEPT:], *checkpoints[KEPT:]):
+            snapshot.folder.remove()
+        needed = [url for s in (*savepoints, *checkpoints[:KEPT]) for url in (s.folder, *s.files)]
+        for job in _jobs(self._homes) if needed else ():
+            if not any(map(job.holds, needed)):
+                job.remove()
 
-    def _jobs(self) -> list[Url]:
-        jobs = [job for home in self._homes("checkpoints") for job in home.children()]
-        if self.manifest and self.manifest.format == 1 and "checkpoints" in self._given:
-            jobs.append(self._given["checkpoints"] / self.manifest.job)
-        return jobs
+    def _candidates(self, homes: list[Url]) -> list[Url]:
+        before, jobs = self._before, _jobs(homes)
+        found = [folder for home in dict.fromkeys(homes) for folder in home.children()]
+        # Format 1 used the folders in Flink's options as they are.
+        if before.format == 1:
+            for given in self._given.values():
+                jobs.append(given / before.job)
+                found += [s for s in given.children() if f"savepoint-{before.job[:6]}-" in s.name]
+        found += [folder for job in jobs for folder in job.children()]
+        return found + ([Url(before.resumed_from)] if before.resumed_from else [])
 
     def _last_completed(self) -> int:
         text = (self.completed.read() or b"").strip()
@@ -117,17 +140,11 @@ class StateFolder:
 
     def _has_lost_format_1(self) -> bool:
         """That format did not record its last checkpoint, so only an emptied folder shows one."""
-        names = {folder.name for job in self._jobs() for folder in job.children()} - {"chk-1"}
-        is_format_1 = self.manifest is not None and self.manifest.format == 1
-        return is_format_1 and any(name.startswith("chk-") for name in names)
+        names = {folder.name for folder in self._candidates(self._homes)} - {"chk-1"}
+        return self._before.format == 1 and any(name.startswith("chk-") for name in names)
 
-    def _prune(self, sound: list[Snapshot]) -> None:
-        """Remove all but the last few of each kind, and the folders that none of those needs."""
-        savepoints = [snapshot for snapshot in sound if snapshot.is_savepoint]
-        checkpoints = [snapshot for snapshot in sound if not snapshot.is_savepoint]
-        for snapshot in (*savepoints[KEPT:], *checkpoints[KEPT:]):
-            snapshot.folder.remove()
-        needed = [url for s in checkpoints[:KEPT] for url in (s.folder, *s.files)]
-        for job in self._jobs():
-            if not any(map(job.holds, needed)):
-                job.remove()
+
+def _jobs(homes: list[Url]) -> list[Url]:
+    """Return the folders that Flink made for a job's checkpoints."""
+    folders = (folder for home in dict.fromkeys(homes) for folder in home.children())
+    return [folder for folder in folders if re.fullmatch("[0-9a-f]{32}", folder.name)]

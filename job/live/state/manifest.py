@@ -18,8 +18,13 @@ class Manifest:
     output: str = ""
     rules: dict[str, str] = field(default_factory=dict)
     """Each rule's state id by its name."""
-    elsewhere: dict[str, str] = field(default_factory=dict)
-    """The folders of `checkpoints` and `savepoints`, if Flink's options moved them."""
+    root: str = ""
+    """Where the state folder was, which shows if it has been moved or copied."""
+    own: str = ""
+    """The name of its own folder in any that Flink's options give for snapshots."""
+    homes: list[str] = field(default_factory=list)
+    """The folders that its checkpoints and savepoints went to."""
+    resumed_from: str = ""
 
     @classmethod
     def of(cls, settings: Settings, rules: Sequence[Rule]) -> "Manifest":

@@ -1,6 +1,6 @@
 """Finding checkpoints and savepoints, and telling whether they can be restored."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from py4j.protocol import Py4JJavaError
@@ -41,10 +41,9 @@ class Snapshot:
         return next((f for f in self.files if not any(home.holds(f) for home in homes)), None)
 
 
-def find_snapshots(jobs: Sequence[Url], savepoints: Sequence[Url]) -> list[Snapshot]:
-    """Return those in the jobs' checkpoint folders and the savepoints, the newest first."""
-    checkpoints = [c for job in jobs for c in job.children() if c.name.startswith("chk-")]
-    found = [snapshot for folder in (*checkpoints, *savepoints) for snapshot in _read(folder)]
+def find_snapshots(folders: Iterable[Url]) -> list[Snapshot]:
+    """Return those of the folders that hold one, the newest first."""
+    found = [snapshot for folder in dict.fromkeys(folders) for snapshot in _read(folder)]
     for unnumbered in [snapshot for snapshot in found if snapshot.number is None]:
         before = (s.number or 0 for s in found if s.modified_ms <= unnumbered.modified_ms)
         unnumbered.number = max(before) + 1
@@ -54,9 +53,9 @@ def find_snapshots(jobs: Sequence[Url], savepoints: Sequence[Url]) -> list[Snaps
 def _read(folder: Url) -> Iterator[Snapshot]:
     if (status := (folder / METADATA).status()) is None:
         return
-    glue = load_glue("live")
+    read = load_glue("live").SnapshotFiles(folder.url)
     try:
-        read = glue.SnapshotFiles(folder.url)
+        read.parse()
     except Py4JJavaError as error:
         digits = folder.name.removeprefix("chk-")
         cause = f"its {METADATA} cannot be read ({java_cause(error)[:200]})"

@@ -1,7 +1,8 @@
 package oncewatch;
 
-import java.io.BufferedInputStream;
+import java.io.ByteArrayInputStream;
 import java.io.DataInputStream;
+import java.io.InputStream;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.Map;
@@ -20,18 +21,27 @@ import org.apache.flink.runtime.state.filesystem.FileStateHandle;
 /** Reads a snapshot's metadata, and lists the files that it needs. */
 public class SnapshotFiles {
     private final Map sizes = new TreeMap();
-    private final long id;
+    private final String folder;
+    private final byte[] content;
+    private long id;
 
+    /** An error here is the file system's, and may pass. */
     public SnapshotFiles(String folder) throws Exception {
+        this.folder = folder;
         Path path = new Path(folder, "_metadata");
-        DataInputStream in =
-                new DataInputStream(new BufferedInputStream(path.getFileSystem().open(path)));
-        CheckpointMetadata metadata;
+        InputStream in = path.getFileSystem().open(path);
         try {
-            metadata = Checkpoints.loadCheckpointMetadata(in, getClass().getClassLoader(), folder);
+            content = in.readAllBytes();
         } finally {
             in.close();
         }
+    }
+
+    /** An error here is the snapshot's. */
+    public void parse() throws Exception {
+        DataInputStream in = new DataInputStream(new ByteArrayInputStream(content));
+        CheckpointMetadata metadata =
+                Checkpoints.loadCheckpointMetadata(in, getClass().getClassLoader(), folder);
         id = metadata.getCheckpointId();
         for (Object operator : metadata.getOperatorStates()) {
             for (Object subtask : ((OperatorState) operator).getStates()) {

@@ -1,0 +1,36 @@
+"""After an outage, senders need a moment to deliver what they held back."""
+
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.timing.limits import RESEND_MS, Timing
+
+
+class Grace:
+    """Says up to which wall time an input's word that it has nothing more can be trusted.
+
+    That stands still for `Timing.grace_ms` after an outage. If the next outage comes sooner, it
+    moves up to that one's start, so that an input that keeps failing is still judged.
+    """
+
+    def __init__(self, timing: Timing) -> None:
+        self._grace_ms = timing.grace_ms
+        self._is_interrupted = True
+        self._resumed_at = self._heard_at = -FOREVER
+        self.trusted = -FOREVER
+
+    def interrupt(self) -> None:
+        if self._heard_at >= self._resumed_at + RESEND_MS:
+            self.trusted = self._heard_at
+        self._is_interrupted = True
+
+    def hear(self, wall: int) -> None:
+        """Note that the input answered. A fault right after another is part of the same outage."""
+        is_apart = self.trusted == self._heard_at or wall > self._heard_at + 2 * RESEND_MS
+        if self._is_interrupted and is_apart:
+            self._resumed_at = wall
+        self._is_interrupted, self._heard_at = False, wall
+        if wall >= self._resumed_at + self._grace_ms:
+            self.trusted = wall
+
+    @property
+    def is_holding(self) -> bool:
+        return -FOREVER < self.trusted < self._heard_at
