@@ -173,7 +173,8 @@ def _record(
 ) -> Incident:
     assert rule.incident is not None
     if change.holds:
-        identity = json.dumps([rule.state_id, group, change.time])
+        instant = [change.time, change.setbacks] if change.setbacks else [change.time]
+        identity = json.dumps([rule.state_id, group, *instant])
         incident_id = hashlib.sha256(identity.encode()).hexdigest()[:16]
     else:
         incident_id = opened.pop(rule.state_id)["id"]

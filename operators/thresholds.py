@@ -23,6 +23,7 @@ class Change(NamedTuple):
     time: int
     value: int
     locations: list[str]
+    setbacks: int = 0
 
 
 class Window:
@@ -34,6 +35,8 @@ class Window:
         self._needed = needed
         self.holds = holds
         self.now = -FOREVER
+        self.setbacks = 0
+        """How often it was shifted back, after which the same instant can come again."""
         self._ends = array("q")
         self._expired = 0  # how many of `_ends` have left the window
         self._untimed = 0  # occurrences whose ends are not kept, for want of an `over`
@@ -87,7 +90,8 @@ class Window:
         if (self.value >= self._needed) == self.holds:
             return None
         self.holds = not self.holds
-        return Change(self.holds, time, self.value, nsmallest(MAX_LISTED_LOCATIONS, self._latest))
+        locations = nsmallest(MAX_LISTED_LOCATIONS, self._latest)
+        return Change(self.holds, time, self.value, locations, self.setbacks)
 
     def due(self) -> int:
         """Return when, without new occurrences, the incident resolves or the window empties."""
@@ -114,6 +118,7 @@ class Window:
     def shift(self, by_ms: int) -> None:
         """Move the window, and all that is in it, to another clock."""
         self.now += by_ms
+        self.setbacks += by_ms < 0
         self._ends = array("q", (end + by_ms for end in self._ends[self._expired :]))
         self._expired = 0
         self._latest = OrderedDict((key, end + by_ms) for key, end in self._latest.items())

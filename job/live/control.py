@@ -1,5 +1,6 @@
 """Looking after a submitted job: here until it is stopped, on a cluster until it runs."""
 
+import math
 import re
 import signal
 import threading
@@ -11,10 +12,12 @@ from typing import Any
 from py4j.protocol import Py4JJavaError
 from pyflink.java_gateway import get_gateway
 
+from oncewatch.job.live.reports import rounded
 from oncewatch.job.live.state.snapshots import Snapshot
 from oncewatch.job.runtime.cluster import checkpoints, failures, has_checkpoint
 from oncewatch.job.runtime.errors import RunError, redact, root_cause
 from oncewatch.job.runtime.filesystems import Url
+from oncewatch.job.runtime.glue import load_glue
 from oncewatch.job.runtime.jvm import notices_file
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import say, warn
@@ -24,6 +27,7 @@ _START_TIMEOUT_S = 120
 _STOP_TIMEOUT_S = 20
 _SAVEPOINT_BYTES_PER_S = 10_000_000
 _FUTILE_RESTARTS = 4
+_CHECKPOINT_PATIENCE_MS = 20_000
 _STABLE_MS = 60_000
 _PASSING = re.compile(r"Time[dD]?[oO]ut|Connect|Socket|UnknownHost|Unavailable|Retriable")
 
@@ -41,6 +45,7 @@ class Supervisor:
         self._address = _rest_address(job)
         self._printed = self._failed_at = self._repeats = 0
         self._kind = ""
+        self._completed, self._completed_at, self._warned_at = 0, time.monotonic(), -math.inf
 
     def watch(self) -> None:
         """Return at Ctrl-C or SIGTERM. A second one ends the command at once."""
@@ -61,6 +66,7 @@ class Supervisor:
             # The mini-cluster goes away with a job that ends, and is slow while it is busy.
             with suppress(UsageError):
                 self._check_failures()
+                self._check_checkpoints()
 
     def stop(self, savepoints: Url) -> Url:
         """Stop without draining: what still waits is kept in the savepoint, not counted early."""
@@ -112,6 +118,20 @@ class Supervisor:
             if self._settings.metrics_port:
                 reporter = get_gateway().jvm.org.apache.flink.metrics.prometheus.BoundReporter
                 reporter.countFailure(kind)
+
+    def _check_checkpoints(self) -> None:
+        """A task that is blocked on its output cannot say so itself."""
+        now, completed = time.monotonic(), checkpoints(self._address, self._id).completed
+        if completed > self._completed:
+            self._completed, self._completed_at = completed, now
+        waited_ms = int(1000 * (now - self._completed_at))
+        is_long = waited_ms > 2 * self._settings.checkpoint_interval + _CHECKPOINT_PATIENCE_MS
+        if is_long and now - self._warned_at >= 60:
+            self._warned_at = now
+            load_glue("live").Notices().tell(
+                f"no checkpoint has completed for {rounded(waited_ms)}: the job is overloaded, "
+                f"or cannot write to {self._settings.out} or to its state"
+            )
 
     def _incurable(self, cause: str, trace: str) -> str:
         text = f"the job ended, since it fails after every restart: {cause}; see {self._log}"

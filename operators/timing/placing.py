@@ -40,6 +40,7 @@ class Anchor(NamedTuple):
     in_step: bool
     """Whether the window's time can be compared with the stream's."""
     location: str = ""
+    setbacks: int = 0
 
     def deadline(self, time: int, timing: Timing) -> Present:
         """Return how far either kind of time must come for the window to have reached `time`."""
@@ -55,6 +56,7 @@ class Placer:
         self._tolerance_ms = timing.tolerance_ms
         self._slack_ms = min(timing.tolerance_ms, window.over_ms // 2)
         self.anchor = anchor
+        window.setbacks = anchor.setbacks if anchor else 0
 
     def add(self, rows: NDArray[Any], locations: list[str]) -> Iterator[Change]:
         """Take occurrences in the order of their `time`."""
@@ -80,9 +82,8 @@ class Placer:
                 pairs, now = [], window.now
             pairs.append((placed, location))
             now = max(now, placed)
-            self.anchor = own._replace(
-                placed=placed, in_step=abs(placed - own.placed) <= self._slack_ms
-            )
+            in_step = abs(placed - own.placed) <= self._slack_ms
+            self.anchor = own._replace(placed=placed, in_step=in_step, setbacks=window.setbacks)
         yield from window.add(sorted(pairs))
 
     def reached(self, present: Present) -> int:
@@ -97,13 +98,13 @@ class Placer:
         run_on = anchor.placed + present.wall - anchor.seen
         return max(window.now, run_on, present.time if anchor.in_step else -FOREVER)
 
-    @staticmethod
     def _anchored(
-        location: str, time: int, end: int, skew: int, clock: int, arrival: int
+        self, location: str, time: int, end: int, skew: int, clock: int, arrival: int
     ) -> Anchor:
         sent = end if clock == Clock.HISTORY else end - skew
         seen = arrival + _PORTIONS_APART_MS * (clock == Clock.HISTORY)
-        return Anchor(end, time, sent, clock == Clock.DOUBTFUL, seen, True, location)
+        doubtful, setbacks = clock == Clock.DOUBTFUL, self._window.setbacks
+        return Anchor(end, time, sent, doubtful, seen, True, location, setbacks)
 
     def _place(self, own: Anchor, now: int) -> int:
         """Of the ways to read the gap since the last occurrence, take the shortest."""

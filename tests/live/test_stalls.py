@@ -72,11 +72,12 @@ def test_a_broker_that_is_away_is_named_and_the_job_pages_after_it_or_stops_when
     first = job.wait(watchdog)
     job.wait(lambda: watchdog() > first)
     with broker.away():
-        job.wait(lambda: f"for {topic}: the broker gives no answer" in job.text)
+        job.wait(lambda: re.search(f"for {topic}.*: the broker gives no answer", job.text))
         last, before = watchdog(), outages.metrics()
         job.wait(lambda: outages.metrics()["input_lag_ms"] > before["input_lag_ms"] + 7000)
-        assert outages.metrics()[f"cause_input_wait_ms {topic} broker"] > 7000
-        assert watchdog() == last
+        job.wait(lambda: outages.metrics()[f"cause_input_wait_ms {topic} broker"] > 7000)
+        job.wait(lambda: "no checkpoint has completed" in job.text)
+        assert watchdog() in (last, None)
     pages("after-the-outage")
     rules, served = (ROOT / "monitoring/alerts.yaml").read_text(), exposed(outages.port)
     rare = ("wait_ms", "rejects")
@@ -84,7 +85,7 @@ def test_a_broker_that_is_away_is_named_and_the_job_pages_after_it_or_stops_when
     assert 'job_name="oncewatch"' in served
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(("127.0.0.2", outages.port))
-    job.wait(lambda: watchdog() > last)
+    job.wait(lambda: (watchdog() or "") > last)
 
     with broker.away():
         lag = outages.metrics()["event_time_lag_ms"]

@@ -81,6 +81,8 @@ class Promises:
                 yield "pages", self._is_paged("cell", {"cell": cell}, *lasts[-1][1:]), cell
         has_right_clock = self._schedule.epoch == 0 and self._schedule.timestamps == "sent"
         is_uniform = len({alarm.time - alarm.raised for alarm in self._alarms}) == 1
+        # Without a timestamp, an alarm that a fault held up cannot be told from a wrong clock.
+        is_uniform &= self._schedule.timestamps != "none" or not self._schedule.faults
         for (first, *some), (second, *others) in permutations(lasts, 2):
             zone = devices[some[0].device].zone
             is_together = zone == devices[others[0].device].zone and 0 <= second - first < 10_000
