@@ -1,7 +1,6 @@
 """A run's settings, from flags and from a config file that has the same names."""
 
 import codecs
-import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -11,12 +10,11 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
-from yaml import MappingNode, Node
-
+from oncewatch.job.config import REPEATABLE, read_config
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.presets import PRESETS
 from oncewatch.operators.location import MAX_PENDING
-from oncewatch.rules.document import Document, one_of
+from oncewatch.rules.document import one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import did_you_mean, fold
@@ -220,8 +218,6 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "cluster_python": str,
     "kafka_jar": _path,
 }
-_REPEATABLE = ("input", "map", "clear_when", "alertmanager")
-_PATHS = ("rules", "input", "out", "inventory", "state", "kafka_jar")
 
 
 def flag_of(name: str) -> str:
@@ -231,16 +227,16 @@ def flag_of(name: str) -> str:
 def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> Settings:
     """Merge `flags`, as typed, over the file in `flags["config"]`. Other keys are passed over."""
     config = Path(flags["config"]) if flags.get("config") else None
-    values = _read_config(config) if config else {}
+    values = read_config(config, _PARSERS) if config else {}
     for name, parse in _PARSERS.items():
         if (given := flags.get(name)) in (None, False, [], ()):
             continue
         try:
-            parsed = [parse(str(text)) for text in (given if name in _REPEATABLE else [given])]
+            parsed = [parse(str(text)) for text in (given if name in REPEATABLE else [given])]
         except ValueError as error:
             raise UsageError(f"{flag_of(name)}: {error}") from None
         kept = values.get(name, ()) if name == "map" else ()
-        values[name] = (*kept, *parsed) if name in _REPEATABLE else parsed[0]
+        values[name] = (*kept, *parsed) if name in REPEATABLE else parsed[0]
     if missing := [flag_of(name) for name in required if not values.get(name)]:
         raise UsageError(f"give {' and '.join(missing)}, as flags or in --config")
 
@@ -249,61 +245,3 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
     values["maps"] = {fold(name): column for name, column in values.pop("map", ())}
     reading = {f.name: values.pop(f.name) for f in fields(ReadOptions) if f.name in values}
     return Settings(reading=ReadOptions(**reading), config=config, **values)
-
-
-def _read_config(path: Path) -> dict[str, Any]:
-    document = Document(path)
-    names = [*_PARSERS, "flink", "kafka"]
-    spellings = dict.fromkeys([*names, *(name.replace("_", "-") for name in names)])
-    values: dict[str, Any] = {}
-    for key, node in document.mapping(document.root, "the file", spellings).items():
-        name = key.replace("-", "_")
-        if name in ("flink", "kafka"):
-            values[name] = _passed_through(document, node, key)
-        elif name in ("map", "clear_when") and isinstance(node, MappingNode):
-            pairs = document.mapping(node, repr(key)).items()
-            values[name] = tuple((k, text) for k, v in pairs for text in document.texts(v, repr(k)))
-        else:
-            many = name in _REPEATABLE and isinstance(node.value, list)
-            parse = _in_config(name, path.parent)
-            parsed = [
-                document.parsed(n, repr(key), parse) for n in (node.value if many else [node])
-            ]
-            values[name] = tuple(parsed) if name in _REPEATABLE else parsed[0]
-    document.raise_problems()
-    return values
-
-
-def _in_config(name: str, folder: Path) -> Callable[[str], Any]:
-    """Paths in a config file start from its folder."""
-
-    def parse(text: str) -> Any:
-        text = _expand(text)
-        is_pack = name == "rules" and text.isidentifier() and not (folder / text).exists()
-        if name in _PATHS and "://" not in text and not is_pack:
-            text = str(folder / Path(text).expanduser())
-        return _PARSERS[name](text)
-
-    return parse
-
-
-def _passed_through(document: Document, node: Node, what: str, prefix: str = "") -> dict[str, str]:
-    options = {}
-    for key, value in document.mapping(node, repr(what)).items():
-        if isinstance(value, MappingNode):
-            options.update(_passed_through(document, value, key, f"{prefix}{key}."))
-        else:
-            text = document.parsed(value, repr(key), _expand) if value.value else None
-            options[prefix + key] = text or ""
-    return options
-
-
-def _expand(text: str) -> str:
-    """Replace `${NAME}` from the environment, so that a password need not be in the file."""
-
-    def look_up(match: re.Match[str]) -> str:
-        if match[1] not in os.environ:
-            raise ValueError(f"the environment variable {match[1]} is not set")
-        return os.environ[match[1]]
-
-    return re.sub(r"\$\{([A-Z_][A-Z0-9_]*)\}", look_up, text)

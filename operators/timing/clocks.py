@@ -143,15 +143,18 @@ class FolderClocks:
         timing, verdicts = self._timing, Verdicts.all(len(times), Clock.RIGHT)
         ordered = np.sort(np.minimum(times, wall))
         middle, oldest = int(ordered[len(ordered) // 2]), self._before - timing.tolerance_ms
+        past = ordered[ordered < wall]
         is_long = np.count_nonzero(np.diff(ordered // 1000)) >= _ENOUGH
         verdicts.clocks[is_long & (times < wall - timing.tolerance_ms)] = Clock.HISTORY
         if middle >= oldest:
             verdicts.mark(times < oldest, times - middle, Clock.WRONG)
+        elif not is_long and len(past) and past[-1] >= oldest:
+            verdicts.mark(times < oldest, times - past[-1], Clock.WRONG)
         elif not is_long:
             verdicts.mark(times < oldest, times - self._before, Clock.DOUBTFUL)
         verdicts.mark(times > wall + timing.jitter_ms, times - wall, Clock.RIGHT)
         verdicts.mark(times > wall + timing.tolerance_ms, times - wall, Clock.WRONG)
-        if len(past := ordered[ordered < wall]):
+        if len(past):
             self.time = max(self.time, front(past[-2 * _NEIGHBOURS - 1 :], timing))
         return verdicts
 

@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.outages import scrape
 from tests.support.runs import (
+    LiveJob,
     canonical,
     free_port,
     kill_tree,
@@ -206,6 +207,18 @@ def test_snapshots_elsewhere_belong_to_one_state_folder(start, scenario, followi
     shutil.rmtree(state)
     assert "Resuming" not in start(*flags, "--overwrite").text
     assert len(originals) > 2 and originals <= set(elsewhere.rglob("_metadata"))
+
+
+def test_flinks_own_folder_for_checkpoints_stands_in_for_state(scenario, following, tmp_path):
+    config = tmp_path / "config.yaml"
+    config.write_text(f"flink: {{execution.checkpointing.dir: 'file://{tmp_path}/elsewhere'}}")
+    for resumes in (False, True):
+        job = LiveJob(tmp_path / "job.txt", *scenario.flags, *following, "--config", config)
+        try:
+            job.started().stop()
+        finally:
+            kill_tree(job.process)
+        assert (f"Resuming from {tmp_path}/elsewhere/" in job.text) == resumes
 
 
 def test_a_moved_rocksdb_checkpoint_is_refused_and_a_ruined_one_ends_the_job(

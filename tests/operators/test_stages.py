@@ -224,6 +224,25 @@ def test_time_that_ran_on_between_two_files_costs_the_second_no_window():
     assert stages.statuses[1:] == [("resolved", 60_002), ("opened", 9001)]
 
 
+@pytest.mark.parametrize(("clock", "quiet_ms"), [(Clock.RIGHT, 0), (Clock.HISTORY, 30_000)])
+def test_time_runs_on_when_the_stream_goes_quiet(clock, quiet_ms):
+    stages = Stages(rules_of(AB))
+    stages.take([(1, "A"), (2, "B")], clock=clock)
+    stages.wait(quiet_ms + 1000)
+    assert stages.statuses == [("opened", 2)]
+    stages.wait(100)
+    assert stages.statuses[1:] == [("resolved", 102)]
+
+
+def test_an_alarm_that_was_only_held_up_still_reaches_its_window():
+    twice = Threshold((), "at_least", Decimal(2), over_ms=60_000)
+    stages = Stages(rules_of(AB, threshold=twice))
+    stages.take([(WALL - 1, "A"), (WALL, "B")], clock=Clock.RIGHT)
+    stages.wait(HOUR)
+    stages.take([(WALL + 8, "A"), (WALL + 9, "B")], cell="y", skew=-HOUR, clock=Clock.WRONG)
+    assert stages.statuses[0] == ("opened", WALL + 9)
+
+
 def test_an_incident_resolves_as_soon_as_an_old_stream_is_past_it():
     stages = Stages(rules_of(AB, threshold=Threshold((), "at_least", Decimal(1), over_ms=HOUR)))
     stages.take([(1, "A"), (2, "B")])

@@ -6,7 +6,7 @@ import pytest
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
-from oncewatch.operators.timing.clocks import TopicClocks
+from oncewatch.operators.timing.clocks import FolderClocks, TopicClocks
 from oncewatch.operators.timing.coverage import Coverage, Ends, Survey
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.topic import TopicTime
@@ -42,6 +42,21 @@ def test_a_network_of_wrong_clocks_is_not_taken_for_history():
     random = np.random.default_rng(1)
     for _ in range(200):
         assert set(judged(random.integers(-99, -1, 300) * HOUR)) == {Clock.WRONG}
+
+
+@pytest.mark.parametrize(
+    ("offsets", "clocks"),
+    [
+        ([-3 * HOUR, -2 * HOUR, 5], [Clock.WRONG, Clock.WRONG, Clock.RIGHT]),
+        ([-3 * HOUR, -2 * HOUR], [Clock.DOUBTFUL] * 2),
+        ([-60_000 * n for n in range(1, 50)], [Clock.HISTORY] * 49),
+    ],
+)
+def test_a_file_that_is_behind_those_before(offsets, clocks):
+    folder = FolderClocks(Timing(0))
+    folder.judge(np.array([WALL]), WALL + 1)
+    folder.next_delivery()
+    assert folder.judge(WALL + np.array(offsets), WALL + 10).clocks.tolist() == clocks
 
 
 def surveyed(coverage, wall, position, stable, high=None):

@@ -112,7 +112,7 @@ class KafkaBroker implements KafkaFuture.BiConsumer {
                 lastCommit.get(1, TimeUnit.SECONDS);
             }
         } catch (Exception error) {
-            LoggerFactory.getLogger(Admin.class).info("The last offsets stay uncommitted: " + error);
+            LoggerFactory.getLogger(Admin.class).info("Offsets stay uncommitted: " + error);
         } finally {
             admin.close(Duration.ZERO);
         }

@@ -173,7 +173,9 @@ class KafkaPartitions {
     }
 
     private void notice(String kind, int partition, long before, long next) {
-        Object[] fields = {kind, Integer.valueOf(partition), Long.valueOf(before), Long.valueOf(next)};
+        Object[] fields = {
+            kind, Integer.valueOf(partition), Long.valueOf(before), Long.valueOf(next)
+        };
         notices.add(Arrays.asList(fields));
     }
 
@@ -184,7 +186,8 @@ class KafkaPartitions {
     private static long lookUp(Object partition, OffsetSpec spec, KafkaBroker broker)
             throws Exception {
         Collection one = Collections.singleton(partition);
-        Map offsets = KafkaBroker.offsets(one, broker.ask(one, spec, IsolationLevel.READ_COMMITTED));
+        Map offsets =
+                KafkaBroker.offsets(one, broker.ask(one, spec, IsolationLevel.READ_COMMITTED));
         return ((Long) offsets.get(partition)).longValue();
     }
 }

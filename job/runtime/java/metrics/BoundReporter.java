@@ -17,7 +17,7 @@ public class BoundReporter extends AbstractPrometheusReporter {
     private static final Gauge FAILURES =
             (Gauge)
                     ((Gauge.Builder)
-                                    Gauge.build("oncewatch_failures", "Restarts of the job, by cause")
+                                    Gauge.build("oncewatch_failures", "Restarts, by their cause")
                                             .labelNames(new String[] {"cause"}))
                             .create();
 
