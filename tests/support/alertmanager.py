@@ -24,8 +24,10 @@ def serving(answer):
             self.send_response(status)
             for name, value in (headers | {"content-length": "2"}).items():
                 self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(b"ok")
+            # An Alertmanager may be killed while it waits for this.
+            with suppress(ConnectionError):
+                self.end_headers()
+                self.wfile.write(b"ok")
 
         def log_message(self, *_):
             """Say nothing."""
