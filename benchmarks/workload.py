@@ -1,10 +1,11 @@
-"""Seeded inputs for the benchmarks. Each is a folder with alarms.csv and rules.yaml."""
+"""Seeded inputs for the benchmarks."""
 
 import csv
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +13,12 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 MONTH_EVENTS = 8_821_220
+SHARE = {"per": "district", "more_than": "5%", "over": "1h"}
 _START_MS = 1_398_902_400_000
 _MONTH_MS = 31 * 86_400_000
 _UNNAMED_TYPES = 207
 _CELLS_PER_DISTRICT = 100
+_CELLS_PER_SITE = 4
 _PLANTED_SHARE = 0.25
 
 Numbers = NDArray[np.int64]
@@ -31,36 +34,49 @@ class Workload:
     folder: Path
     sequences: Sequence[Sequence[str]]
     within_ms: int
+    keys: dict[str, Any] = field(default_factory=dict)
+    """What else every rule has."""
+    cells: int = 0
+    """So many are in the inventory, which is given only if there is an incident."""
 
     @property
     def alarms(self) -> Path:
         return self.folder / "alarms.csv"
 
+    def having(self, **keys: Any) -> "Workload":
+        return replace(self, keys=keys)
+
     def flags(self) -> list[str]:
-        inventory = self.folder / "inventory.csv"
-        flags = ["--rules", str(self.folder / "rules.yaml")]
-        return [*flags, "--inventory", str(inventory)] if inventory.exists() else flags
-
-    def write_rules(self, incident: dict[str, str] | None = None) -> None:
+        """Write the rules and the inventory, and return the flags that name them."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        rules = [
-            {"name": f"r{n}", "sequence": steps, "within": f"{self.within_ms}ms", "by": "cell"}
-            | ({"incident": incident} if incident else {})
-            for n, steps in enumerate(self.sequences)
-        ]
-        (self.folder / "rules.yaml").write_text(json.dumps({"version": 1, "rules": rules}))
+        rules, inventory = self.folder / "rules.yaml", self.folder / "inventory.csv"
+        shared = {"within": f"{self.within_ms}ms", "by": "cell"} | self.keys
+        listed = [{"name": f"r{n}", "sequence": s} | shared for n, s in enumerate(self.sequences)]
+        rules.write_text(json.dumps({"version": 1, "rules": listed}))
+        if not (self.cells and "incident" in self.keys):
+            return ["--rules", str(rules)]
+        if not inventory.exists():
+            rows = (f"d{cell // _CELLS_PER_DISTRICT},c{cell}\n" for cell in range(self.cells))
+            inventory.write_text("district,cell\n" + "".join(rows))
+        return ["--rules", str(rules), "--inventory", str(inventory)]
 
-    def write_alarms(self, blocks: Iterator[tuple[Numbers, Numbers, Numbers]]) -> None:
+    def write_alarms(
+        self, blocks: Iterator[tuple[Numbers, Numbers, Numbers]], sites: bool = False
+    ) -> None:
         """Write blocks of (times, alarm numbers, cell numbers), unless an earlier run did."""
         if self.alarms.exists():
             return
+        self.folder.mkdir(parents=True, exist_ok=True)
         draft = self.alarms.with_suffix(".tmp")
+        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
         with draft.open("wb") as file:
-            file.write(b"time,alarm,cell\n")
+            file.write(b"time,alarm,cell" + b",site" * sites + b"\n")
             for times, alarms, cells in blocks:
-                table = pa.table([times, _named("a", alarms), _named("c", cells)], list("tac"))
-                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
-                pyarrow.csv.write_csv(table, file, options)
+                columns = {"time": times, "alarm": _named("a", alarms), "cell": _named("c", cells)}
+                if sites:
+                    columns["cell"] = _named("c", cells % _CELLS_PER_SITE)
+                    columns["site"] = _named("s", cells // _CELLS_PER_SITE)
+                pyarrow.csv.write_csv(pa.table(columns), file, options)
         draft.rename(self.alarms)
 
 
@@ -81,22 +97,27 @@ def month(
     cells: int = 2000,
     rules: int = 15,
     named_types: int | None = None,
+    busiest: float = 0,
+    sites: bool = False,
 ) -> Workload:
     """Three-step rules within 3 minutes, which name a third of the events.
 
     A quarter of those events are planted as occurrences, and the rest are noise. Each rule has
-    three alarm types to itself, unless all must share `named_types`.
+    three alarm types to itself, unless all must share `named_types`. The `busiest` share of the
+    events is moved to one cell. With `sites`, a cell's name is its own only within its site.
     """
     random = np.random.default_rng(2014)
     types = named_types or 3 * rules
     steps = np.arange(3 * rules).reshape(rules, 3)
     if named_types:
         steps = np.array([random.choice(types, 3, replace=False) for _ in range(rules)])
-    folder = root / f"month-{events}x{months}-{cells}-{rules}-{types}"
-    workload = Workload(folder, [[f"a{alarm}" for alarm in row] for row in steps], 180_000)
-    workload.write_rules({"per": "district", "more_than": "5%", "over": "1h"})
-    rows = "".join(f"d{cell // _CELLS_PER_DISTRICT},c{cell}\n" for cell in range(cells))
-    (folder / "inventory.csv").write_text("district,cell\n" + rows)
+    folder = root / f"month-{events}x{months}-{cells}-{rules}-{types}-{busiest}-{sites:d}"
+    sequences = [[f"a{alarm}" for alarm in row] for row in steps]
+    workload = Workload(folder, sequences, 180_000, {"incident": SHARE}, cells)
+
+    def any_cells(size: int) -> Numbers:
+        chosen = random.integers(0, cells, size)
+        return chosen * (random.random(size) >= busiest) if busiest else chosen
 
     def one_month(start: int) -> tuple[Numbers, Numbers, Numbers]:
         planted = int(events / 3 * _PLANTED_SHARE / 3)
@@ -109,22 +130,18 @@ def month(
             random.integers(0, types, noise),
             random.integers(types, types + _UNNAMED_TYPES, others),
         ]
-        places = [
-            random.integers(0, cells, planted).repeat(3),
-            random.integers(0, cells, noise + others),
-        ]
+        places = [any_cells(planted).repeat(3), any_cells(noise + others)]
         return _in_order(
             start + np.concatenate(times), np.concatenate(alarms), np.concatenate(places)
         )
 
-    workload.write_alarms(one_month(_START_MS + n * _MONTH_MS) for n in range(months))
+    workload.write_alarms((one_month(_START_MS + n * _MONTH_MS) for n in range(months)), sites)
     return workload
 
 
 def storm(root: Path, events: int) -> Workload:
     """One location, 100 alarms a second: a middle step in each 100, a last in each 10,000."""
     workload = Workload(root / f"storm-{events}", [["a0", "a1", "a2"]], 180_000)
-    workload.write_rules()
     index = np.arange(events)
     alarms = np.where((events - index) % 10_000 == 1, 2, (index % 100 == 50).astype(np.int64))
     workload.write_alarms(iter([(_START_MS + 10 * index, alarms, 0 * index)]))
@@ -142,7 +159,6 @@ def microwave(root: Path, source: Path, events: int = MONTH_EVENTS) -> Workload:
     """The real log, end to end until it is `events` long, with three rules that it matches."""
     sequences = [["a0", "a1", "a15"], ["a3", "a10", "a4"], ["a0", "a9"]]
     workload = Workload(root / f"microwave-{events}", sequences, 300_000)
-    workload.write_rules()
     seconds, alarms, devices = read_microwave(source).T
     times, alarms, devices = _in_order(_START_MS + 1000 * seconds, alarms, devices)
     span = times[-1] - times[0] + 3_600_000

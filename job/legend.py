@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from oncewatch.job.results import LEGEND, write_json
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oncewatch.job.results import LEGEND, write_bytes
 from oncewatch.rules.inventory import Inventory
+from oncewatch.rules.keys import buffers, escaped
 from oncewatch.rules.model import Rule
 
 Place = tuple[tuple[str, str], ...]
@@ -22,11 +26,22 @@ def write_legend(out: Path, rules: Sequence[Rule], inventory: Inventory | None) 
         if inventory and per is not None and (rule.by, per) not in tables:
             tables[rule.by, per] = inventory.sole_parents(rule.by, per)
     groups = [
-        {"by": by, "per": per, "rows": [[*location, *group] for location, group in table.items()]}
-        for (by, per), table in tables.items()
-        if table
+        b'{"by": %s, "per": %s, "rows": [%s]}' % (_json(by), _json(per), _rows(columns))
+        for (by, per), columns in tables.items()
+        if columns
     ]
-    write_json(out / LEGEND, {"version": 1, "rules": described, "groups": groups}, indent=None)
+    text = b'{"version": 1, "rules": %s, "groups": [%s]}\n' % (_json(described), b", ".join(groups))
+    write_bytes(out / LEGEND, text)
+
+
+def _json(value: object) -> bytes:
+    return json.dumps(value, ensure_ascii=False).encode("utf-8", "replace")
+
+
+def _rows(columns: Sequence[pa.Array]) -> memoryview:
+    """An inventory may have millions of rows, so Arrow writes them."""
+    cells = pc.binary_join_element_wise(*map(escaped, columns), '", "')
+    return buffers(pc.binary_join_element_wise('["', cells, '"], ', ""))[1][:-2].data
 
 
 class Legend:

@@ -52,8 +52,8 @@ def clear_results(out: Path) -> None:
             path.unlink()
 
 
-def write_json(path: Path, value: object, indent: int | None = 2) -> None:
-    text = json.dumps(value, indent=indent, ensure_ascii=False) + "\n"
+def write_json(path: Path, value: object) -> None:
+    text = json.dumps(value, indent=2, ensure_ascii=False) + "\n"
     write_bytes(path, text.encode("utf-8", "replace"))
 
 

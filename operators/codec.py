@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 assert sys.byteorder == "little", "stored integers are little-endian"
 

@@ -1,12 +1,12 @@
 """Events as they travel and wait: many at a time, in columns."""
 
 import hashlib
-import json
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from oncewatch.operators.arrays import changes
 
 EVENT = np.dtype([("time", "<i8"), ("alarm", "<i8"), ("id", "<i8"), ("position", "<i8")])
 """`alarm` and `id` are digests, so they outlive a change of rules. An `id` of 0 means none."""
@@ -15,16 +15,13 @@ Events = NDArray[Any]
 
 OFFSET_BITS = 47
 
+_IDENTITY = ("id", "alarm", "time")
+
 
 def digest(text: str) -> int:
     """Return a stable 64-bit stand-in for `text`."""
     hashed = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8)
     return int.from_bytes(hashed.digest(), "little", signed=True)
-
-
-def location_key(values: Mapping[str, str]) -> str:
-    """Return the Flink key of a location or a group, given its value in each folded column."""
-    return json.dumps(values, sort_keys=True)
 
 
 class Origin(NamedTuple):
@@ -44,7 +41,7 @@ def concatenate(parts: list[Events]) -> Events:
     if len(parts) == 1:
         return parts[0]
     # Joining the bytes skips NumPy's slow comparison of structured types.
-    return np.frombuffer(b"".join(part.data for part in parts), parts[0].dtype)
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
 def in_order(events: Events) -> Events:
@@ -56,12 +53,19 @@ def in_order(events: Events) -> Events:
     return ordered
 
 
-def duplicates(events: Events, *also: NDArray[np.int32]) -> NDArray[np.bool_]:
+def duplicates(events: Events, *also: NDArray[Any]) -> NDArray[np.bool_]:
     """Mark each event that repeats another's id, alarm and time, and its values in `also`."""
     marks = np.zeros(len(events), bool)
-    if events["id"].any():
-        columns = [events["id"], events["alarm"], *also, events["time"]]
+    if len(rows := suspects(events)):
+        columns = [column[rows] for column in (*also, *(events[n] for n in _IDENTITY))]
         order = np.lexsort(columns)
-        same = [column[order[1:]] == column[order[:-1]] for column in columns]
-        marks[order[1:]] = np.logical_and.reduce(same) & (events["id"][order[1:]] != 0)
+        marks[rows[order]] = ~changes(*(column[order] for column in columns))
     return marks
+
+
+def suspects(events: Events) -> NDArray[np.intp]:
+    """Return the events that may be duplicates or have one. Most are told apart by a checksum."""
+    rows = np.flatnonzero(events["id"])
+    sums = sum(events[name][rows] for name in _IDENTITY)
+    ordered = np.sort(sums)
+    return rows[np.isin(sums, ordered[1:][ordered[1:] == ordered[:-1]])]

@@ -4,19 +4,21 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from oncewatch.operators import codec
-from oncewatch.operators.events import digest, location_key
+from oncewatch.operators.events import digest
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso, spelled
 from oncewatch.operators.store import Store
 from oncewatch.operators.thresholds import Change, Window
 from oncewatch.operators.timing.limits import KEEP_MS, Timing
 from oncewatch.operators.timing.placing import Anchor, Placer, Present
-from oncewatch.rules.inventory import Inventory, Values
+from oncewatch.rules.inventory import Inventory, Listing, Numbers
+from oncewatch.rules.keys import location_key, strings
 from oncewatch.rules.model import Level, Rule
 
 Incident = dict[str, Any]
@@ -69,7 +71,7 @@ class GroupJudge:
         self._rules = {rule.state_id: rule for rule in rules}
         self._inventory = inventory
         self._timing = timing
-        self._rosters: dict[tuple[Level, str], int] = {}
+        self._roster = lru_cache(maxsize=1 << 18)(self._read_roster)
 
     def judge(
         self,
@@ -80,14 +82,16 @@ class GroupJudge:
         store: Store,
     ) -> Iterator[Incident]:
         """Apply each rule's new occurrences, or else let time run to the `present`."""
+        key = location_key(group)
         for state_id in sorted(docket.due.keys() | occurrences.keys()):
             rule, new = self._rules.get(state_id), occurrences.get(state_id)
             if rule is None or rule.incident is None or rule.incident.level != tuple(group):
                 yield from self._retire(state_id, present.time, docket, store)
                 continue
-            members = self._members(rule, group)
-            total = None if members is None else len(members)
-            basis = f"{rule.incident.condition} of {self._roster(rule, group, members)}"
+            total = roster = None
+            if rule.incident.share:
+                total, roster = self._roster(rule.level, rule.incident.level, key)
+            basis = f"{rule.incident.condition} of {roster}"
             rebased = docket.bases.get(state_id, basis) != basis
             if not (rebased or new or _has_come(self._deadline(state_id, docket), present)):
                 continue
@@ -98,10 +102,9 @@ class GroupJudge:
             placer = Placer(window, docket.anchors.get(state_id), self._timing)
             changes: list[Change] = []
             if rebased:
-                if members is not None:
-                    window.keep_only(
-                        {location_key(dict(zip(rule.level, m, strict=True))) for m in members}
-                    )
+                if rule.incident.share:
+                    listing, members = self._members(rule.level, rule.incident.level, key)
+                    window.keep_only(set(strings(listing.keys.take(members))))
                 changes += filter(None, [window.test(placer.reached(present))])
                 # An incident that a further change opens again must not get this one's id.
                 window.now += bool(changes) and not window.holds
@@ -137,18 +140,15 @@ class GroupJudge:
         due = docket.anchors[state_id].deadline(docket.due[state_id], self._timing)
         return due if state_id in docket.opened else Present(FOREVER, due.wall + KEEP_MS)
 
-    def _members(self, rule: Rule, group: dict[str, str]) -> set[Values] | None:
-        if not (rule.incident and rule.incident.share and self._inventory):
-            return None
-        return self._inventory.members(rule.level, tuple(group)).get(tuple(group.values()), set())
+    def _members(self, level: Level, wider: Level, key: str) -> tuple[Listing, Numbers]:
+        assert self._inventory is not None
+        grouping = self._inventory.grouping(level, wider)
+        return grouping.locations, grouping.members(key)
 
-    def _roster(self, rule: Rule, group: dict[str, str], members: set[Values] | None) -> int | None:
-        """Digest the members, since a new inventory may change them and keep their number."""
-        if members is None:
-            return None
-        if (key := (rule.level, location_key(group))) not in self._rosters:
-            self._rosters[key] = digest(json.dumps(sorted(members)))
-        return self._rosters[key]
+    def _read_roster(self, level: Level, wider: Level, key: str) -> tuple[int, int]:
+        """Count and digest the members: a new inventory may change them and keep their number."""
+        listing, members = self._members(level, wider, key)
+        return len(members), digest(json.dumps(sorted(listing.values(members))))
 
     @staticmethod
     def _retire(state_id: str, now: int, docket: Docket, store: Store) -> Iterator[Incident]:

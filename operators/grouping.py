@@ -1,55 +1,68 @@
 """Which `per` group an occurrence belongs to."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
-from oncewatch.operators.events import digest
-from oncewatch.operators.location import Counted
-from oncewatch.operators.rows import Rows
+import numpy as np
+import pyarrow as pa
+
+from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.rows import OCCURRENCE, Rows, moments
 from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.model import token
+from oncewatch.rules.keys import location_key, strings
+from oncewatch.rules.model import Level, Rule
 
-Group = tuple[tuple[str, str], ...]
-"""Each column of the `per` level, with its value."""
+_Way = tuple[Level, Level, bool]
+"""From a rule's level to its incident's, and whether that is a share."""
 
 
 class Grouper:
     """A share takes its group from the inventory. A count takes it from the events."""
 
-    def __init__(self, inventory: Inventory | None) -> None:
+    def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:
         self._inventory = inventory
+        # An inventory is indexed at its first use, which should not hold up an occurrence.
+        for way in set(filter(None, map(_way, rules))):
+            self._groups(way, pa.array([], pa.string()), pa.array([], pa.string()))
 
-    def ends_by_group(
-        self, counted: Counted, location: dict[str, str], alarms: Rows
-    ) -> Iterator[tuple[Group, list[int]]]:
-        """Yield the end times of the occurrences in each group. Some may be in none."""
-        rule, threshold = counted.rule, counted.rule.incident
-        if threshold is None or not counted.found:
-            return
-        ends = [times[-1] for times in counted.found]
-        if threshold.share and self._inventory:
-            parents = self._inventory.parents(rule.level, threshold.level)
-            if (parent := parents.get(tuple(location.values()))) is not None:
-                yield tuple(zip(threshold.level, parent, strict=True)), ends
-            return
-        for context, some in _by_context(ends, counted, alarms).items():
-            known = location if context == "{}" else location | json.loads(context)
-            if all(column in known for column in threshold.level):
-                yield tuple((column, known[column]) for column in threshold.level), some
+    def occurrences(self, lasts: Rows, rules: Sequence[Rule], numbers: Numbers) -> Iterator[Rows]:
+        """Take each one's last alarm, and its index into `rules`. Some may be in no group."""
+        ways = list(map(_way, rules))
+        names = pa.array([json.dumps(rule.state_id) for rule in rules])
+        for way in dict.fromkeys(filter(None, ways)):
+            own = np.flatnonzero(np.array([other == way for other in ways])[numbers])
+            keys, contexts = (lasts.texts.take(lasts.data[n][own]) for n in ("key", "context"))
+            groups = self._groups(way, keys, contexts)
+            placed = groups.is_valid()
+            if not len(own := own[placed.to_numpy(zero_copy_only=False)]):
+                continue
+            alarms, data = lasts.data.take(own), np.empty(len(own), OCCURRENCE)
+            data["time"] = moments(alarms["time"], alarms["skew"], alarms["clock"])
+            data["end"], data["name"] = alarms["time"], numbers[own]
+            for name in ("arrival", "skew", "clock"):
+                data[name] = alarms[name]
+            data["key"] = len(names) + np.arange(len(own))
+            data["context"] = len(names) + len(own) + np.arange(len(own))
+            yield Rows(data, pa.concat_arrays([names, groups.filter(placed), keys.filter(placed)]))
+
+    def _groups(self, way: _Way, keys: pa.Array, contexts: pa.Array) -> pa.Array:
+        level, wider, is_share = way
+        if is_share and self._inventory:
+            grouping = self._inventory.grouping(level, wider)
+            numbers = grouping.groups_of(keys)
+            return grouping.groups.keys.take(pa.array(numbers, mask=numbers < 0))
+        if wider == level:
+            return keys
+        known = ["{}"] * len(keys) if set(level).isdisjoint(wider) else strings(keys)
+        return pa.array(map(_group, known, strings(contexts), [wider] * len(keys)), pa.string())
 
 
-def _by_context(ends: list[int], counted: Counted, alarms: Rows) -> dict[str, list[int]]:
-    """An occurrence lies where its last event does; among ties, in the first context."""
-    data, labels = alarms.data, alarms.labels
-    if (data["label"] == data["label"][0]).all():
-        return {labels[int(data["label"][0])].context: ends}
-    lasts = data[data["alarm"] == digest(token(counted.rule.episode.sequence[-1]))]
-    contexts: dict[int, str] = {}
-    for time, label in lasts[["time", "label"]].tolist():
-        context = labels[label].context
-        contexts[time] = min(context, contexts.get(time, context))
-    grouped = defaultdict(list)
-    for end in ends:
-        grouped[contexts[end]].append(end)
-    return grouped
+def _way(rule: Rule) -> _Way | None:
+    return (rule.level, rule.incident.level, rule.incident.share) if rule.incident else None
+
+
+@lru_cache(maxsize=1 << 16)
+def _group(key: str, context: str, wider: Level) -> str | None:
+    known = json.loads(key) | json.loads(context)
+    return location_key({c: known[c] for c in wider}) if known.keys() >= set(wider) else None

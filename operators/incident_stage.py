@@ -7,17 +7,15 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from oncewatch.operators.group import Docket, GroupJudge, Incident, Occurrences
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import OCCURRENCE, Clock, Label, Rows
+from oncewatch.operators.rows import OCCURRENCE, Clock, Rows
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.agenda import Agenda
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.placing import Present
+from oncewatch.operators.windows import Sieve, Windows
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import Rule
 
@@ -49,6 +47,7 @@ class IncidentStage(Stage):
         super().__init__(subtask, self._timing.hold_ms)
         self._live = timing is not None
         self._judge = GroupJudge(rules, inventory, self._timing)
+        self._sieve, self._judged_to = Sieve(rules, inventory), -FOREVER
         self._agenda = Agenda()
         self._readings: deque[tuple[int, int]] = deque()
         self._unvisited: Iterator[str] = iter(())
@@ -77,6 +76,7 @@ class IncidentStage(Stage):
             self._move_on()
         else:
             yield from self._pass_on(self.waiting.take_until(progress.floor - 1))
+            self._judged_to = progress.floor
             if progress.floor == FOREVER:
                 self.present = Present(progress.time)
         for key in islice(self._unvisited, _VISITED_AT_ONCE) if self.present.wall > 0 else ():
@@ -100,8 +100,11 @@ class IncidentStage(Stage):
         self.present = Present(time, self._through)
 
     def _process(self, rows: Rows) -> Iterator[Any]:
-        for key, found in rows.by_key():
-            yield from self._visit(key, _by_rule(found, rows.labels))
+        windows = Windows.of(rows)
+        if not self._live:
+            windows = self._sieve.sift(windows, self._judged_to, self.senders.progress.floor)
+        for key, occurrences in windows.by_group():
+            yield from self._visit(key, occurrences)
 
     def _visit(self, key: str, occurrences: dict[str, Occurrences]) -> Iterator[Incidents]:
         self._store.select(key)
@@ -117,15 +120,3 @@ class IncidentStage(Stage):
             self._open[key] = len(docket.opened)
         if records:
             yield Incidents(records)
-
-
-def _by_rule(found: NDArray[Any], labels: dict[int, Label]) -> dict[str, Occurrences]:
-    found = found.take(found["time"].argsort(kind="stable"))
-    theirs = [labels[label] for label in found["label"].tolist()]
-    indexes: dict[str, list[int]] = {}
-    for index, label in enumerate(theirs):
-        indexes.setdefault(label.name, []).append(index)
-    return {
-        state_id: Occurrences(found.take(np.array(some)), [theirs[n].context for n in some])
-        for state_id, some in indexes.items()
-    }

@@ -4,32 +4,57 @@ An element is addressed to an inbox: a key that stands for its key group.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cache
 from itertools import count
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
 
+from oncewatch.operators.arrays import Numbers, order_by
 from oncewatch.operators.rows import Rows
+from oncewatch.rules.keys import buffers
 
-_MASK = 0xFFFFFFFF
-
-
-def _rotated(value: int, bits: int) -> int:
-    return (value << bits | value >> 32 - bits) & _MASK
+_KEYS_AT_ONCE = 1 << 13
 
 
-@lru_cache(maxsize=1 << 20)
-def _hash(key: str) -> int:
-    """Return `MathUtils.murmurHash(Row.of(key).hashCode())`, for a key in ASCII."""
-    code = 0
-    for byte in key.encode("ascii"):
-        code = (31 * code + byte) & _MASK
-    code = _rotated((code + 62) * 0xCC9E2D51 & _MASK, 15) * 0x1B873593 & _MASK
-    code = (_rotated(code, 13) * 5 + 0xE6546B64) & _MASK ^ 4
-    code = (code ^ code >> 16) * 0x85EBCA6B & _MASK
-    code = (code ^ code >> 13) * 0xC2B2AE35 & _MASK
+@cache
+def _powers(base: int, bits: int) -> NDArray[np.uint32]:
+    """Return base^1, base^2 and so on, in 32 bits."""
+    return np.full(1 << bits, base, np.uint32).cumprod(dtype=np.uint32)
+
+
+def _hash_codes(keys: pa.Array) -> NDArray[Any]:
+    """Return `String.hashCode`, which is the sum of each byte times 31^(bytes after it)."""
+    offsets, data = buffers(keys)
+    bits = len(data).bit_length()
+    weighted = data * _powers(pow(31, -1, 1 << 32), bits)[: len(data)]
+    sums = np.add.reduceat(weighted, offsets[:-1], dtype=np.uint32)
+    return np.asarray(sums * _powers(31, bits)[offsets[1:] - 1])
+
+
+def _hashes(keys: pa.Array) -> NDArray[Any]:
+    """Return `MathUtils.murmurHash(Row.of(key).hashCode())`, for keys in ASCII."""
+    code = (_hash_codes(keys) + 62) * 0xCC9E2D51
+    code = (code << 15 | code >> 17) * 0x1B873593
+    code = ((code << 13 | code >> 19) * 5 + 0xE6546B64) ^ 4
+    code = (code ^ code >> 16) * 0x85EBCA6B
+    code = (code ^ code >> 13) * 0xC2B2AE35
     code ^= code >> 16
-    return min(code, -code & _MASK) % (1 << 31)
+    return np.asarray(np.minimum(code, -code) % (1 << 31))
+
+
+@cache
+def _inboxes(total: int) -> list[str]:
+    found: dict[int, str] = {}
+    for first in count(0, total):
+        keys = [f"#{number}" for number in range(first, first + total)]
+        for group, key in zip((_hashes(pa.array(keys)) % total).tolist(), keys, strict=True):
+            found.setdefault(group, key)
+        if len(found) == total:
+            break
+    return [found[group] for group in range(total)]
 
 
 class KeyGroups:
@@ -37,21 +62,23 @@ class KeyGroups:
         self.total = total
         self.subtasks = subtasks
 
-    def of(self, key: str) -> int:
-        return _hash(key) % self.total
+    def of(self, keys: pa.Array) -> Numbers:
+        groups = np.empty(len(keys), np.int64)
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            some = slice(start, start + _KEYS_AT_ONCE)
+            groups[some] = _hashes(keys[some]) % self.total
+        return groups
+
+    def subtasks_of(self, keys: pa.Array) -> Numbers:
+        return self.of(keys) * self.subtasks // self.total
 
     def owned_by(self, subtask: int) -> range:
         first, stop = (-(-n * self.total // self.subtasks) for n in (subtask, subtask + 1))
         return range(first, stop)
 
-    @cached_property
+    @property
     def inboxes(self) -> list[str]:
-        found: dict[int, str] = {}
-        numbers = count()
-        while len(found) < self.total:
-            key = f"#{next(numbers)}"
-            found.setdefault(self.of(key), key)
-        return [found[group] for group in range(self.total)]
+        return _inboxes(self.total)
 
     def inbox_of(self, subtask: int) -> str:
         return self.inboxes[self.owned_by(subtask)[0]]
@@ -59,14 +86,12 @@ class KeyGroups:
     def by_subtask(self, rows: Rows) -> dict[int, Rows]:
         return {0: rows} if self.subtasks == 1 else dict(self._split(rows, self.subtasks))
 
-    def by_group(self, rows: Rows) -> dict[int, Rows]:
-        return dict(self._split(rows, self.total))
+    def by_group(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
+        return self._split(rows, self.total)
 
     def _split(self, rows: Rows, parts: int) -> Iterator[tuple[int, Rows]]:
-        labels, indexes = np.unique(rows.data["label"], return_inverse=True)
-        groups = np.array([self.of(rows.labels[label].key) for label in labels.tolist()], np.int64)
-        targets = (groups * parts // self.total).astype(np.uint16)[indexes]
-        order, start = targets.argsort(kind="stable"), 0
+        targets = (self.of(rows.texts) * parts // self.total)[rows.data["key"]]
+        order, start = order_by(targets), 0
         for target, size in enumerate(np.bincount(targets).tolist()):
             if size:
                 yield target, rows.take(order[start : start + size])

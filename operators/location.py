@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from oncewatch.operators.counter import Tally, matcher_for
 from oncewatch.operators.events import Events, digest
@@ -96,7 +99,12 @@ class LevelCounter:
 
     def _count_sorted(self, events: Events, ledger: Ledger, occmaps: OccMaps) -> Iterator[Counted]:
         after, ledger.done = ledger.done, int(events["time"][-1])
-        for index, times, symbols in self._router.route(events, after):
+        bounds = np.array([after]), events["time"][-1:]
+        places = np.zeros(len(events), np.int8)
+        routed = self._router.route(events["time"], events["alarm"], places, *bounds)
+        all_times, all_symbols = routed.times.tolist(), routed.symbols.tolist()
+        for index, span in zip(routed.rules.tolist(), pairwise(routed.edges.tolist()), strict=True):
+            times, symbols = all_times[slice(*span)], all_symbols[slice(*span)]
             rule, matcher = self._rules[index], self._matchers[index]
             state_id = rule.state_id
             stored = ledger.expiries.pop(state_id, None) is not None

@@ -2,14 +2,12 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from oncewatch.operators.location import Counted
 from oncewatch.rules.names import fold
 
 MAX_QUOTED = 1 << 16
@@ -26,15 +24,6 @@ def to_json(value: object) -> str:
     return text if text.isascii() else _FRAGILE.sub(lambda m: json.dumps(m[0])[1:-1], text)
 
 
-_quote = lru_cache(maxsize=4096)(to_json)
-
-
-def iso_texts(times_ms: Iterable[int]) -> list[str]:
-    """Format many times at once, without their `Z`. Each is padded by one zero byte."""
-    padded = np.fromiter(times_ms, np.int64).view("M8[ms]").astype("S24")
-    return padded.tobytes().decode().split("\0")[:-1]
-
-
 def iso(time_ms: int) -> str:
     return f"{np.datetime64(time_ms, 'ms')}Z"
 
@@ -47,26 +36,6 @@ def milliseconds(text: str) -> int:
 def spelled(columns: Sequence[str], values: Mapping[str, str]) -> dict[str, str]:
     """Return a location with its columns as the rule spells them."""
     return {column: values[_fold(column)] for column in columns}
-
-
-def frequency_lines(results: Sequence[Counted], location: Mapping[str, str]) -> list[str]:
-    """Format by hand, since this runs for every occurrence and `json` is several times slower."""
-    found = chain.from_iterable(counted.found for counted in results)
-    texts = iso_texts(chain.from_iterable(found))
-    places = {by: to_json(spelled(by, location)) for by in {counted.rule.by for counted in results}}
-    lines, start = [], 0
-    for rule, _, marks, _ in results:
-        head = f'{{"rule": {_quote(rule.name)}, "location": {places[rule.by]}, "count": '
-        length = len(rule.episode.sequence)
-        for count, exact in marks:
-            times = texts[start : start + length]
-            start += length
-            listed = 'Z", "'.join(times)
-            lines.append(
-                f'{head}{count}, "exact": {"true" if exact else "false"}, '
-                f'"start": "{times[0]}Z", "end": "{times[-1]}Z", "times": ["{listed}Z"]}}'
-            )
-    return lines
 
 
 class Reject(NamedTuple):

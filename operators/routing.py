@@ -1,16 +1,39 @@
-"""Handing each rule the events that could matter to it, for all of a level's rules at once."""
+"""Deciding, a batch at a time, which rule must see which events."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from oncewatch.operators.events import Events, digest
+from oncewatch.operators.arrays import Numbers, changes, edges_of, offsets_of, order_by, ranges
+from oncewatch.operators.events import digest
 from oncewatch.operators.occmap import FOREVER, Matcher
 
 
+class Routed(NamedTuple):
+    """Events in strands: one for each rule and place, sorted by those and each by time.
+
+    For each event there is its index in the batch, its time and its symbol. For each strand
+    there is its rule and place, and its offset among the events.
+    """
+
+    rows: Numbers
+    times: Numbers
+    symbols: Numbers
+    rules: Numbers
+    places: Numbers
+    edges: Numbers
+
+    def part(self, first: int, stop: int) -> "Routed":
+        """Return these strands."""
+        edges = self.edges[first : stop + 1]
+        own = slice(edges[0], edges[-1])
+        strands = self.rules[first:stop], self.places[first:stop], edges - edges[0]
+        return Routed(self.rows[own], self.times[own], self.symbols[own], *strands)
+
+
 class Router:
-    """Splits a location's events by rule, and thins them.
+    """Splits events by rule, and thins them.
 
     A gap longer than a rule's window cuts its events into bursts that no occurrence spans. Most
     alarms are alone in theirs, and a burst with fewer events than the rule has steps is left out.
@@ -22,54 +45,46 @@ class Router:
             for rule, matcher in enumerate(matchers)
             for name, symbol in matcher.symbols.items()
         )
-        self._alarms = np.array([alarm for alarm, _, _ in routes], np.int64)
-        # NumPy sorts 16-bit numbers in linear time.
-        kind = np.uint16 if len(matchers) < 1 << 16 else np.uint32
-        self._rules = np.array([rule for _, rule, _ in routes], kind)
-        self._symbols = np.array([symbol for _, _, symbol in routes], np.int64)
+        alarms, self._rules, self._symbols = np.array(routes, np.int64).reshape(-1, 3).T.copy()
+        known, sizes = np.unique(alarms, return_counts=True)
+        # The last entry stands for the alarms that sort after all others.
+        self._alarms, self._sizes = np.append(known, 0), np.append(sizes, 0)
+        self._firsts = offsets_of(sizes)
         self._within_ms = np.array([min(m.within_ms, FOREVER // 2) for m in matchers], np.int64)
         # Two events of a repeated alarm can make a count inexact without making an occurrence.
         shortest = [len(m.steps) if len(set(m.steps)) == len(m.steps) else 2 for m in matchers]
         self._shortest = np.array(shortest, np.int64)
-        self.fan_out = int(np.unique(self._alarms, return_counts=True)[1].max(initial=1))
+        self.fan_out = int(sizes.max(initial=1))
         """The most rules that one event goes to."""
 
-    def route(self, events: Events, after: int) -> Iterator[tuple[int, list[int], list[int]]]:
-        """Yield (rule's index, times, symbols) from sorted events that follow the time `after`.
+    def route(
+        self, times: Numbers, alarms: Numbers, places: Numbers, after: Numbers, horizon: Numbers
+    ) -> Routed:
+        """Take events that are sorted by place and time.
 
-        A burst within a window of either end stays, since it may go on outside `events`.
+        Others may lie up to a place's time in `after`, and beyond its `horizon`. A burst within a
+        window of either stays, since it may go on there.
         """
-        alarms, times = events["alarm"], events["time"]
-        horizon = times[-1]
-        routes = self._alarms.searchsorted(alarms)
-        numbers = self._alarms.searchsorted(alarms, "right") - routes
-        if self.fan_out > 1 or not numbers.all():
-            routes = (routes - numbers.cumsum() + numbers).repeat(numbers) + np.arange(
-                numbers.sum()
-            )
-            times = times.repeat(numbers)
-        if not len(routes):
-            return
-        order = self._rules[routes].argsort(kind="stable")
-        routes, times = routes[order], times[order]
-        rules = self._rules[routes]
+        kinds = self._alarms[:-1].searchsorted(alarms)
+        sizes = self._sizes[kinds] * (self._alarms[kinds] == alarms)
+        routes, rows = self._firsts[kinds], None
+        if self.fan_out > 1 or not sizes.all():
+            routes, rows = ranges(routes, sizes), np.arange(len(sizes)).repeat(sizes)
+        order = order_by(self._rules[routes])
+        routes, rows = routes[order], order if rows is None else rows[order]
+        rules, times, places = self._rules[routes], times[rows], places[rows]
 
-        within_ms = self._within_ms[rules]
-        breaks = np.ones(len(rules) + 1, bool)
-        breaks[1:-1] = (rules[1:] != rules[:-1]) | (times[1:] - times[:-1] > within_ms[1:])
-        edges = breaks.nonzero()[0]
-        firsts, sizes = edges[:-1], edges[1:] - edges[:-1]
-        within_ms = within_ms[firsts]
-        wanted = sizes >= self._shortest[rules[firsts]]
-        wanted |= (times[firsts] - within_ms <= after) | (
-            times[edges[1:] - 1] + within_ms > horizon
-        )
+        firsts = changes(rules, places)
+        firsts[1:] |= times[1:] - times[:-1] > self._within_ms[rules[1:]]
+        edges = edges_of(firsts)
+        starts, sizes = edges[:-1], edges[1:] - edges[:-1]
+        within_ms, own = self._within_ms[rules[starts]], places[starts]
+        wanted = sizes >= self._shortest[rules[starts]]
+        wanted |= times[starts] - within_ms <= after[own]
+        wanted |= times[edges[1:] - 1] + within_ms > horizon[own]
 
-        kept = wanted.repeat(sizes).nonzero()[0]
-        sizes = np.bincount(rules[kept])
-        concerned = sizes.nonzero()[0]
-        all_times, symbols = times[kept].tolist(), self._symbols[routes[kept]].tolist()
-        start = 0
-        for rule, size in zip(concerned.tolist(), sizes[concerned].tolist(), strict=True):
-            yield rule, all_times[start : start + size], symbols[start : start + size]
-            start += size
+        kept = np.flatnonzero(wanted.repeat(sizes))
+        rules, places = rules[kept], places[kept]
+        edges = edges_of(changes(rules, places))
+        strands = rules[edges[:-1]], places[edges[:-1]], edges
+        return Routed(rows[kept], times[kept], self._symbols[routes[kept]], *strands)

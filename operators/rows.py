@@ -1,24 +1,34 @@
 """What the stages work on: the alarms or occurrences of many keys at once, in columns."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from oncewatch.operators import codec
-from oncewatch.operators.events import EVENT, Origin, concatenate, digest
+from oncewatch.operators.arrays import Numbers, packed, renumbered, unpacked
+from oncewatch.operators.events import EVENT, Origin, concatenate
+from oncewatch.rules.keys import numbered
+from oncewatch.rules.model import Level
 
-_SHARED = [("arrival", "<i8"), ("skew", "<i8"), ("key", "<i8"), ("label", "<i8"), ("clock", "i1")]
+TEXTS = ("key", "context", "name")
+"""The columns that are indexes into the rows' texts."""
+
+_SHARED = [("arrival", "<i8"), ("skew", "<i8"), *((n, "<i4") for n in TEXTS), ("clock", "<i4")]
 
 ALARM = np.dtype([*EVENT.descr, *_SHARED])
 """An event at a location. `arrival` is the wall time by which it could be read, and `skew` is
-how far its clock is ahead. `key` and `label` are digests."""
+how far its clock is ahead. `context` is the key of the wider levels that it lies in, and `name`
+is its `Source`."""
 
 OCCURRENCE = np.dtype([("time", "<i8"), ("end", "<i8"), *_SHARED])
-"""An occurrence in a group, timed as its last alarm. `time` is `end`, corrected if WRONG."""
+"""An occurrence in a group, timed as its last alarm. `time` is `end`, corrected if WRONG.
+`context` is its location, and `name` is JSON of its rule's state id."""
 
 
 class Clock(IntEnum):
@@ -33,67 +43,76 @@ class Clock(IntEnum):
     """It is far from its arrival, and at odds with the alarms around it."""
 
 
-class Label(NamedTuple):
-    """The text that rows share.
+class Source(NamedTuple):
+    """Where alarms were read, and the level of their keys."""
 
-    An alarm has its location, the key of the wider levels that it lies in, and where it was read.
-    An occurrence has its group, its location, and its rule's state id.
-    """
+    origin: Origin
+    level: Level
 
-    key: str
-    context: str
-    name: str = ""
-    is_topic: bool = False
+    def dump(self) -> str:
+        return json.dumps(self)
 
-    @property
-    def origin(self) -> Origin:
-        return Origin(self.name, self.is_topic)
-
-    def digest(self) -> int:
-        return digest(f"{self.key}{self.context}{self.name}")
+    @classmethod
+    def load(cls, text: str) -> "Source":
+        origin, level = json.loads(text)
+        return cls(Origin(*origin), tuple(level))
 
 
 @dataclass(slots=True)
 class Rows:
-    """`labels` has each row's label by its digest, and may have others."""
+    """`texts` are in ASCII. One may be there twice, or not be used."""
 
     data: NDArray[Any]
-    labels: dict[int, Label]
+    texts: pa.Array
 
     def __len__(self) -> int:
         return len(self.data)
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        labels: dict[int, Label] = {}
+        if len(parts) == 1:
+            return parts[0]
+        data, start, offset = concatenate([part.data for part in parts]), 0, 0
         for part in parts:
-            labels.update(part.labels)
-        return cls(concatenate([part.data for part in parts]), labels)
+            for name in TEXTS if offset else ():
+                data[name][start : start + len(part)] += offset
+            start, offset = start + len(part), offset + len(part.texts)
+        return cls(data, pa.concat_arrays([part.texts for part in parts]))
 
-    def take(self, indexes: NDArray[np.intp]) -> "Rows":
-        """Return these rows, with only the labels that they use."""
+    def take(self, indexes: Numbers) -> "Rows":
+        """Return these rows, with only the texts that they use."""
         data = self.data.take(indexes)
-        return Rows(data, {n: self.labels[n] for n in np.unique(data["label"]).tolist()})
+        used, new = renumbered(np.concatenate([data[name] for name in TEXTS]), len(self.texts))
+        for name, column in zip(TEXTS, new.reshape(len(TEXTS), -1), strict=True):
+            data[name] = column
+        return Rows(data, self.texts.take(used))
 
-    def by_key(self) -> Iterator[tuple[str, NDArray[Any]]]:
-        """Yield each key with its rows, which stay in their order."""
-        data, keys = self.data, self.data["key"]
-        if (keys[1:] < keys[:-1]).any():
-            data = data.take(keys.argsort(kind="stable"))
-            keys = data["key"]
-        starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()] if len(data) else []
-        firsts = data["label"][starts].tolist()
-        for label, start, stop in zip(firsts, starts, [*starts[1:], len(data)], strict=False):
-            yield self.labels[label].key, data[start:stop]
+    def text(self, index: int) -> str:
+        text: str = self.texts[index].as_py()
+        return text
+
+    def numbered(self, column: str) -> tuple[Numbers, pa.Array]:
+        """Return each row's index into the different texts of a column, and those texts."""
+        used, indexes = renumbered(self.data[column], len(self.texts))
+        numbers, texts = numbered(self.texts.take(used))
+        return numbers[indexes], texts
+
+    def by_level(self) -> Iterator[tuple[Level, "Rows"]]:
+        """Split alarms by the level of their keys."""
+        numbers, sources = self.numbered("name")
+        levels = [Source.load(source).level for source in sources.to_pylist()]
+        for level in dict.fromkeys(levels):
+            own = np.array([other == level for other in levels])
+            yield level, self if own.all() else self.take(np.flatnonzero(own[numbers]))
 
     def dump(self) -> bytes:
-        return codec.dump_json(list(self.labels.items()), 2) + b"\n" + self.data.tobytes()
+        return codec.stamp(packed(self.texts) + self.data.tobytes(), 3)
 
     @classmethod
     def load(cls, stored: bytes, dtype: np.dtype[Any]) -> "Rows":
-        head, _, data = stored.partition(b"\n")
-        labels = {number: Label(*label) for number, label in codec.load_json(head)}
-        return cls(np.frombuffer(data, dtype).copy(), labels)
+        body = codec.unstamp(stored)
+        texts, stop = unpacked(body, pa.string())
+        return cls(np.frombuffer(body[stop:], dtype).copy(), texts)
 
 
 def moments(times: NDArray[np.int64], skews: NDArray[np.int64], clocks: NDArray[Any]) -> Any:

@@ -1,13 +1,18 @@
 """What travels between the stages: rows, and beside them how far their sender has come."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Rows
+
+# Flink puts an element of more than 5 MiB on disk while it receives it.
+_ROWS_AT_ONCE = 40_000
 
 
 class Progress(NamedTuple):
@@ -44,19 +49,23 @@ class Shipment:
     progress: Progress | None = None
     checkpoint: int | None = None
     """The barrier of this checkpoint is the next thing that the sender sends."""
-    complete: bool = False
-    """In a replay: nothing earlier is still to come for the keys that were sent so far."""
-    final: bool = False
-    """In a replay: nothing at all is still to come for them."""
+    fetch: Callable[[KeyGroups, int], Iterable[Rows]] | None = None
+    """How a subtask reads its own rows, where they need not travel at all."""
     receivers: int = 1
 
     def addressed(self, groups: KeyGroups) -> Iterator[tuple[str, "Shipment"]]:
         """Yield each receiver's inbox, with its share."""
-        shares = groups.by_subtask(self.rows) if self.rows else {}
-        for_all = self.progress is not None or self.checkpoint is not None or self.complete
-        for subtask in range(groups.subtasks) if for_all else shares:
-            share = replace(self, rows=shares.get(subtask), receivers=groups.subtasks)
-            yield groups.inbox_of(subtask), share
+        for subtask, rows in groups.by_subtask(self.rows).items() if self.rows else ():
+            for start in range(0, len(rows), _ROWS_AT_ONCE):
+                span = np.arange(start, min(start + _ROWS_AT_ONCE, len(rows)))
+                share = rows if len(span) == len(rows) else rows.take(span)
+                yield (
+                    groups.inbox_of(subtask),
+                    Shipment(self.sender, share, receivers=groups.subtasks),
+                )
+        if self.progress is not None or self.checkpoint is not None:
+            for subtask in range(groups.subtasks):
+                yield groups.inbox_of(subtask), replace(self, rows=None, receivers=groups.subtasks)
 
 
 class Senders:

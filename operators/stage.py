@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from oncewatch.operators.formats import load_waiting
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.location import MAX_PENDING
 from oncewatch.operators.occmap import FOREVER
@@ -65,7 +66,7 @@ class Stage(ABC):
         for group in self._subtask.groups.owned_by(self._subtask.number):
             self._store.select(self._subtask.groups.inboxes[group])
             if stored := self._store.value("waiting"):
-                rows = Rows.load(stored, self.DTYPE)
+                rows = load_waiting(stored, self.DTYPE)
                 # The machine's clock may have been set back since.
                 rows.data["arrival"] = np.minimum(rows.data["arrival"], wall)
                 self.waiting.add(rows)
@@ -116,8 +117,12 @@ class Stage(ABC):
         if not self._changed:
             return
         groups = self._subtask.groups
-        shares = groups.by_group(self.waiting.rows)
-        for group in shares.keys() | self._stored:
+        filled = set()
+        for group, rows in groups.by_group(self.waiting.rows):
             self._store.select(groups.inboxes[group])
-            self._store.set_value("waiting", shares[group].dump() if group in shares else None)
-        self._stored, self._changed = set(shares), False
+            self._store.set_value("waiting", rows.dump())
+            filled.add(group)
+        for group in self._stored - filled:
+            self._store.select(groups.inboxes[group])
+            self._store.set_value("waiting", None)
+        self._stored, self._changed = filled, False

@@ -1,70 +1,161 @@
 """The inventory: which locations exist, and what they belong to."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.keys import location_keys, numbered, strings
 from oncewatch.rules.model import Level, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
 
 Values = tuple[str, ...]
 """A location's value in each column of a level."""
 
+Numbers = NDArray[Any]
+"""Places in a listing, where -1 means none."""
+
+
+class Lines(NamedTuple):
+    """Where each row was read, for error messages."""
+
+    prefix: str
+    numbers: Sequence[int] | NDArray[np.int64]
+
+
+class Listing:
+    """The different locations of one level, numbered in the order of their first rows."""
+
+    def __init__(self, columns: Mapping[str, pa.Array], size: int) -> None:
+        complete = np.ones(size, bool)
+        for column in columns.values():
+            complete &= pc.binary_length(column).to_numpy() > 0
+        rows = np.flatnonzero(complete)
+        self.of_rows = np.full(size, -1, np.int32)
+        self.of_rows[rows], self.keys = numbered(location_keys(columns, size).take(rows))
+        is_first = np.diff(np.maximum.accumulate(self.of_rows[rows]), prepend=-1) > 0
+        self._rows = np.append(rows[is_first], 0)
+        self._columns = columns
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def find(self, keys: pa.Array) -> Numbers:
+        return np.fromiter(map(self._numbers.get, strings(keys), repeat(-1)), np.int32, len(keys))
+
+    def columns(self, numbers: Numbers) -> list[pa.Array]:
+        """Return these locations' values, column by column. They are null for -1."""
+        rows = pa.array(self._rows[numbers], mask=numbers < 0)
+        return [column.take(rows) for column in self._columns.values()]
+
+    def values(self, numbers: Numbers) -> list[Values]:
+        return list(zip(*map(strings, self.columns(numbers)), strict=True)) or [()] * len(numbers)
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return dict(zip(strings(self.keys), range(len(self)), strict=True))
+
+
+class Grouping:
+    """Which group each location belongs to."""
+
+    def __init__(self, locations: Listing, groups: Listing, parents: Numbers) -> None:
+        self.locations = locations
+        self.groups = groups
+        self.parents = parents
+        # The last entries answer for -1.
+        self._parents = np.append(parents, -1)
+        self._sizes = np.bincount(parents[parents >= 0], minlength=len(groups) + 1)
+
+    def groups_of(self, keys: pa.Array) -> Numbers:
+        return self._parents[self.locations.find(keys)]
+
+    def sizes(self, group_keys: pa.Array) -> Numbers:
+        return self._sizes[self.groups.find(group_keys)]
+
+    def members(self, group_key: str) -> Numbers:
+        (group,) = self.groups.find(pa.array([group_key]))
+        order, stops = self._by_group
+        return order[stops[group] - self._sizes[group] : stops[group]]
+
+    @cached_property
+    def _by_group(self) -> tuple[Numbers, Numbers]:
+        order = self.parents.argsort(kind="stable")[np.count_nonzero(self.parents < 0) :]
+        return order, self._sizes.cumsum()
+
 
 class Inventory:
     """A table with one column per location level. An empty cell means "none"."""
 
-    def __init__(self, columns: Sequence[str], rows: Iterable[tuple[str, Values]]) -> None:
-        """Take each row with the place where it was read, for error messages."""
+    def __init__(self, columns: Sequence[str], values: Sequence[Any], lines: Lines) -> None:
+        """Take each column's texts, in a list or an Arrow array."""
         self.columns = tuple(map(fold, columns))
-        self._rows = list(rows)
-        self._parents: dict[tuple[Level, Level], dict[Values, Values]] = {}
+        self._values = [v if isinstance(v, pa.Array) else pa.array(v, pa.string()) for v in values]
+        self._lines = lines
+        self._listings: dict[Level, Listing] = {}
+        self._groupings: dict[tuple[Level, Level], Grouping] = {}
         self._determined: dict[tuple[Level, str], bool] = {}
-        self._members: dict[tuple[Level, Level], dict[Values, set[Values]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What is worked out from the table is larger than the table, so it does not travel."""
+        return Inventory, (self.columns, self._values, self._lines)
 
     def has(self, level: Level) -> bool:
         return set(level) <= set(self.columns)
 
-    def parents(self, level: Level, wider: Level) -> Mapping[Values, Values]:
-        """Map each location to the one it belongs to. Belonging to two is a UsageError."""
-        if (level, wider) not in self._parents:
-            first: dict[Values, tuple[Values, str]] = {}
-            for source, location, parent in self._pairs(level, wider):
-                known, known_source = first.setdefault(location, (parent, source))
-                if known != parent:
-                    raise UsageError(
-                        f"the inventory lists {describe(level, location)} under "
-                        f"{describe(wider, known)} ({known_source}) and under "
-                        f"{describe(wider, parent)} ({source}); keep one of the rows or, if "
-                        "names repeat between groups, put both columns in the rule's 'by'"
-                    )
-            self._parents[level, wider] = {key: parent for key, (parent, _) in first.items()}
-        return self._parents[level, wider]
+    def listing(self, level: Level) -> Listing:
+        if level not in self._listings:
+            columns = {column: self._values[self.columns.index(column)] for column in level}
+            self._listings[level] = Listing(columns, len(self._lines.numbers))
+        return self._listings[level]
 
-    def members(self, level: Level, wider: Level) -> Mapping[Values, set[Values]]:
-        """Map each group to the locations in it."""
-        if (level, wider) not in self._members:
-            members: dict[Values, set[Values]] = {}
-            for location, parent in self.parents(level, wider).items():
-                members.setdefault(parent, set()).add(location)
-            self._members[level, wider] = members
-        return self._members[level, wider]
+    def grouping(self, level: Level, wider: Level) -> Grouping:
+        """It is a UsageError if a location belongs to two groups."""
+        if (level, wider) not in self._groupings:
+            locations, groups = self.listing(level), self.listing(wider)
+            rows = np.flatnonzero((locations.of_rows >= 0) & (groups.of_rows >= 0))
+            own, theirs = locations.of_rows[rows], groups.of_rows[rows]
+            parents = np.full(len(locations), -1, np.int32)
+            parents[own[::-1]] = theirs[::-1]
+            for other in np.flatnonzero(parents[own] != theirs)[:1]:
+                both = rows[[np.argmax(own == own[other]), other]]
+                (location,) = locations.values(own[[other]])
+                under = [
+                    f"under {describe(wider, group)} ({self._lines.prefix}{self._lines.numbers[n]})"
+                    for n, group in zip(both, groups.values(groups.of_rows[both]), strict=True)
+                ]
+                raise UsageError(
+                    f"the inventory lists {describe(level, location)} {' and '.join(under)}; keep "
+                    "one of the rows or, if names repeat between groups, put both columns in the "
+                    "rule's 'by'"
+                )
+            self._groupings[level, wider] = Grouping(locations, groups, parents)
+        return self._groupings[level, wider]
 
-    def sole_parents(self, by: Sequence[str], per: Sequence[str]) -> dict[Values, Values]:
-        """Like `parents`, for columns as typed. It is empty where they give no single answer."""
+    def sole_parents(self, by: Sequence[str], per: Sequence[str]) -> list[pa.Array]:
+        """Return the columns of a table of locations with their groups, for columns as typed.
+
+        There are none where those give no single answer.
+        """
         level, wider = tuple(map(fold, by)), tuple(map(fold, per))
         with suppress(UsageError):
             if self.has((*level, *wider)) and not set(wider) <= set(level):
-                return dict(self.parents(level, wider))
-        return {}
+                grouping = self.grouping(level, wider)
+                if len(placed := np.flatnonzero(grouping.parents >= 0)):
+                    groups = grouping.groups.columns(grouping.parents[placed])
+                    return grouping.locations.columns(placed) + groups
+        return []
 
     def orphans(self, level: Level, wider: Level) -> list[Values]:
         """Return the locations that are listed, but under no group."""
-        parents = self.parents(level, wider)
-        return [location for location in self.parents(level, ()) if location not in parents]
-
-    def lists(self, level: Level, location: Values) -> bool:
-        return location in self.parents(level, ())
+        return self.listing(level).values(np.flatnonzero(self.grouping(level, wider).parents < 0))
 
     def supplies(self, present: Collection[str], column: str) -> bool:
         """Tell whether events with the `present` columns can get `column` from here.
@@ -77,35 +168,29 @@ class Inventory:
         if any(self._determines(level, column) for level in _sources(known)):
             return True
         for level in _sources(known):
-            if len(self.parents(level, ())) >= len(self.parents((column,), ())):
-                self.parents(level, (column,))
+            if len(self.listing(level)) >= len(self.listing((column,))):
+                self.grouping(level, (column,))
         return False
 
-    def look_up(self, known: Mapping[str, str], column: str) -> str | None:
-        """Return the value in `column` that the `known` values imply, if they imply one."""
+    def look_up(self, known: Mapping[str, pa.Array], column: str, size: int) -> pa.Array:
+        """Return the values in `column` that the `known` ones imply, and null where none do."""
+        found = pa.nulls(size, pa.string())
         levels = _sources(tuple(sorted(known.keys() & self.columns)))
         for level in levels if column in self.columns else ():
-            location = tuple(known[name] for name in level)
-            if self._determines(level, column) and (
-                parent := self.parents(level, (column,)).get(location)
-            ):
-                return parent[0]
-        return None
+            if found.null_count and self._determines(level, column):
+                grouping = self.grouping(level, (column,))
+                keys = location_keys({name: known[name] for name in level}, size)
+                found = pc.coalesce(found, *grouping.groups.columns(grouping.groups_of(keys)))
+        return found
 
     def _determines(self, level: Level, column: str) -> bool:
         if (level, column) not in self._determined:
             try:
-                self._determined[level, column] = bool(self.parents(level, (column,)))
+                is_placed = self.grouping(level, (column,)).parents >= 0
+                self._determined[level, column] = bool(is_placed.any())
             except UsageError:
                 self._determined[level, column] = False
         return self._determined[level, column]
-
-    def _pairs(self, level: Level, wider: Level) -> Iterable[tuple[str, Values, Values]]:
-        own, others = ([self.columns.index(c) for c in columns] for columns in (level, wider))
-        for source, row in self._rows:
-            location, parent = tuple(row[i] for i in own), tuple(row[i] for i in others)
-            if all(location) and all(parent):
-                yield source, location, parent
 
 
 def _sources(known: Level) -> list[Level]:
@@ -133,8 +218,8 @@ def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
                 )
     for rule in rules:
         if inventory and rule.incident and inventory.has((*rule.level, *rule.incident.level)):
-            finer = len(inventory.parents(rule.level, ())) >= len(
-                inventory.parents(rule.incident.level, ())
+            finer = len(inventory.listing(rule.level)) >= len(
+                inventory.listing(rule.incident.level)
             )
             if rule.incident.share or finer:
-                inventory.parents(rule.level, rule.incident.level)
+                inventory.grouping(rule.level, rule.incident.level)

@@ -54,7 +54,7 @@ def build_live_job(
         folder = FolderFunction(plan, settings, env.get_parallelism(), lock)
         sources.append(named(ticks.process(folder, KEYED), "folder").set_parallelism(1))
 
-    streams = count_and_judge(sources, plan, settings)
+    streams = count_and_judge(env, sources, plan, settings)
     alerts = AlertFunction(settings.alertmanager, identity if settings.watchdog else None)
     named(by_key(side_output(streams["incidents"], ALERTS)).process(alerts, BYTES), "alerts")
     if kafka and isinstance(settings.out, Topic):

@@ -22,6 +22,7 @@ from oncewatch.operators.shipments import Progress, Sender, Shipment
 from oncewatch.operators.timing.coverage import Wait
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.topic import Stamps
+from oncewatch.rules.keys import strings
 
 _NAMED_ROWS = 4096
 
@@ -81,7 +82,7 @@ class Sending:
                 skews = stamps.skew[start + off].tolist()
                 self._skews.note(dict(zip(_devices(piece, rows[off]), skews, strict=True)), wall)
         batch = join([piece.decoded.batch for piece in pieces])
-        for packed, _ in pack(batch, self._alarms, stamps.take(np.concatenate(used))):
+        for packed in pack(batch, self._alarms, stamps.take(np.concatenate(used))):
             yield from addressed(Shipment(self._sender, packed), self._groups)
 
     def progress(self, progress: Progress, waits: Iterable[Wait]) -> Iterator[Any]:
@@ -96,6 +97,7 @@ class Sending:
 def _devices(piece: Piece, rows: Any) -> list[str]:
     """Name each row's device by its location, and any column that looks like a device's."""
     names = dict.fromkeys([*piece.layout.locations.values(), *piece.layout.devices])
-    numbers, devices = combine([piece.block.columns[name] for name in names], rows)
+    numbers, columns = combine([piece.block.columns[name] for name in names], rows)
+    devices = list(zip(*map(strings, columns), strict=True)) or [()]
     named = [", ".join(filter(None, values))[:200] or "unnamed" for values in devices]
     return [named[number] for number in numbers.tolist()]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 from oncewatch.job.reading.batches import Batch
 from oncewatch.job.reading.columns import Layout
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
-from oncewatch.job.reading.places import Locator, Place
-from oncewatch.job.reading.table import Block, coded, texts
+from oncewatch.job.reading.places import Locator, Places
+from oncewatch.job.reading.table import Block, coded, encoded, texts
 from oncewatch.job.reading.times import Milliseconds, TimeReader
 from oncewatch.operators.events import EVENT, Origin, digest
 from oncewatch.operators.records import Reject
+from oncewatch.rules.keys import numbered, strings
 from oncewatch.rules.model import Alarm, Cleared, token
 from oncewatch.rules.names import fold, quoted
 
-_MAX_NOTICES = 100_000
+_MAX_NOTICES = 1_000_000
 
 
 @dataclass
@@ -51,17 +52,17 @@ def _digest_of(name: str, cleared: bool) -> int:
 
 def combine(
     columns: Sequence[pa.Array], rows: NDArray[np.intp]
-) -> tuple[NDArray[np.int32], list[tuple[str, ...]]]:
-    """Number the combinations of values that `columns` have in `rows`."""
-    numbers = np.zeros(len(rows), np.int32)
-    combinations: list[tuple[str, ...]] = [()]
+) -> tuple[NDArray[np.int32], list[pa.Array]]:
+    """Number the combinations of values that `columns` have in `rows`, and return their columns."""
+    numbers, combinations = np.zeros(len(rows), np.int32), list[pa.Array]()
     for column in columns:
-        indexes, values = coded(column.take(rows))
-        size = len(values)
-        joint = pa.array(numbers.astype(np.int64) * size + indexes).dictionary_encode()
-        numbers = joint.indices.to_numpy()
-        found = joint.dictionary.to_numpy().tolist()
-        combinations = [(*combinations[n // size], values[n % size]) for n in found]
+        indexes, values = encoded(column.take(rows))
+        if combinations:
+            indexes, found = numbered(pa.array(numbers.astype(np.int64) * len(values) + indexes))
+            earlier, own = np.divmod(found.to_numpy(), max(1, len(values)))
+            combinations, values = [other.take(earlier) for other in combinations], values.take(own)
+        numbers = indexes
+        combinations.append(values)
     return numbers, combinations
 
 
@@ -90,23 +91,24 @@ class Decoder:
         valid[list(faults)] = False
 
         digests = [_digest_of(*alarm) for alarm in alarms]
+        named = self._locator.alarms.values()
         wanted = np.array(
-            [[self._every_alarm or d in named for d in digests] for named in self._locator.alarms],
-            bool,
-        ).reshape(len(self._locator.levels), len(digests))
+            [[self._every_alarm or d in own for d in digests] for own in named], bool
+        ).reshape(len(named), len(digests))
         rows = np.flatnonzero(valid & wanted.any(axis=0)[kinds])
         numbers, combinations = combine([block.columns[c] for c in layout.locations.values()], rows)
-        columns = tuple(layout.locations)
-        places = [self._locator.place(columns, values) for values in combinations]
+        size = len(combinations[0]) if combinations else 1
+        places = self._locator.place(dict(zip(layout.locations, combinations, strict=True)), size)
 
-        notices = []
-        if any(None in place.slots or any(place.unknown) for place in places):
+        notices, keys = [], places.slots.columns[::2]
+        if any(k.null_count for k in keys) or any(k.null_count < size for k in places.unknown):
             concerns = wanted[:, kinds[rows]].T
-            placed = np.array([[slot is not None for slot in p.slots] for p in places])[numbers]
-            lost = ~(concerns & placed).any(axis=1)
-            for index in np.flatnonzero(lost).tolist():
-                faults[int(rows[index])] = self._no_place(places[numbers[index]], concerns[index])
-            rows, numbers, concerns = rows[~lost], numbers[~lost], concerns[~lost]
+            placed = np.array([key.is_valid().to_numpy() for key in keys]).T[numbers]
+            lost = np.flatnonzero(~(concerns & placed).any(axis=1))
+            why = cache(partial(self._no_place, places))
+            lacks = map(why, numbers[lost].tolist(), concerns[lost].argmax(axis=1).tolist())
+            faults.update(zip(rows[lost].tolist(), lacks, strict=True))
+            rows, numbers, concerns = (np.delete(x, lost, 0) for x in (rows, numbers, concerns))
             for detail, index in self._unknown(places, numbers, concerns):
                 notices.append(_reject(block, origin, int(rows[index]), "unknown-location", detail))
 
@@ -121,7 +123,7 @@ class Decoder:
         rejects = [_reject(block, origin, row, *faults[row]) for row in sorted(faults)]
         seen = np.flatnonzero(np.bincount(kinds[valid], minlength=len(alarms))).tolist()
         return Decoded(
-            Batch(origin, events, numbers, [place.slots for place in places]),
+            Batch(origin, events, numbers, places.slots),
             records=len(times) + len(block.rejects),
             rejects=block.rejects + rejects,
             notices=notices,
@@ -133,33 +135,29 @@ class Decoder:
             },
         )
 
-    def _no_place(self, place: Place, concerns: NDArray[np.bool_]) -> tuple[str, str]:
-        if place.too_long:
+    def _no_place(self, places: Places, number: int, level: int) -> tuple[str, str]:
+        if places.too_long[number]:
             return "too-long", f"a location is longer than {MAX_LOCATION_CHARS} characters"
-        level = int(concerns.argmax())
         needed = quoted(self._locator.levels[level])
-        if place.unknown[level]:
-            return (
-                "unknown-location",
-                f"the inventory lacks {place.unknown[level]}, so gives no {needed}",
-            )
+        if lack := places.lack(level, number):
+            return "unknown-location", f"the inventory lacks {lack}, so gives no {needed}"
         return "missing-location", f"the record has no value for {needed}"
 
     def _unknown(
-        self, places: list[Place], numbers: NDArray[np.int32], concerns: NDArray[np.bool_]
+        self, places: Places, numbers: NDArray[np.int32], concerns: NDArray[np.bool_]
     ) -> Iterator[tuple[str, int]]:
         """Yield a notice, and an event to show, for each unknown location not yet reported."""
-        for level in range(concerns.shape[1]):
-            indexes = np.flatnonzero(concerns[:, level])
+        for level, keys in enumerate(places.unknown):
+            is_unknown = keys.is_valid().to_numpy(zero_copy_only=False)
+            indexes = np.flatnonzero(concerns[:, level] & is_unknown[numbers])
             present, firsts = np.unique(numbers[indexes], return_index=True)
-            for number, first in zip(present.tolist(), firsts.tolist(), strict=True):
-                location = places[number].unknown[level]
-                if location and location not in self._noticed:
+            for key, index in zip(strings(keys.take(present)), indexes[firsts], strict=True):
+                if key not in self._noticed:
                     if len(self._noticed) >= _MAX_NOTICES:
                         self._noticed.clear()
-                    self._noticed.add(location)
-                    detail = f"the inventory lacks {location}: it is counted, but not in shares"
-                    yield detail, int(indexes[first])
+                    self._noticed.add(key)
+                    lack = places.lack(level, numbers[index])
+                    yield f"the inventory lacks {lack}: it is counted, but not in shares", index
 
 
 def _alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[tuple[str, bool]]]:

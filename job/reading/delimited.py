@@ -77,7 +77,7 @@ class DelimitedTable(Table):
                 pyarrow.csv.ParseOptions(delimiter=self._separator),
                 pyarrow.csv.ConvertOptions(
                     include_columns=names,
-                    column_types=dict.fromkeys(names, _CODED) | {names[0]: pa.string()},
+                    column_types=dict.fromkeys(names, pa.string()) | {names[1]: _CODED},
                 ),
             )
         except pa.ArrowInvalid:

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+
 from oncewatch.job.reading.containers import open_table
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.rows import IsKnown
-from oncewatch.job.reading.table import Table, coded
+from oncewatch.job.reading.table import Table, encoded
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Inventory, Values, check_inventory
+from oncewatch.rules.inventory import Inventory, Lines, check_inventory
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import fold, quoted
 
@@ -32,19 +35,17 @@ def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
     renamed = {fold(column): name for name, column in options.maps.items()}
     table = _open(path, options, lambda name: fold(name) in levels or fold(name) in renamed)
     table.find_more_columns()
-    rows: list[tuple[str, Values]] = []
+    parts, positions = [], []
     for block in table.blocks(table.columns) if table.columns else ():
         # A footer or a note is one cell. Anything wider may be a location, and totals need it.
         for reject in block.rejects:
             if reject.reason != "bad-record" or not reject.detail.endswith("found 1"):
                 raise UsageError(f"cannot read the inventory at {reject.source}: {reject.detail}")
-        columns = [
-            [values[index] for index in indexes.tolist()]
-            for indexes, values in (coded(block.columns[name]) for name in table.columns)
-        ]
-        sources = map(table.origin.at, block.positions.tolist())
-        rows += zip(sources, zip(*columns, strict=True), strict=True)
-    if not rows:
+        if len(block.positions):
+            columns = (encoded(block.columns[name]) for name in table.columns)
+            parts.append([values.take(indexes) for indexes, values in columns])
+            positions.append(block.positions)
+    if not parts:
         raise UsageError(f"the inventory {path} lists no locations")
 
     own = [fold(column) for column in table.columns]
@@ -54,7 +55,8 @@ def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
             f"the inventory {path} has none of the rules' columns ({quoted(sorted(levels))}); "
             f"it has {quoted(table.columns)}"
         )
-    return Inventory(names, rows)
+    values = [pa.concat_arrays(list(column)) for column in zip(*parts, strict=True)]
+    return Inventory(names, values, Lines(f"{table.origin.name}:", np.concatenate(positions)))
 
 
 def _open(path: Path, options: ReadOptions, is_known: IsKnown) -> Table:

@@ -1,27 +1,36 @@
 """Where an event lies at each level that a rule counts by, with the inventory filling the gaps."""
 
-from collections.abc import Collection, Sequence
-from functools import lru_cache
+import json
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from oncewatch.job.reading.columns import missing_column
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
-from oncewatch.operators.events import digest, location_key
+from oncewatch.operators.arrays import Marks
+from oncewatch.operators.events import digest
 from oncewatch.operators.location import by_level
 from oncewatch.rules.inventory import Inventory, describe
+from oncewatch.rules.keys import location_keys
 from oncewatch.rules.model import Level, Rule, alarms_of
 from oncewatch.rules.names import quoted
 
-Slot = tuple[str, str]
-"""A location's key, and the key of the wider levels that its incidents are grouped by."""
 
+class Places(NamedTuple):
+    """`slots` are as in a Batch. `unknown` has, for each level, the key of what the inventory
+    should list and does not, or else null."""
 
-class Place(NamedTuple):
-    """A slot for each level, or None; and for each level what the inventory lacks, if anything."""
+    slots: pa.Table
+    unknown: list[pa.Array]
+    too_long: Marks
 
-    slots: tuple[Slot | None, ...]
-    unknown: tuple[str, ...]
-    too_long: bool = False
+    def lack(self, level: int, number: int) -> str:
+        """Describe what the inventory lacks for a place, if anything."""
+        key = self.unknown[level][number].as_py()
+        return describe(*zip(*json.loads(key).items(), strict=True)) if key else ""
 
 
 class Locator:
@@ -29,17 +38,16 @@ class Locator:
         self._inventory = inventory
         self._levels = by_level(rules)
         self.levels = list(self._levels)
-        self.alarms = [
-            {digest(name) for rule in level_rules for name in alarms_of(rule.episode)}
-            for level_rules in self._levels.values()
-        ]
+        self.alarms = {
+            level: {digest(name) for rule in level_rules for name in alarms_of(rule.episode)}
+            for level, level_rules in self._levels.items()
+        }
         """For each level, the digests of the alarms that its rules name."""
         self._wider = {level: _wider_columns(level, rules) for level, rules in self._levels.items()}
         self._needed = sorted({c for level, wider in self._wider.items() for c in (*level, *wider)})
         self.columns = list(
             dict.fromkeys([*self._needed, *(inventory.columns if inventory else ())])
         )
-        self.place = lru_cache(maxsize=1 << 20)(self._place)
 
     def missing(self, present: Collection[str]) -> list[str]:
         """Return the columns that neither those in `present` nor the inventory can give."""
@@ -62,32 +70,66 @@ class Locator:
             )
             raise missing_column(column, found, advice)
 
-    def _place(self, columns: tuple[str, ...], values: tuple[str, ...]) -> Place:
-        given = {column: value for column, value in zip(columns, values, strict=True) if value}
-        if any(len(value) > MAX_LOCATION_CHARS for value in values):
-            return Place((None,) * len(self.levels), ("",) * len(self.levels), too_long=True)
-        known, inventory = given, self._inventory
-        if inventory:
-            found = {c: inventory.look_up(given, c) for c in self._needed if c not in given}
-            known = given | {column: value for column, value in found.items() if value}
-        slots, unknown = [], []
-        for level, wider in self._wider.items():
-            complete = all(column in known for column in level)
-            location = {column: known[column] for column in level if complete}
-            context = {column: known[column] for column in wider if column in known}
-            slots.append((location_key(location), location_key(context)) if complete else None)
-            unknown.append(self._unknown(level, location if complete else None, given))
-        return Place(tuple(slots), tuple(unknown))
+    def place(self, columns: Mapping[str, pa.Array], size: int) -> Places:
+        """Take so many combinations of values. Empty text is no value."""
+        too_long, shapes = np.zeros(size, bool), np.zeros(size, np.int64)
+        filled = {}
+        for name, column in columns.items():
+            lengths = pc.binary_length(column).to_numpy()
+            if lengths.max(initial=0) > MAX_LOCATION_CHARS:
+                too_long |= pc.utf8_length(column).to_numpy() > MAX_LOCATION_CHARS
+            filled[name] = lengths > 0
+            if 0 < np.count_nonzero(lengths) < size:
+                shapes = np.unique(2 * shapes + filled[name], return_inverse=True)[1]
+        if not (shapes.any() or too_long.any()):
+            given = {name: column for name, column in columns.items() if filled[name].all()}
+            found = self._place_alike(given, size)
+        else:
+            parts, indexes, done = [], np.zeros(size, np.int64), 0
+            for shape in np.unique(shapes).tolist():
+                rows = np.flatnonzero(shapes == shape)
+                given = {
+                    n: column.take(rows) for n, column in columns.items() if filled[n][rows[0]]
+                }
+                parts.append(self._place_alike(given, len(rows)))
+                indexes[rows], done = done + np.arange(len(rows)), done + len(rows)
+            order = pa.array(indexes, mask=too_long)
+            found = [pa.concat_arrays(list(part)).take(order) for part in zip(*parts, strict=True)]
+        slots = [column for index, column in enumerate(found) if index % 3 < 2]
+        return Places(pa.table(slots, list(map(str, range(len(slots))))), found[2::3], too_long)
 
-    def _unknown(self, level: Level, location: dict[str, str] | None, given: dict[str, str]) -> str:
-        """Describe the location if the inventory should list it and does not."""
-        inventory = self._inventory
-        if not (inventory and level and inventory.has(level)):
-            return ""
-        if location is None:
-            location = {c: given[c] for c in sorted(given) if c in inventory.columns}
-        columns, values = tuple(location), tuple(location.values())
-        return describe(columns, values) if values and not inventory.lists(columns, values) else ""
+    def _place_alike(self, given: Mapping[str, pa.Array], size: int) -> list[pa.Array]:
+        """Return each level's keys, contexts and unknown keys, where all have the same columns."""
+        inventory, nothing = self._inventory, pa.nulls(size, pa.string())
+        known = dict.fromkeys(self._needed, nothing) | dict(given)
+        if inventory:
+            known |= {c: inventory.look_up(given, c, size) for c in self._needed if c not in given}
+        found = []
+        for level, wider in self._wider.items():
+            keys = location_keys({column: known[column] for column in level}, size)
+            contexts = _contexts({column: known[column] for column in wider}) if wider else nothing
+            unknown = nothing
+            if inventory and level and inventory.has(level):
+                unknown = _unlisted(inventory, level, keys)
+                listed = {c: given[c] for c in sorted(given) if c in inventory.columns}
+                if keys.null_count and listed:
+                    own = _unlisted(inventory, tuple(listed), location_keys(listed, size))
+                    unknown = pc.if_else(keys.is_null(), own, unknown)
+            found += [keys, contexts, unknown]
+        return found
+
+
+def _contexts(columns: Mapping[str, pa.Array]) -> pa.Array:
+    """Return keys that leave out the columns which are null."""
+    keys = (location_keys({name: columns[name]}, len(columns[name])) for name in sorted(columns))
+    pairs = (pc.binary_replace_slice(pc.utf8_rtrim(key, "}"), 0, 1, ", ") for key in keys)
+    joined = pc.binary_join_element_wise(*pairs, "", null_handling="replace")
+    return pc.binary_join_element_wise("{", pc.utf8_ltrim(joined, ", "), "}", "")
+
+
+def _unlisted(inventory: Inventory, level: Level, keys: pa.Array) -> pa.Array:
+    is_listed = inventory.listing(level).find(keys) >= 0
+    return pc.if_else(is_listed, pa.scalar(None, pa.string()), keys)
 
 
 def _wider_columns(level: Level, rules: Sequence[Rule]) -> list[str]:

@@ -9,13 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.text import readable
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
+from oncewatch.rules.keys import buffers, strings
 
 BLOCK_ROWS = 200_000
+
+_SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))
 
 
 @dataclass
@@ -81,17 +85,25 @@ def texts(column: pa.Array) -> pa.Array:
         return pa.array([v and readable(v) for v in column.to_pylist()], pa.string())
 
 
-def coded(column: pa.Array) -> tuple[NDArray[np.int32], list[str]]:
+def encoded(column: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
     """Return each cell as an index into the column's trimmed values. A null is empty text."""
+    if pa.types.is_dictionary(column.type) and len(column.dictionary) > len(column):
+        column = column.dictionary_decode()
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode()
-    # Fixed-width exports pad with zero bytes.
-    values = [(value or "").rstrip("\0").strip() for value in texts(column.dictionary).to_pylist()]
-    indexes = column.indices.cast(pa.int32())
+    values, indexes = texts(column.dictionary).fill_null(""), column.indices.cast(pa.int32())
+    _, data = buffers(values)
+    if len(data) and not ord(" ") < data.min() <= data.max() <= ord("~"):
+        # Fixed-width exports pad with zero bytes.
+        values = pc.utf8_trim(pc.utf8_rtrim(values, "\0"), _SPACES)
     if indexes.null_count:
-        indexes = indexes.fill_null(len(values))
-        values.append("")
+        indexes, values = indexes.fill_null(len(values)), pa.concat_arrays([values, pa.array([""])])
     return indexes.to_numpy(), values
+
+
+def coded(column: pa.Array) -> tuple[NDArray[np.int32], list[str]]:
+    indexes, values = encoded(column)
+    return indexes, strings(values)
 
 
 def number_text(value: float | None) -> str | None:

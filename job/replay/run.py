@@ -22,7 +22,6 @@ from oncewatch.job.replay.summary import show_choices, show_summary, summarize
 from oncewatch.job.runtime.jvm import REPLAY_OPTIONS, flink_errors, is_embedded, jvm
 from oncewatch.job.settings import Remote, Settings, Topic
 from oncewatch.job.terminal import meter, say
-from oncewatch.operators.events import duplicates
 from oncewatch.rules.errors import UsageError
 
 
@@ -69,11 +68,11 @@ def _count(settings: Settings, plan: Plan, reader: FileReader, out: Path) -> Int
             result = submitted.result().get_job_execution_result()
             assert intake.last is not None
             results.clear_results(out)
-            write_legend(out, plan.rules, plan.inventory)
             writer.finish(intake.last)
+            write_legend(out, plan.rules, plan.inventory)
             if "id" in settings.reading.maps:
-                batches = map(spool.batch, range(len(spool.contents.slices)))
-                intake.duplicates = sum(int(duplicates(b.events, b.places).sum()) for b in batches)
+                batches = map(spool.batch, spool.contents.slices)
+                intake.duplicates = sum(batch.count_duplicates() for batch in batches)
             while not result.done():
                 written = sum(map(_size, (out / "frequencies").iterdir()))
                 progress.update(f"Counting: {written >> 20:,} MiB of frequencies written")

@@ -6,20 +6,22 @@ Sorted runs on disk let the job then take it a slice at a time, in bounded memor
 
 import pickle
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.batches import Batch
-from oncewatch.job.reading.places import Slot
-from oncewatch.operators.events import EVENT, Events, Origin, concatenate
+from oncewatch.job.reading.batches import Batch, join, pack
+from oncewatch.operators.events import EVENT, Origin
+from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import Reject
+from oncewatch.operators.rows import Rows
+from oncewatch.rules.model import Level
 
 SLICE_EVENTS = 4_000_000
 MAX_SLICES = 2000
@@ -28,7 +30,7 @@ _SAMPLES_PER_SLICE = 1000
 
 @dataclass(frozen=True)
 class Slice:
-    """The events before `end` that no earlier slice holds, as (first, stop) ranges of the spool."""
+    """The events before `end` that no earlier slice holds, as a (first, stop) range of each run."""
 
     end: int
     ranges: list[tuple[int, int]]
@@ -37,7 +39,6 @@ class Slice:
 @dataclass(frozen=True)
 class Contents:
     slices: list[Slice]
-    slots: list[tuple[Slot | None, ...]]
     end_of_input: int
 
 
@@ -56,14 +57,27 @@ class Spool:
         contents: Contents = pickle.loads((self.folder / "contents").read_bytes())
         return contents
 
-    def end_of_input(self) -> int:
-        return self.contents.end_of_input
+    def batch(self, piece: Slice) -> Batch:
+        parts = []
+        for number, (first, stop) in enumerate(piece.ranges):
+            if first < stop or not number:
+                run = _read_run(self.folder, number)
+                parts.append(
+                    run if stop - first == len(run.events) else run.take(slice(first, stop))
+                )
+        return join(parts)
 
-    def batch(self, index: int) -> Batch:
-        ranges = self.contents.slices[index].ranges
-        events = concatenate([_read(self.folder / "events", EVENT, *span) for span in ranges])
-        places = [_read(self.folder / "places", np.dtype("<i4"), *span) for span in ranges]
-        return Batch(Origin(), events, np.concatenate(places), self.contents.slots)
+    def rows(
+        self, piece: Slice, alarms: Mapping[Level, set[int]], groups: KeyGroups, subtask: int
+    ) -> Iterator[Rows]:
+        """Yield one subtask's share of a slice, level by level."""
+        batch = self.batch(piece)
+        for number, level in enumerate(alarms):
+            own = batch
+            if groups.subtasks > 1:
+                is_own = groups.subtasks_of(batch.keys(number).fill_null("{}")) == subtask
+                own = batch.take(np.flatnonzero(is_own[batch.places]))
+            yield from pack(own, alarms, only=level)
 
     def reject_lines(self) -> Iterator[list[str]]:
         with (self.folder / "rejects").open(encoding="utf-8", newline="\n") as file:
@@ -71,8 +85,17 @@ class Spool:
                 yield [line[:-1] for line in lines]
 
 
-def _read(path: Path, dtype: np.dtype[Any], first: int, stop: int) -> NDArray[Any]:
-    return np.fromfile(path, dtype, stop - first, offset=first * dtype.itemsize)
+def _read_run(folder: Path, number: int) -> Batch:
+    """The files are mapped, so only what is used is read."""
+    events, places, slots = (
+        pa.memory_map(str(path)).read_buffer() for path in _run(folder, number)
+    )
+    table = pa.ipc.open_stream(slots).read_all()
+    return Batch(Origin(), np.frombuffer(events, EVENT), np.frombuffer(places, "<i4"), table)
+
+
+def _run(folder: Path, number: int) -> list[Path]:
+    return [folder / f"{name}-{number}" for name in ("events", "places", "slots")]
 
 
 class SpoolWriter:
@@ -80,55 +103,66 @@ class SpoolWriter:
         self._folder = folder
         self._slice_events = slice_events
         self._step = max(1, slice_events // _SAMPLES_PER_SLICE)
-        self._numbers: dict[tuple[Slot | None, ...], int] = {}
-        self._events: list[Events] = []
-        self._places: list[NDArray[np.int32]] = []
-        self._buffered = 0
-        self._runs: list[tuple[int, int]] = []
+        self._sizes: list[int] = []
+        self._run: _RunWriter | None = None
         self._samples: list[NDArray[np.int64]] = []
-        for name in ("events", "places", "rejects"):
-            (folder / name).touch()
+        (folder / "rejects").touch()
 
     def add(self, batch: Batch, rejects: Sequence[Reject]) -> None:
         if rejects:
             with (self._folder / "rejects").open("a", encoding="utf-8", newline="\n") as file:
                 file.writelines(reject.line() + "\n" for reject in rejects)
-        numbers = [self._numbers.setdefault(slots, len(self._numbers)) for slots in batch.slots]
-        self._events.append(batch.events)
-        self._places.append(np.array(numbers, np.int32)[batch.places])
-        self._buffered += len(batch.events)
-        if self._buffered >= self._slice_events:
-            self._write_run(sort=True)
+        if self._run and self._sizes[-1] >= self._slice_events:
+            self._sort_run()
+        if not self._run:
+            self._run = _RunWriter(_run(self._folder, len(self._sizes)))
+            self._sizes.append(0)
+        self._run.add(batch)
+        self._sizes[-1] += len(batch.events)
 
     def finish(self, end_of_input: int) -> None:
-        self._write_run(sort=bool(self._runs))
         draft = self._folder / "draft"
-        draft.write_bytes(pickle.dumps(Contents(self._slices(), list(self._numbers), end_of_input)))
+        draft.write_bytes(pickle.dumps(Contents(self._slices(), end_of_input)))
         draft.rename(self._folder / "contents")
 
     def _slices(self) -> list[Slice]:
         """Cut the runs into slices. There is always one, and an instant is never cut."""
-        if len(self._runs) == 1:
-            return [Slice(FOREVER, self._runs)]
+        if len(self._sizes) == 1:
+            return [Slice(FOREVER, [(0, self._sizes[0])])]
+        self._sort_run()
         samples = np.sort(np.concatenate(self._samples))
         per_slice = max(self._slice_events // self._step, len(samples) // MAX_SLICES + 1)
         ends = [*np.unique(samples[per_slice::per_slice]).tolist(), FOREVER]
-        cuts = []
-        for first, stop in self._runs:
-            times = _read(self._folder / "events", EVENT, first, stop)["time"]
-            cuts.append([first, *(first + times.searchsorted(ends)).tolist()])
+        runs = (_read_run(self._folder, number).events for number in range(len(self._sizes)))
+        cuts = [[0, *events["time"].searchsorted(ends).tolist()] for events in runs]
         return [Slice(end, [(c[i], c[i + 1]) for c in cuts]) for i, end in enumerate(ends)]
 
-    def _write_run(self, sort: bool) -> None:
-        if sort and self._events:
-            events, places = concatenate(self._events), np.concatenate(self._places)
-            self._events.clear()
-            order = events["time"].argsort(kind="stable")
-            self._events, self._places = [events.take(order)], [places[order]]
-            self._samples.append(self._events[0]["time"][:: self._step].copy())
-        for name, parts in (("events", self._events), ("places", self._places)):
-            with (self._folder / name).open("ab") as file:
-                file.writelines(part.data for part in parts)
-        first = self._runs[-1][1] if self._runs else 0
-        self._runs.append((first, first + self._buffered))
-        self._events, self._places, self._buffered = [], [], 0
+    def _sort_run(self) -> None:
+        number, self._run = len(self._sizes) - 1, None
+        run = _read_run(self._folder, number)
+        times = run.events["time"]
+        if (times[1:] < times[:-1]).any():
+            order = times.argsort(kind="stable")
+            events, places = run.events.take(order), run.places[order]
+            for path, column in zip(_run(self._folder, number), (events, places), strict=False):
+                column.tofile(path)
+            times = events["time"]
+        self._samples.append(times[:: self._step].copy())
+
+
+class _RunWriter:
+    """Appends to a run's files, which are whole after every batch."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self._paths = paths
+        self._slots = 0
+        self._has_schema = False
+
+    def add(self, batch: Batch) -> None:
+        schema = [] if self._has_schema else [batch.slots.schema.serialize()]
+        slots = [*schema, *(part.serialize() for part in batch.slots.to_batches())]
+        parts = [batch.events.data], [(batch.places + np.int32(self._slots)).data], slots
+        for path, own in zip(self._paths, parts, strict=True):
+            with path.open("ab") as file:
+                file.writelines(own)
+        self._slots, self._has_schema = self._slots + len(batch.slots), True

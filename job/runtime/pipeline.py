@@ -10,10 +10,11 @@ first one opened.
 from collections.abc import Sequence
 
 from pyflink.common import Types
-from pyflink.datastream import DataStream, KeyedStream, OutputTag
+from pyflink.datastream import DataStream, KeyedStream, OutputTag, StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
 from oncewatch.job.plan import Plan
+from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, KEYED, REJECTS
 from oncewatch.operators.flink.stages import CountFunction, IncidentFunction
@@ -32,9 +33,10 @@ def by_key(keyed: DataStream) -> KeyedStream:
 
 
 def count_and_judge(
-    sources: Sequence[DataStream], plan: Plan, settings: Settings
+    env: StreamExecutionEnvironment, sources: Sequence[DataStream], plan: Plan, settings: Settings
 ) -> dict[str, DataStream]:
     """Add both keyed stages after streams of shipments. Returns the output streams by name."""
+    add_glue(env, "state")
     timing = Timing(settings.max_delay) if settings.is_live else None
     shipments = sources[0].union(*sources[1:]) if sources[1:] else sources[0]
     count = CountFunction(plan.rules, plan.inventory, timing, len(sources), settings.max_pending)

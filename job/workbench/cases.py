@@ -15,7 +15,7 @@ from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.document import Document, one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Inventory
+from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.loader import load_rules, locate, read_alarm
 from oncewatch.rules.model import Alarm, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
@@ -138,12 +138,13 @@ class _CaseReader:
             path = document.path.parent / node.value
             return load_inventory(path, list(self._rules.values()), ReadOptions(), check=False)
         rows = [
-            (f"line {item.start_mark.line + 1}", location)
+            (item.start_mark.line + 1, location)
             for item in document.items(node, "'inventory'")
             for location in self._locations(item, item, MAX_EVENTS)
         ]
         columns = list(dict.fromkeys(column for _, location in rows for column in location))
-        return Inventory(columns, [(at, tuple(r.get(c, "") for c in columns)) for at, r in rows])
+        values = [[location.get(column, "") for _, location in rows] for column in columns]
+        return Inventory(columns, values, Lines("line ", [line for line, _ in rows]))
 
     def _events(self, node: Node, columns: set[str], room: int) -> list[Event]:
         document = self._document

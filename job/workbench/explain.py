@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
@@ -19,14 +20,16 @@ from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text, plain, say, show_table
 from oncewatch.job.workbench.history import read_history
 from oncewatch.job.workbench.misses import Explanation, Match, Sighting
-from oncewatch.operators.events import concatenate, digest, duplicates, location_key
+from oncewatch.operators.events import concatenate, digest, duplicates
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.keys import location_key, strings
 from oncewatch.rules.model import Rule, alarms_of, token
 from oncewatch.rules.names import did_you_mean, fold, quoted
 
 _SHOWN_ROWS = 300
+_MAX_HINTS = 200_000
 
 
 def choose_rule(rules: Sequence[Rule], name: str | None) -> Rule:
@@ -135,19 +138,22 @@ def _show_timeline(
 
 def _sightings(settings: Settings, plan: Plan, location: dict[str, str]) -> list[Sighting]:
     alarms = {digest(name): alarm for name, alarm in alarms_of(plan.rules[0].episode).items()}
-    key, keys = location_key(location), set[str]()
+    key, others, is_seen = location_key(location), set[str](), False
     parts, sightings = [], []
     for batch in read_history(settings, plan, Intake()):
-        here = [slot[0] if slot else "" for (slot,) in batch.slots]
-        keys.update(here)
-        wanted = np.array([other == key for other in here], bool)[batch.places]
-        parts.append(batch.events[wanted & np.isin(batch.events["alarm"], list(alarms))])
+        keys = batch.keys(0)
+        here = pc.equal(keys, key).fill_null(False).to_numpy(zero_copy_only=False)
+        is_seen |= here.any()
+        if not is_seen and len(others) < _MAX_HINTS:
+            others.update(strings(keys))
+        events = batch.events[here[batch.places]]
+        parts.append(events[np.isin(events["alarm"], list(alarms))])
         sightings += [
             Sighting(time, alarms[alarm], batch.origin.at(position))
             for time, alarm, _, position in parts[-1].tolist()
         ]
-    if key not in keys:
-        seen = [", ".join(json.loads(other).values()) for other in keys if other]
+    if not is_seen:
+        seen = [", ".join(json.loads(other).values()) for other in others if other]
         hint = did_you_mean(", ".join(json.loads(key).values()), seen)
         raise UsageError(f"the input has no alarm at {place_text(location)}{hint}")
     repeated = duplicates(concatenate(parts)).tolist()

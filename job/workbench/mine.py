@@ -1,26 +1,28 @@
 """`oncewatch mine`: from a history to a rule file."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow.compute as pc
 import yaml
 
 from oncewatch.job.plan import Plan, check_maps
-from oncewatch.job.reading.batches import pack
+from oncewatch.job.reading.batches import join
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.replay.intake import Intake
 from oncewatch.job.results import make_folder
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter, say, show_table
 from oncewatch.job.workbench.history import read_history
-from oncewatch.job.workbench.mining import Finding, Miner
-from oncewatch.operators.events import EVENT, Events, concatenate, duplicates
+from oncewatch.job.workbench.mining import Finding, History, Miner
+from oncewatch.operators.arrays import changes, order_by_time
+from oncewatch.operators.events import duplicates
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.keys import numbered
 from oncewatch.rules.model import Episode, Rule
 
 
@@ -34,12 +36,12 @@ class Search:
 
 
 def mine(settings: Settings, search: Search, out: Path) -> None:
-    located, names = _read(settings, search)
+    history, names = _read(settings, search)
     findings = []
-    if located:
+    if len(history.times):
         with meter() as progress:
             progress.update("Crediting each alarm to its likeliest causes")
-            miner = Miner(located, names, search.within_ms)
+            miner = Miner(history, names, search.within_ms)
             findings = miner.mine(search.top, search.max_length, search.min_count, progress.update)
     if not findings:
         raise UsageError(
@@ -57,28 +59,29 @@ def mine(settings: Settings, search: Search, out: Path) -> None:
     say(f"The rules are in {out}")
 
 
-def _read(settings: Settings, search: Search) -> tuple[list[Events], list[str]]:
-    """Return each location's raised alarms in order, and their names.
+def _read(settings: Settings, search: Search) -> tuple[History, list[str]]:
+    """Return the raised alarms, and their names.
 
     Clears are left out: every alarm is followed by its own, which would crowd out all else.
     """
     rules = [Rule("mine", Episode(["any"], search.within_ms), search.by)]
     plan = Plan(rules, load_inventory(settings.inventory, rules, settings.reading))
     check_maps(settings, plan)
-    intake, parts = Intake(), defaultdict(list)
-    for batch in read_history(settings, plan, intake):
-        for rows, _ in pack(batch, plan.locator().alarms):
-            for key, alarms in rows.by_key():
-                parts[key].append(alarms[list(EVENT.names or ())].astype(EVENT))
+    intake = Intake()
+    batch = join(list(read_history(settings, plan, intake)))
     raised = {alarm: name for alarm, name in intake.alarms.items() if isinstance(name, str)}
-    clears = list(intake.alarms.keys() - raised.keys())
-    located = []
-    for key in sorted(parts):
-        events = concatenate(parts.pop(key))
-        events = events[~(np.isin(events["alarm"], clears) | duplicates(events))]
-        if len(events):
-            located.append(events[np.lexsort((events["alarm"], events["time"]))])
-    return located, sorted(raised.values())
+    numbers, keys = numbered(batch.keys(0))
+    # The order of the locations, and of tied alarms, must not depend on that of the records.
+    places = pc.rank(keys).to_numpy().astype(np.int32)[numbers][batch.places]
+    events = batch.events
+    is_left_out = np.isin(events["alarm"], list(intake.alarms.keys() - raised.keys()))
+    rows = np.flatnonzero(~(is_left_out | duplicates(events, places)))
+    rows = rows[order_by_time(places[rows], events["time"][rows])]
+    places, times, alarms = places[rows], events["time"][rows], events["alarm"][rows]
+    instants = changes(places, times).cumsum()
+    tied = np.flatnonzero(np.bincount(instants)[instants] > 1)
+    alarms[tied] = alarms[tied][np.lexsort((alarms[tied], instants[tied]))]
+    return History(times, alarms, changes(places).cumsum() - 1), sorted(raised.values())
 
 
 def _rule_file(findings: Sequence[Finding], search: Search) -> str:

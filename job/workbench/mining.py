@@ -5,12 +5,18 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from heapq import nlargest
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from oncewatch.job.workbench.credit import Credit
-from oncewatch.operators.events import Events, digest
+from oncewatch.operators.arrays import Numbers, changes, edges_of, pieces
+from oncewatch.operators.bulk.counter import BulkCounter
+from oncewatch.operators.bulk.occmaps import FlatOccMaps
+from oncewatch.operators.events import EVENT, digest
+from oncewatch.operators.level import ROUTED_AT_ONCE
 from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps
+from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.model import Episode, Rule, token
 
 _CANDIDATES_PER_LEVEL = 1000
@@ -29,18 +35,24 @@ class Finding:
     score: float
 
 
+class History(NamedTuple):
+    """Alarms in the order of their place and time. The places are numbered from 0."""
+
+    times: Numbers
+    alarms: Numbers
+    places: Numbers
+
+
 class Miner:
-    def __init__(self, located: Sequence[Events], names: Sequence[str], within_ms: int) -> None:
-        """Take each location's events, sorted by time, of only the alarms in `names`."""
-        self._located = located
+    def __init__(self, history: History, names: Sequence[str], within_ms: int) -> None:
+        """`history` has only the alarms in `names`."""
+        self._history = history
         self._names = names
         self._within_ms = within_ms
         digests = np.array([digest(token(name)) for name in names], np.int64)
         order = digests.argsort()
-        kinds = order[digests[order].searchsorted(np.concatenate([e["alarm"] for e in located]))]
-        times = np.concatenate([events["time"] for events in located])
-        places = np.arange(len(located)).repeat([len(events) for events in located])
-        self._credit = Credit(times, kinds, places, within_ms)
+        kinds = order[digests[order].searchsorted(history.alarms)]
+        self._credit = Credit(history.times, kinds, history.places, within_ms)
 
     def mine(
         self, top: int, max_length: int, min_count: int, progress: Callable[[str, float], None]
@@ -57,8 +69,8 @@ class Miner:
             credited = sorted(steps for steps in candidates if scores[steps] > 0)
             best = nlargest(max(_CANDIDATES_PER_LEVEL, 2 * top), credited, scores.__getitem__)
             counts = np.zeros(len(best), np.int64)
-            for done, index, count in self._count(best):
-                counts[index] += count
+            for done, new in self._count(best):
+                counts += new
                 progress(f"Counting {len(best):,} episodes of length {length}", done)
             frequent = []
             for steps, count in zip(best, counts.tolist(), strict=True):
@@ -73,16 +85,29 @@ class Miner:
     def _sequence(self, steps: Steps) -> list[str]:
         return [self._names[step] for step in steps]
 
-    def _count(self, candidates: Sequence[Steps]) -> Iterator[tuple[float, int, int]]:
-        """Yield how far the counting has come, with a candidate's index and new occurrences."""
+    def _count(self, candidates: Sequence[Steps]) -> Iterator[tuple[float, Numbers]]:
+        """Yield how far the counting has come, with each candidate's new occurrences."""
         episodes = (Episode(self._sequence(steps), self._within_ms) for steps in candidates)
-        counter = LevelCounter([Rule(str(n), episode) for n, episode in enumerate(episodes)])
-        done, total = 0, sum(map(len, self._located))
-        for events in self._located if candidates else ():
-            for results in counter.count(events, Ledger(), MemoryOccMaps()):
-                for counted in results:
-                    yield done / total, int(counted.rule.name), len(counted.found)
-            done += len(events)
+        rules = [Rule(str(n), episode) for n, episode in enumerate(episodes)]
+        counter, alone, history = BulkCounter(rules), LevelCounter(rules), self._history
+        indexes = np.array([int(rule.name) for rule in counter.rules])
+        edges, limit = edges_of(changes(history.places)), ROUTED_AT_ONCE // counter.router.fan_out
+        after, horizon = (np.full(len(edges), t) for t in (-FOREVER, FOREVER))
+        for first, stop in pieces(edges, limit) if candidates else ():
+            times, alarms, places = (column[edges[first] : edges[stop]] for column in history)
+            counts = np.zeros(len(rules), np.int64)
+            if len(times) > limit:
+                events = np.zeros(len(times), EVENT)
+                events["time"], events["alarm"] = times, alarms
+                for results in alone.count(events, Ledger(), MemoryOccMaps()):
+                    for counted in results:
+                        counts[int(counted.rule.name)] += len(counted.found)
+            else:
+                routed = counter.router.route(times, alarms, places, after, horizon)
+                outcome = counter.count(routed, FlatOccMaps.empty(len(routed.rules)), None)
+                for strands, _ in outcome.matches:
+                    counts += np.bincount(indexes[routed.rules[strands]], minlength=len(rules))
+            yield edges[stop] / edges[-1], counts
 
 
 def _unexplained(found: dict[Steps, Finding]) -> list[Finding]:

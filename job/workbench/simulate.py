@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.batches import Batch
-from oncewatch.job.reading.slices import ship_slice
-from oncewatch.operators.count_stage import CountStage, Updates
+from oncewatch.job.reading.batches import Batch, pack
+from oncewatch.operators.count_stage import CountStage
+from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.group import Incident
 from oncewatch.operators.incident_stage import IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.location import MAX_PENDING
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.shipments import Shipment
+from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.stage import Subtask
 from oncewatch.operators.store import MemoryStore
 
@@ -29,7 +29,8 @@ def simulate(plan: Plan, batch: Batch, end_of_input: int) -> Outcome:
     count = CountStage(counting, plan.rules, plan.inventory, MAX_PENDING, None)
     judge = IncidentStage(judging, plan.rules, plan.inventory, None)
     outcome = Outcome()
-    for shipment in ship_slice(batch, plan.locator().alarms, FOREVER, end_of_input):
+    shipments = [Shipment(rows=rows) for rows in pack(batch, plan.locator().alarms)]
+    for shipment in [*shipments, Shipment(progress=Progress(floor=FOREVER, time=end_of_input))]:
         for result in count.receive(shipment):
             if isinstance(result, Updates):
                 outcome.frequencies += map(json.loads, result.lines)

@@ -23,15 +23,15 @@ ALERTS = OutputTag("alerts", KEYED)
 _LINES_PER_ELEMENT = 2000
 
 
-def _new(context: RuntimeContext, name: str) -> Any:
-    """Return an instance of one of a live job's own Java classes."""
+def new_glue(context: RuntimeContext, name: str) -> Any:
+    """Return an instance of one of the job's own Java classes."""
     loader = context._runtime_context.getUserCodeClassLoader()
     return loader.loadClass(f"oncewatch.{name}").newInstance()
 
 
 def logger(context: RuntimeContext) -> Callable[[str], None]:
     """Return a way to Flink's log. A command that runs the job itself prints these lines too."""
-    notices = _new(context, "Notices")
+    notices = new_glue(context, "Notices")
 
     def log(text: str) -> None:
         notices.tell(
@@ -96,7 +96,7 @@ class Metrics:
 
     def age(self, name: str) -> Any:
         """Return a new gauge of the time since its `setSince`; see Age.java."""
-        gauge = _new(self._runtime_context, "Age")
+        gauge = new_glue(self._runtime_context, "Age")
         self._group._metrics.gauge(name, gauge)
         return gauge
 

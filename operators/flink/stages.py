@@ -8,19 +8,19 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from pyflink.common import Row
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
 
-from oncewatch.operators import format1
-from oncewatch.operators.count_stage import CountStage, Updates
+from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.flink.outputs import (
     ALERTS,
     FREQUENCIES,
     Metrics,
     addressed,
-    in_blocks,
     key_groups,
     logger,
     task_of,
 )
 from oncewatch.operators.flink.store import FlinkStore
+from oncewatch.operators.formats import take_format_1
+from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import to_json
@@ -102,7 +102,10 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
     def _restore(self, timers: TimerService) -> None:
         wall = timers.current_processing_time()
         self._stage.restore(wall)
-        for event_timer, wall_timer in format1.migrate(self._stage, self._subtask.store, wall):
+        store, dtype = self._subtask.store, self._stage.DTYPE
+        for parts, event_timer, wall_timer in take_format_1(store, dtype, wall):
+            for rows in parts:
+                self._stage.admit(rows)
             timers.delete_event_time_timer(event_timer)
             timers.delete_processing_time_timer(wall_timer)
         self._is_restored = True
@@ -133,7 +136,7 @@ class CountFunction(StageFunction[CountStage]):
             return addressed(result, self._subtask.groups)
         for name, number in result.by_rule.items() if self._timing else ():
             self._metrics.add("occurrences", number, "rule", name)
-        return in_blocks(FREQUENCIES, result.lines)
+        return ((FREQUENCIES, block) for block in result.blocks)
 
     def _observe(self, timing: Timing) -> Iterator[Any]:
         senders = self._stage.senders

@@ -1,18 +1,25 @@
 """Flink's keyed state, under any of the subtask's keys."""
 
-from collections.abc import Iterator
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from pyflink.common import Types
 from pyflink.datastream import RuntimeContext
 from pyflink.datastream.state import ListStateDescriptor, MapStateDescriptor, ValueStateDescriptor
 
-from oncewatch.operators.flink.outputs import BYTES
+from oncewatch.operators.arrays import Numbers, packed, renumbered, unpacked
+from oncewatch.operators.flink.outputs import BYTES, new_glue
+from oncewatch.operators.store import Lists
 
 
 class FlinkStore:
-    """Sets the backend's current key, as Flink's own mini-batch operators do."""
+    """Sets the backend's current key, as Flink's own mini-batch operators do.
+
+    Loops over many keys run in BulkState.java, since a call into Java costs more than an access.
+    """
 
     def __init__(self, context: RuntimeContext) -> None:
         # Only a Python that runs inside the JVM can import this.
@@ -20,8 +27,9 @@ class FlinkStore:
 
         self._namespace = findClass("org.apache.flink.runtime.state.VoidNamespace").get()
         self._backend = context.get_keyed_state_backend()._keyed_state_backend
-        self._row_class = findClass("org.apache.flink.types.Row")
-        self._row = lru_cache(maxsize=1 << 18)(self._new_row)
+        self._bulk = new_glue(context, "BulkState")
+        self._bulk.open(self._backend)
+        self._numbers: dict[str, int] = {}
         self._value = cache(lambda name: context.get_state(ValueStateDescriptor(name, BYTES)))
         self._list = cache(lambda name: context.get_list_state(ListStateDescriptor(name, BYTES)))
         self._map = cache(
@@ -29,7 +37,7 @@ class FlinkStore:
         )
 
     def select(self, key: str) -> None:
-        self._backend.setCurrentKey(self._row(key))
+        self._bulk.select(key)
 
     def keys(self, name: str) -> Iterator[str]:
         self._value(name)
@@ -61,10 +69,31 @@ class FlinkStore:
         else:
             self._map(name).remove(field)
 
-    def _new_row(self, key: str) -> Any:
-        row = self._row_class.withPositions(1)
-        row.setField(0, key)
-        return row
+    def values(self, name: str, keys: pa.Array) -> pa.Array:
+        number = self._number(name, self._value)
+        return unpacked(self._bulk.values(number, packed(keys)))[0]
+
+    def set_values(self, name: str, keys: pa.Array, values: pa.Array) -> None:
+        self._bulk.setValues(self._number(name, self._value), packed(keys), packed(values))
+
+    def lists(self, lists: Lists) -> tuple[Numbers, pa.Array]:
+        stored = self._bulk.lists(self._list_numbers(lists), packed(lists.keys))
+        elements, stop = unpacked(stored)
+        return np.frombuffer(stored, "<i4", offset=stop), elements
+
+    def set_lists(self, lists: Lists, sizes: Numbers, elements: pa.Array) -> None:
+        numbers, keys = self._list_numbers(lists), packed(lists.keys)
+        self._bulk.setLists(numbers, keys, sizes.astype("<i4").tobytes(), packed(elements))
+
+    def _list_numbers(self, lists: Lists) -> bytes:
+        used, indexes = renumbered(lists.indexes, len(lists.names))
+        numbers = [self._number(lists.names[index], self._list) for index in used.tolist()]
+        return np.array(numbers, "<i4")[indexes].tobytes()
+
+    def _number(self, name: str, kind: Callable[[str], Any]) -> int:
+        if name not in self._numbers:
+            self._numbers[name] = self._bulk.add(kind(name)._state)
+        return self._numbers[name]
 
 
 def _update(state: Any, value: object) -> None:

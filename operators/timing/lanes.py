@@ -1,13 +1,17 @@
 """A location's state, with a lane for each clock that its alarms follow."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import count
 from typing import Any
 
+import numpy as np
+
 from oncewatch.operators import codec
 from oncewatch.operators.counter import Tally
+from oncewatch.operators.events import digest
 from oncewatch.operators.location import Counted, Ledger, OccMaps
 from oncewatch.operators.occmap import FOREVER, Layers
 from oncewatch.operators.store import Store
@@ -15,6 +19,19 @@ from oncewatch.operators.timing.limits import KEEP_MS
 
 MAX_LANES = 64
 MAX_SPARES = 4
+
+LEDGER_FORMAT = 3
+HEAD = np.dtype(
+    [("format", "<i2"), ("recent", "<i2"), ("entries", "<i4")]
+    + [(name, "<i8") for name in ("done", "skew", "used_at", "shared_until")]
+)
+"""How a stored ledger begins: with the lane that has come furthest. An alarm up to `shared_until`
+may concern the other lanes too."""
+
+ENTRY = np.dtype([("rule", "<i8"), ("tally", "<i8"), ("expiry", "<i8")])
+"""The digest of a rule's state id; twice its count, plus one if inexact; its OccMap's expiry."""
+
+_digest = lru_cache(maxsize=1 << 14)(digest)
 
 
 @dataclass(eq=False)
@@ -37,7 +54,7 @@ def are_alike(skew: int, other: int, tolerance_ms: int) -> bool:
 
 
 @lru_cache(maxsize=1 << 14)
-def _state_name(state_id: str) -> str:
+def occmap_name(state_id: str) -> str:
     return f"occmap/{json.dumps(state_id)[1:-1]}"
 
 
@@ -48,11 +65,11 @@ class _ListedOccMaps:
         self._store = store
 
     def load(self, state_id: str) -> Layers:
-        return [codec.load_times(layer) for layer in self._store.elements(_state_name(state_id))]
+        return [codec.load_times(layer) for layer in self._store.elements(occmap_name(state_id))]
 
     def save(self, state_id: str, layers: Layers) -> None:
         stored = [codec.dump_times(layer) for layer in layers]
-        self._store.set_elements(_state_name(state_id), stored)
+        self._store.set_elements(occmap_name(state_id), stored)
 
 
 class _MappedOccMaps:
@@ -63,43 +80,89 @@ class _MappedOccMaps:
         self._slot = slot
 
     def load(self, state_id: str) -> Layers:
-        stored = self._store.entry("lanes", f"{self._slot}/{_state_name(state_id)}")
+        stored = self._store.entry("lanes", f"{self._slot}/{occmap_name(state_id)}")
         return codec.load_json(stored) if stored else []
 
     def save(self, state_id: str, layers: Layers) -> None:
         stored = codec.dump_json([list(layer) for layer in layers], 2) if layers else None
-        self._store.set_entry("lanes", f"{self._slot}/{_state_name(state_id)}", stored)
+        self._store.set_entry("lanes", f"{self._slot}/{occmap_name(state_id)}", stored)
 
 
 @dataclass
 class Location:
-    """The state under the store's selected key. `recent` digests its last alarms."""
+    """The state under the store's selected key. `recent` digests its last alarms.
+
+    `state_ids` has, by its digest, that of every rule which a ledger may name.
+    """
 
     store: Store
+    state_ids: Mapping[int, str]
     tallies: dict[str, Tally] = field(default_factory=dict)
     lanes: list[Lane] = field(default_factory=list)
     recent: bytes = b""
-    is_of_format_1: bool = False
+    is_of_old_format: bool = False
 
     @classmethod
-    def load(cls, store: Store, wall: int) -> "Location":
-        if (stored := store.value("ledger")) is None:
-            return cls(store)
-        head, _, recent = stored.partition(b"\n")
+    def load(cls, store: Store, state_ids: Mapping[int, str], wall: int) -> "Location":
+        location = cls(store, state_ids)
+        if (stored := store.value("ledger")) and stored[0] == LEDGER_FORMAT:
+            location._read(stored)
+        elif stored:
+            location._read_json(stored, wall)
+        return location
+
+    def save(self) -> None:
+        head = self.head
+        others = [lane for lane in self.lanes if lane is not head]
+        if not head.expiries and not any(x.expiries for x in others if x.slot == 0):
+            # Only the first slot is counted in bulk, and nothing has to move for it now.
+            for lane in [x for x in others if x.slot == 0]:
+                lane.slot = head.slot
+            head.slot = 0
+        entries = [
+            (_digest(name), 2 * t.count + (not t.exact), head.expiries.get(name, -FOREVER))
+            for name, t in (dict.fromkeys(head.expiries, Tally()) | self.tallies).items()
+        ]
+        shared_until = max((e for x in others for e in x.expiries.values()), default=-FOREVER)
+        rest = b""
+        if others or head.slot or head.spare:
+            lanes = [(x.done, x.expiries, x.slot, x.skew, x.used_at, x.spare) for x in others]
+            rest = json.dumps([self.lanes.index(head), head.slot, head.spare, lanes]).encode()
+            shared_until = FOREVER if head.slot or head.spare else shared_until
+        sizes = LEDGER_FORMAT, len(self.recent) // 8, len(entries)
+        first = np.array([(*sizes, head.done, head.skew, head.used_at, shared_until)], HEAD)
+        parts = first.tobytes(), np.array(entries, ENTRY).tobytes(), self.recent, rest
+        self.store.set_value("ledger", b"".join(parts) + b" " * (-len(rest) % 8))
+
+    def _read(self, stored: bytes) -> None:
+        _, recent, entries, done, skew, used_at, _ = np.frombuffer(stored, HEAD, 1).item()
+        head = Lane(done, self.tallies, {}, 0, skew, used_at)
+        for rule, tally, expiry in np.frombuffer(stored, ENTRY, entries, HEAD.itemsize).tolist():
+            if tally:
+                self.tallies[self.state_ids[rule]] = Tally(tally // 2, tally % 2 == 0)
+            if expiry > -FOREVER:
+                head.expiries[self.state_ids[rule]] = expiry
+        start, position = HEAD.itemsize + entries * ENTRY.itemsize, 0
+        self.recent = stored[start : start + 8 * recent]
+        if rest := stored[start + 8 * recent :]:
+            position, head.slot, head.spare, lanes = json.loads(rest)
+            self.lanes = [Lane(done, self.tallies, *fields) for done, *fields in lanes]
+        self.lanes.insert(position, head)
+
+    def _read_json(self, stored: bytes, wall: int) -> None:
+        """Formats 1 and 2 spell out state ids, perhaps of rules that were gone before format 3."""
+        head, _, self.recent = stored.partition(b"\n")
         lanes: list[Any]
         if stored[0] == 1:
             done, counts, expiries = codec.load_json(head)
             lanes = [(done, expiries, 0, 0, wall)]
         else:
             counts, lanes = codec.load_json(head)
-        tallies = {name: Tally(*tally) for name, tally in counts.items()}
-        loaded = [Lane(done, tallies, *rest) for done, *rest in lanes]
-        return cls(store, tallies, loaded, recent, stored[0] == 1)
-
-    def save(self) -> None:
-        counts = {name: (tally.count, tally.exact) for name, tally in self.tallies.items()}
-        lanes = [(x.done, x.expiries, x.slot, x.skew, x.used_at, x.spare) for x in self.lanes]
-        self.store.set_value("ledger", codec.dump_json([counts, lanes], 2) + b"\n" + self.recent)
+        self.tallies = {n: Tally(*t) for n, t in counts.items() if _digest(n) in self.state_ids}
+        self.lanes = [Lane(done, self.tallies, *fields) for done, *fields in lanes]
+        for lane in self.lanes:
+            self._drop(lane, [n for n in lane.expiries if _digest(n) not in self.state_ids])
+        self.is_of_old_format = True
 
     @property
     def head(self) -> Lane:

@@ -14,10 +14,7 @@ from numpy.typing import NDArray
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.timing.lanes import MAX_SPARES, Lane, Location, are_alike
-
-_REMEMBERED = np.dtype([("digest", "<u4"), ("minute", "<u4")])
-# A location remembers its last few alarms, and more of them while they are under an hour old.
-_FEW, _MORE, _MINUTES = 16, 256, 60
+from oncewatch.operators.timing.recent import are_remembered, remember
 
 
 class Run(NamedTuple):
@@ -33,7 +30,7 @@ class Steering:
     """`reach_ms` is the longest `within` of the locations' rules."""
 
     def __init__(self, tolerance_ms: int, reach_ms: int) -> None:
-        self._tolerance_ms = tolerance_ms
+        self.tolerance_ms = tolerance_ms
         self._reach_ms = reach_ms
 
     def runs(self, location: Location, rows: NDArray[Any]) -> Iterator[Run]:
@@ -41,7 +38,7 @@ class Steering:
         skews = rows["skew"]
         head = location.head if location.lanes else location.open_lane(int(skews[0]), 0)
         extremes = (int(skews.min()), int(skews.max())) if skews.any() else (0,)
-        if rows["time"][0] > head.done and all(head.fits(s, self._tolerance_ms) for s in extremes):
+        if rows["time"][0] > head.done and all(head.fits(s, self.tolerance_ms) for s in extremes):
             counted = rows
             yield _run(head, rows)
         else:
@@ -57,12 +54,12 @@ class Steering:
             if onward:
                 yield from self._go_on(location, head, rows.take(onward))
             location.trim()
-        location.recent = _remembered(location.recent, counted[-_MORE:])
+        location.recent = remember(location.recent, counted)
 
     def _share_out(
         self, location: Location, head: Lane, rows: NDArray[Any]
     ) -> dict[Lane | None, list[int]]:
-        repeats = np.isin(_digests(rows), np.frombuffer(location.recent, _REMEMBERED)["digest"])
+        repeats = are_remembered(location.recent, rows)
         # A sender that repeats itself may start further back than the location remembers.
         repeated_to = int(rows["time"][repeats].max(initial=-FOREVER))
         reached = {lane: lane.done for lane in location.lanes}
@@ -94,8 +91,8 @@ class Steering:
         return [
             lane
             for lane, last in reached.items()
-            if lane.fits(skew, self._tolerance_ms)
-            or ((lane.skew > 0) == (skew > 0) and time - last <= self._tolerance_ms)
+            if lane.fits(skew, self.tolerance_ms)
+            or ((lane.skew > 0) == (skew > 0) and time - last <= self.tolerance_ms)
         ]
 
     def _is_late(self, time: int, skew: int, clock: int, location: Location) -> bool:
@@ -103,7 +100,7 @@ class Steering:
 
         The exception is a wrong clock that starts over, as one that is reset at every boot.
         """
-        tolerance_ms = self._tolerance_ms
+        tolerance_ms = self.tolerance_ms
         return any(
             lane.fits(skew, tolerance_ms)
             or (
@@ -120,7 +117,7 @@ class Steering:
         times, skews = rows["time"], [head.skew, *rows["skew"].tolist()]
         clocks, stops = [skews[-1]], {len(rows)}
         for stop in range(len(rows) - 1, -1, -1):
-            if not any(are_alike(skews[stop], other, self._tolerance_ms) for other in clocks):
+            if not any(are_alike(skews[stop], other, self.tolerance_ms) for other in clocks):
                 clocks.append(skews[stop])
                 stops.add(int(times.searchsorted(times[stop - 1], "right")) if stop else 0)
                 if len(clocks) > MAX_SPARES:
@@ -130,7 +127,7 @@ class Steering:
             if stop:
                 yield _run(head, rows[start:stop])
             if stop < len(rows):
-                location.leave_spare(head, self._tolerance_ms)
+                location.leave_spare(head, self.tolerance_ms)
             start = stop
 
     @staticmethod
@@ -147,18 +144,3 @@ def _is_busy(lane: Lane, time: int) -> bool:
 def _run(lane: Lane, rows: NDArray[Any]) -> Run:
     lane.skew, lane.used_at, lane.spare = int(rows["skew"][-1]), int(rows["arrival"][-1]), False
     return Run(lane, rows)
-
-
-def _remembered(before: bytes, rows: NDArray[Any]) -> bytes:
-    new = np.empty(len(rows), _REMEMBERED)
-    new["digest"], new["minute"] = _digests(rows), rows["arrival"] // 60_000
-    recent = (before + new.tobytes())[-_MORE * _REMEMBERED.itemsize :]
-    if len(recent) > _FEW * _REMEMBERED.itemsize:
-        minutes = np.frombuffer(recent, "<u4")[1::2][:-_FEW]
-        forgotten = np.count_nonzero(minutes + _MINUTES < new["minute"].max(initial=0))
-        recent = recent[forgotten * _REMEMBERED.itemsize :]
-    return recent
-
-
-def _digests(rows: NDArray[Any]) -> NDArray[np.uint32]:
-    return np.asarray(rows["time"] ^ rows["alarm"] ^ rows["id"]).astype(np.uint32)

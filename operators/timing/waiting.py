@@ -3,35 +3,35 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pyarrow as pa
 
-from oncewatch.operators.events import concatenate
+from oncewatch.operators.arrays import Marks, changes, order_by_time
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Label, Rows
+from oncewatch.operators.rows import Rows
 
 
 class Waiting:
     """Whenever a row leaves, the earlier ones of its key leave with it.
 
     The exception is a row whose clock is more than `far_ms` ahead. It can share no occurrence with
-    those whose clocks are not ahead, and must not cut their wait short.
+    those beyond a gap of that length, and must not cut their wait short.
     """
 
     def __init__(self, dtype: np.dtype[Any], far_ms: int = FOREVER) -> None:
         self._far_ms = far_ms
-        self._parts: list[NDArray[Any]] = [np.empty(0, dtype)]
-        self._labels: dict[int, Label] = {}
+        self._none = Rows(np.empty(0, dtype), pa.array([], pa.string()))
+        self._parts: list[Rows] = []
         self._first_arrival = FOREVER
         self.size = 0
 
     @property
     def rows(self) -> Rows:
-        self._parts = [concatenate([part for part in self._parts if len(part)] or self._parts)]
-        return Rows(self._parts[0], self._labels)
+        if self._parts[1:]:
+            self._parts = [Rows.join(self._parts)]
+        return self._parts[0] if self._parts else self._none
 
     def add(self, rows: Rows) -> None:
-        self._parts.append(rows.data)
-        self._labels.update(rows.labels)
+        self._parts.append(rows)
         self._first_arrival = min(self._first_arrival, int(rows.data["arrival"].min()))
         self.size += len(rows)
 
@@ -43,8 +43,8 @@ class Waiting:
         leaving = data["arrival"] <= wall
         if not leaving.all():
             far = leaving & (data["skew"] > self._far_ms)
-            leaving |= _earlier(data, leaving & ~far, ~leaving)
-            leaving |= _earlier(data, far, ~leaving & (data["skew"] > 0))
+            leaving |= _earlier(self.rows, leaving & ~far, ~leaving, FOREVER)
+            leaving |= _earlier(self.rows, far, ~leaving, self._far_ms)
         return self._take(leaving)
 
     def take_until(self, time: int) -> Rows | None:
@@ -55,37 +55,37 @@ class Waiting:
         """Take all rows of the keys that have more than `limit`."""
         if self.size <= limit:
             return None
-        keys = self.rows.data["key"]
-        _, indexes, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        return self._take(sizes[indexes] > limit)
+        keys, _ = self.rows.numbered("key")
+        return self._take(np.bincount(keys)[keys] > limit)
 
     def median_time(self) -> int:
         return int(np.partition(self.rows.data["time"], self.size // 2)[self.size // 2])
 
-    def _take(self, leaving: NDArray[np.bool_]) -> Rows | None:
+    def _take(self, leaving: Marks) -> Rows | None:
         if not leaving.any():
             return None
         rows = self.rows
-        rest = Rows(rows.data.compress(~leaving), rows.labels)
-        if len(rest.labels) > 2 * len(rest):
-            rest = rest.take(np.arange(len(rest)))
-        self._parts, self._labels, self.size = [rest.data], rest.labels, len(rest)
-        self._first_arrival = int(rest.data["arrival"].min(initial=FOREVER))
-        return Rows(rows.data.compress(leaving), rows.labels) if self.size else rows
+        self._parts, self._first_arrival, self.size = [], FOREVER, 0
+        if leaving.all():
+            return rows
+        self.add(rows.take(np.flatnonzero(~leaving)))
+        return Rows(rows.data.compress(leaving), rows.texts)
 
 
-def _earlier(
-    data: NDArray[Any], leaders: NDArray[np.bool_], candidates: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
-    """Mark the candidates that are no later than a leader of the same key."""
-    marks = np.zeros(len(data), bool)
-    times = data["time"][leaders]
-    rows = np.flatnonzero(candidates & (data["time"] <= times.max(initial=-FOREVER)))
-    if len(rows):
-        keys, indexes = np.unique(data["key"][leaders], return_inverse=True)
-        latest = np.full(len(keys), -FOREVER)
-        np.maximum.at(latest, indexes, times)
-        theirs = data["key"][rows]
-        found = np.minimum(keys.searchsorted(theirs), len(keys) - 1)
-        marks[rows] = (keys[found] == theirs) & (data["time"][rows] <= latest[found])
+def _earlier(rows: Rows, leaders: Marks, candidates: Marks, gap_ms: int) -> Marks:
+    """Mark the candidates that a leader of their key follows, with no longer gap between them."""
+    marks, times = np.zeros(len(rows), bool), rows.data["time"]
+    candidates = candidates & (times <= times[leaders].max(initial=-FOREVER))
+    if not candidates.any():
+        return marks
+    # Among ties, the leaders come last.
+    leaders = leaders & (times >= times[candidates].min())
+    both = np.concatenate([np.flatnonzero(candidates), np.flatnonzero(leaders)])
+    keys, _ = Rows(rows.data.take(both), rows.texts).numbered("key")
+    order = order_by_time(keys, times[both])
+    both, firsts = both[order], changes(keys[order])
+    firsts[1:] |= np.diff(times[both]) > gap_ms
+    runs = firsts.cumsum()
+    next_led = np.minimum.accumulate(np.where(leaders[both], runs, FOREVER)[::-1])[::-1]
+    marks[both] = next_led == runs
     return marks

@@ -1,92 +1,23 @@
 """The keyed stages: what they emit, what they keep, and how often they touch state."""
 
-import json
 from decimal import Decimal
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, occurrences, stage
-from oncewatch.operators.count_stage import CountStage, Updates
-from oncewatch.operators.events import digest
-from oncewatch.operators.incident_stage import Incidents, IncidentStage
-from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.records import iso, milliseconds
-from oncewatch.operators.rows import ALARM, Clock, Label, Rows
+from oncewatch.operators.records import iso
+from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Sender, Shipment
-from oncewatch.operators.stage import Subtask
-from oncewatch.operators.timing.limits import KEEP_MS, Timing
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.model import Rule, Threshold
+from oncewatch.operators.timing.limits import KEEP_MS
+from oncewatch.rules.inventory import Inventory, Lines
+from oncewatch.rules.model import Threshold
 from tests.operators.test_counting import episodes
-from tests.support.harness import CountingStore
+from tests.support.stages import HOUR, WALL, Stages, rows, rules_of
 
-WALL, HOUR = 1_790_000_000_000, 3_600_000
-ONCE_IN_100 = Threshold(("cell",), "at_least", Decimal(1), over_ms=100)
 AB = Episode(["A", "B"], 10)
-
-
-def rules_of(*episodes, threshold=ONCE_IN_100):
-    return [Rule(f"r{n}", episode, ("cell",), threshold) for n, episode in enumerate(episodes)]
-
-
-def rows(events, wall=WALL, cell="x", skew=0, clock=Clock.HISTORY):
-    label = Label(json.dumps({"cell": cell}), "{}", "f")
-    shared = wall, skew, digest(label.key), label.digest(), clock
-    data = np.array([(time, digest(a.lower()), 0, 0, *shared) for time, a in events], ALARM)
-    return Rows(data, {label.digest(): label})
-
-
-class Stages:
-    """Both stages of a live job, on the stores of an `earlier` one."""
-
-    def __init__(self, rules, delay=0, inventory=None, earlier=None, live=True, most=10**6):
-        self.stores = earlier.stores if earlier else (CountingStore(), CountingStore())
-        counting, judging = (Subtask(store, KeyGroups(4, 1)) for store in self.stores)
-        timing = Timing(delay) if live else None
-        self.count = CountStage(counting, rules, inventory, most, timing)
-        self.judge = IncidentStage(judging, rules, inventory, timing)
-        self.wall = earlier.wall if earlier else WALL
-        self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
-        for each in (self.count, self.judge):
-            each.restore(self.wall)
-
-    def send(self, shipment):
-        for result in self.count.receive(shipment):
-            self.results += 1
-            if isinstance(result, Updates):
-                self.updates += map(json.loads, result.lines)
-            elif isinstance(result, list):
-                self.rejects += result
-            else:
-                for judged in self.judge.receive(result):
-                    self.incidents += judged.records if isinstance(judged, Incidents) else ()
-
-    def read(self, events, **how):
-        self.send(Shipment(rows=rows(events, self.wall, **how)))
-
-    def wait(self, ms=1, time=-FOREVER):
-        self.wall += ms
-        self.send(Shipment(progress=Progress(self.wall, FOREVER, time, self.wall)))
-
-    def take(self, events, **how):
-        self.read(events, **how)
-        self.wait()
-
-    def found(self, rule=None):
-        updates = [u for u in self.updates if rule is None or u["rule"] == rule.name]
-        return [(u["times"], u["count"], u["exact"]) for u in updates]
-
-    @property
-    def times(self):
-        return [tuple(map(milliseconds, update["times"])) for update in self.updates]
-
-    @property
-    def statuses(self):
-        return [(record["status"], milliseconds(record["time"])) for record in self.incidents]
 
 
 def expected(rule, events):
@@ -291,7 +222,7 @@ def test_a_restore_with_other_members_of_the_same_number_tests_the_share_again()
     share = Threshold(("district",), "at_least", Decimal(50), share=True)
     rules, stages = rules_of(Episode(["A"], 1), threshold=share), None
     for cells, events, statuses in [("ab", [(1, "A")], 1), ("ab", [], 0), ("bc", [], 1)]:
-        inventory = Inventory(["district", "cell"], [("", ("d", cell)) for cell in cells])
+        inventory = Inventory(["district", "cell"], [["d", "d"], list(cells)], Lines("", [1, 2]))
         stages = Stages(rules, inventory=inventory, earlier=stages)
         stages.take(events, cell="a")
         assert len(stages.incidents) == statuses
@@ -315,5 +246,7 @@ def test_a_batch_costs_the_same_calls_however_many_events_and_idle_rules_there_a
 
 def test_the_end_of_a_replay_writes_no_state():
     stages = Stages(rules_of(AB), live=False)
-    stages.send(Shipment(rows=rows([(1, "A"), (2, "B"), (3, "A")]), complete=True, final=True))
+    stages.send(
+        Shipment(rows=rows([(1, "A"), (2, "B"), (3, "A")]), progress=Progress(floor=FOREVER))
+    )
     assert (stages.times, stages.stores[0].names) == ([(1, 2)], [])

@@ -1,6 +1,7 @@
 """What a source makes of clocks and of the broker's answers."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from oncewatch.operators.keygroups import KeyGroups
@@ -113,6 +114,7 @@ def test_in_a_backlog_the_floor_is_the_slowest_unfinished_partitions():
 
 def test_keys_fall_in_the_groups_that_flink_gives_them():
     groups = KeyGroups(240, 7)
-    assert [groups.of(key) for key in ("#0", '{"cell": "x"}')] == [21, 63]
+    assert groups.of(pa.array(["#0", '{"cell": "x"}'])).tolist() == [21, 63]
     assert [group for n in range(7) for group in groups.owned_by(n)] == list(range(240))
-    assert [groups.of(groups.inbox_of(n)) * 7 // 240 for n in range(7)] == list(range(7))
+    inboxes = pa.array(map(groups.inbox_of, range(7)))
+    assert groups.subtasks_of(inboxes).tolist() == list(range(7))

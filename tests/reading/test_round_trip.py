@@ -108,7 +108,7 @@ def test_events_come_back_the_same(tmp_path_factory, some, copies, data):
 
     reading = Reading(write_rules(folder / "rules.yaml", rule), folder / "alarms", timezone=ZONE)
     read_back = [
-        (time, alarm, json.loads(block.batch.slots[place][0][0])["site"])
+        (time, alarm, json.loads(block.batch.keys(0)[place].as_py())["site"])
         for block in reading.blocks
         for (time, alarm, _, _), place in zip(
             block.batch.events.tolist(), block.batch.places, strict=True

@@ -3,13 +3,16 @@
 import json
 from collections import deque
 from copy import deepcopy
+from functools import cache
 
 import numpy as np
+import pyarrow as pa
 
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.batches import Batch, pack
-from oncewatch.operators.count_stage import CountStage, Updates
+from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.events import EVENT, OFFSET_BITS, Origin, digest
+from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.location import MAX_PENDING
@@ -27,11 +30,22 @@ LOCATOR = PLAN.locator()
 _GROUPS = {subtasks: KeyGroups(6, subtasks) for subtasks in (1, 2, 3)}
 
 
+@cache
+def _slots(devices):
+    cells, zones = map(pa.array, zip(*devices, strict=True))
+    return LOCATOR.place({"cell": cells, "zone": zones}, len(devices)).slots
+
+
+@cache
+def _owner(key, parallelism):
+    return _GROUPS[parallelism].subtasks_of(pa.array([key]))[0]
+
+
 def batch_of(devices, alarms, positions=0):
     events = np.zeros(len(alarms), EVENT)
     events["time"], events["position"] = [alarm.time for alarm in alarms], positions
     events["alarm"] = [digest(alarm.name) for alarm in alarms]
-    slots = [LOCATOR.place(("cell", "zone"), (d.cell, d.zone)).slots for d in devices]
+    slots = _slots(tuple((device.cell, device.zone) for device in devices))
     places = np.array([alarm.device for alarm in alarms], np.int32)
     return Batch(Origin("alarms", True), events, places, slots)
 
@@ -47,9 +61,7 @@ class Job:
         self._checkpoints = 0
         self._stores = [[MemoryStore() for _ in range(parallelism)] for _ in range(2)]
         for stage, name, key, value in snapshot or ():
-            group = self._groups.of(key)
-            owner = next(n for n in range(parallelism) if group in self._groups.owned_by(n))
-            self._stores[stage][owner].states[name][key] = deepcopy(value)
+            self._stores[stage][_owner(key, parallelism)].states[name][key] = deepcopy(value)
         counting, judging = (
             [Subtask(store, self._groups, n) for n, store in enumerate(stores)]
             for stores in self._stores
@@ -75,7 +87,7 @@ class Job:
             batch = batch_of(self._devices, alarms, places)
             stamps = time.stamp(places, batch.events["time"], np.array(timestamps), wall)
             self.skewed.update(batch.places[stamps.clock >= Clock.DOUBTFUL].tolist())
-            for rows, _ in pack(batch, LOCATOR.alarms, stamps):
+            for rows in pack(batch, LOCATOR.alarms, stamps):
                 self._send(Shipment(sender, rows), wall)
         time.coverage.read_to(positions)
         self._send(Shipment(sender, progress=time.progress(wall)), wall)
@@ -98,7 +110,7 @@ class Job:
         while queue:
             stage, shipment = queue.popleft()
             for inbox, share in shipment.addressed(self._groups):
-                subtask = self._groups.of(inbox) * self.parallelism // self._groups.total
+                subtask = _owner(inbox, self.parallelism)
                 for result in self._stages[stage][subtask].receive(share):
                     if isinstance(result, Shipment):
                         queue += [(1, result)] if stage == 0 else []

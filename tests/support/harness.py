@@ -15,7 +15,9 @@ class CountingStore(MemoryStore):
 
     @property
     def names(self):
-        return sorted(name.split("/")[0] for name, values in self.states.items() for _ in values)
+        """The kind of each entry, but for the key groups' lists of rules."""
+        names = (name.split("/")[0] for name, values in self.states.items() for _ in values)
+        return sorted(name for name in names if name != "rules")
 
     def value(self, name):
         self.accesses[f"{name.split('/')[0]}.read"] += 1

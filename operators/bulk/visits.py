@@ -1,0 +1,156 @@
+"""Counting a batch against its locations' state, with one call for each kind of access."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from oncewatch.operators.arrays import Marks, Numbers, owners, search
+from oncewatch.operators.bulk.books import Books
+from oncewatch.operators.bulk.counter import BulkCounter, Outcome
+from oncewatch.operators.bulk.ledgers import Ledgers
+from oncewatch.operators.bulk.occmaps import FlatOccMaps
+from oncewatch.operators.events import digest
+from oncewatch.operators.found import Found, last_alarms
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.routing import Routed
+from oncewatch.operators.rows import Rows
+from oncewatch.operators.store import Lists, Store
+from oncewatch.operators.timing.lanes import occmap_name
+from oncewatch.operators.timing.recent import remember_all
+from oncewatch.rules.model import Rule, token
+
+
+class Located(NamedTuple):
+    """Alarms in the order of their location and time, with each location's size and key."""
+
+    rows: Rows
+    sizes: Numbers
+    keys: pa.Array
+
+    def only(self, places: Marks) -> "Located":
+        rows = Rows(self.rows.data.compress(places.repeat(self.sizes)), self.rows.texts)
+        return Located(rows, self.sizes[places], self.keys.filter(pa.array(places)))
+
+
+class Visited(NamedTuple):
+    """Beside the occurrences: each overflow's rule and key, and the locations that were left."""
+
+    found: list[Found]
+    overflows: list[tuple[Rule, str]]
+    left: Marks
+
+
+class BulkVisits:
+    """Counts one level's rules at the locations whose alarms go on from their head lane.
+
+    `state_ids` has, by its digest, that of every rule which the store may hold.
+    """
+
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        max_pending: int,
+        store: Store,
+        state_ids: Mapping[int, str],
+        tolerance_ms: int | None,
+    ) -> None:
+        """Without a tolerance no alarm is ever late, so none has to be remembered."""
+        self._counter = BulkCounter(rules, max_pending)
+        self._store = store
+        self._tolerance_ms = tolerance_ms
+        self._rules = self._counter.rules
+        self.fan_out = self._counter.router.fan_out
+        self._last_steps = np.array([digest(token(r.episode.sequence[-1])) for r in self._rules])
+        # The level's own rules keep their numbers, and all others follow.
+        digests = list(dict.fromkeys([*(digest(r.state_id) for r in self._rules), *state_ids]))
+        self._names = [occmap_name(state_ids[number]) for number in digests]
+        self._digests = np.array(digests, np.int64)
+        self._by_digest = self._digests.argsort()
+
+    def visit(self, located: Located, reads: bool, writes: bool) -> Visited:
+        """No state is read while there is none, and none is written after the input's end."""
+        keys = located.keys
+        stored = self._store.values("ledger", keys) if reads else pa.repeat(b"", len(keys))
+        ledgers = Ledgers.load(stored)
+        free = self._are_free(located, ledgers)
+        if not free.any():
+            return Visited([], [], ~free)
+        if not free.all():
+            located, ledgers = located.only(free), Ledgers.load(stored.filter(pa.array(free)))
+        return Visited(*self._count(located, ledgers, writes), ~free)
+
+    def _are_free(self, located: Located, ledgers: Ledgers) -> Marks:
+        """Mark where `Steering` would pick the head lane, and no other lane shares an alarm."""
+        data, heads = located.rows.data, ledgers.heads
+        starts = located.sizes.cumsum() - located.sizes
+        free: Marks = data["time"][starts] > np.maximum(heads["done"], heads["shared_until"])
+        if self._tolerance_ms is not None:
+            usual = np.where(ledgers.is_new, data["skew"][starts], heads["skew"])
+            for extreme in (np.minimum, np.maximum):
+                skews = extreme.reduceat(data["skew"], starts)
+                free &= ((skews > 0) == (usual > 0)) & (abs(skews - usual) <= self._tolerance_ms)
+        return free
+
+    def _count(
+        self, located: Located, ledgers: Ledgers, writes: bool
+    ) -> tuple[list[Found], list[tuple[Rule, str]]]:
+        data, sizes, keys = located.rows.data, located.sizes, located.keys
+        times, stops = data["time"].copy(), sizes.cumsum()
+        done = times[stops - 1] if writes else np.full(len(sizes), FOREVER)
+        routed = self._counter.router.route(
+            times, data["alarm"].copy(), owners(sizes), ledgers.heads["done"], done
+        )
+        books = Books(ledgers, routed, self._numbers(ledgers.entries["rule"]), self._digests)
+        before = self._read(routed, keys, books.expiries >= routed.times[routed.edges[:-1]])
+        outcome = self._counter.count(routed, before, done[routed.places] if writes else None)
+
+        found = []
+        for strands, matched in outcome.matches:
+            rules, places, ends = routed.rules[strands], routed.places[strands], matched[:, -1]
+            firsts = search(times, (stops - sizes)[places], stops[places], ends)
+            spans = firsts, search(times, firsts, stops[places], ends + 1)
+            lasts = last_alarms(located.rows, *spans, self._last_steps[rules])
+            counts, exact = books.add(strands)
+            exact &= ends < outcome.inexact_from[strands]
+            found.append(Found(self._digests[rules], lasts, matched, counts, exact))
+        if writes:
+            self._write(located, ledgers, books, routed, outcome)
+        overflows = [
+            (self._rules[routed.rules[strand]], keys[routed.places[strand]].as_py())
+            for strand in np.flatnonzero(outcome.overflowed)
+        ]
+        return found, overflows
+
+    def _numbers(self, digests: Numbers) -> Numbers:
+        return self._by_digest[self._digests.searchsorted(digests, sorter=self._by_digest)]
+
+    def _read(self, routed: Routed, keys: pa.Array, wanted: Marks) -> FlatOccMaps:
+        if not wanted.any():
+            return FlatOccMaps.empty(len(wanted))
+        lists = Lists(self._names, routed.rules[wanted], keys.take(routed.places[wanted]))
+        depths = np.zeros(len(wanted), np.int64)
+        depths[wanted], layers = self._store.lists(lists)
+        return FlatOccMaps.load(depths, layers)
+
+    def _write(
+        self, located: Located, ledgers: Ledgers, books: Books, routed: Routed, outcome: Outcome
+    ) -> None:
+        data, keys, heads = located.rows.data, located.keys, ledgers.heads
+        lasts = data.take(located.sizes.cumsum() - 1)
+        heads["done"], heads["skew"] = lasts["time"], lasts["skew"]
+        heads["used_at"] = lasts["arrival"]
+        if self._tolerance_ms is not None:
+            remembered = remember_all(ledgers.recent, heads["recent"], data, located.sizes)
+            ledgers.recent, heads["recent"] = remembered
+        dropped_rules, dropped_places = books.close(outcome, len(self._rules))
+        self._store.set_values("ledger", keys, ledgers.dump())
+
+        kept = np.flatnonzero(outcome.occmaps.depths)
+        rules = np.append(routed.rules[kept], dropped_rules)
+        places = np.append(routed.places[kept], dropped_places)
+        depths = np.append(outcome.occmaps.depths[kept], np.zeros_like(dropped_places))
+        if len(rules):
+            lists = Lists(self._names, rules, keys.take(places))
+            self._store.set_lists(lists, depths, outcome.occmaps.dump())

@@ -1,0 +1,84 @@
+"""Both keyed stages, driven by hand."""
+
+import json
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+
+from oncewatch.operators.count_stage import CountStage
+from oncewatch.operators.events import Origin, digest
+from oncewatch.operators.frequencies import Updates
+from oncewatch.operators.incident_stage import Incidents, IncidentStage
+from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import milliseconds
+from oncewatch.operators.rows import ALARM, Clock, Rows, Source
+from oncewatch.operators.shipments import Progress, Shipment
+from oncewatch.operators.stage import Subtask
+from oncewatch.operators.timing.limits import Timing
+from oncewatch.rules.model import Rule, Threshold
+from tests.support.harness import CountingStore
+
+WALL, HOUR = 1_790_000_000_000, 3_600_000
+ONCE_IN_100 = Threshold(("cell",), "at_least", Decimal(1), over_ms=100)
+
+
+def rules_of(*episodes, threshold=ONCE_IN_100):
+    return [Rule(f"r{n}", episode, ("cell",), threshold) for n, episode in enumerate(episodes)]
+
+
+def rows(events, wall=WALL, cell="x", skew=0, clock=Clock.HISTORY):
+    texts = [json.dumps({"cell": cell}), "{}", Source(Origin("f"), ("cell",)).dump()]
+    shared = wall, skew, 0, 1, 2, clock
+    data = np.array([(time, digest(a.lower()), 0, 0, *shared) for time, a in events], ALARM)
+    return Rows(data, pa.array(texts))
+
+
+class Stages:
+    """Both stages of a live job, on the stores of an `earlier` one."""
+
+    def __init__(self, rules, delay=0, inventory=None, earlier=None, live=True, most=10**6):
+        self.stores = earlier.stores if earlier else (CountingStore(), CountingStore())
+        counting, judging = (Subtask(store, KeyGroups(4, 1)) for store in self.stores)
+        timing = Timing(delay) if live else None
+        self.count = CountStage(counting, rules, inventory, most, timing)
+        self.judge = IncidentStage(judging, rules, inventory, timing)
+        self.wall = earlier.wall if earlier else WALL
+        self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
+        for each in (self.count, self.judge) if live else ():
+            each.restore(self.wall)
+
+    def send(self, shipment):
+        for result in self.count.receive(shipment):
+            self.results += 1
+            if isinstance(result, Updates):
+                self.updates += map(json.loads, result.lines)
+            elif isinstance(result, list):
+                self.rejects += result
+            else:
+                for judged in self.judge.receive(result):
+                    self.incidents += judged.records if isinstance(judged, Incidents) else ()
+
+    def read(self, events, **how):
+        self.send(Shipment(rows=rows(events, self.wall, **how)))
+
+    def wait(self, ms=1, time=-FOREVER):
+        self.wall += ms
+        self.send(Shipment(progress=Progress(self.wall, FOREVER, time, self.wall)))
+
+    def take(self, events, **how):
+        self.read(events, **how)
+        self.wait()
+
+    def found(self, rule=None):
+        updates = [u for u in self.updates if rule is None or u["rule"] == rule.name]
+        return [(u["times"], u["count"], u["exact"]) for u in updates]
+
+    @property
+    def times(self):
+        return [tuple(map(milliseconds, update["times"])) for update in self.updates]
+
+    @property
+    def statuses(self):
+        return [(record["status"], milliseconds(record["time"])) for record in self.incidents]
