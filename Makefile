@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p oncewatch.rules -p oncewatch.operators -p oncewatch.job -p benchmarks
 
-bench: .venv/installed-dev
+bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 simulate: .venv/installed-dev
@@ -44,3 +44,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml $(PACKAGES) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=strict
 	@touch $@ .venv/installed
+
+.venv/installed-bench: .venv/installed-dev
+	$(BIN)/pip install --quiet --editable '.[dev,bench]' --config-settings editable_mode=strict
+	@touch $@

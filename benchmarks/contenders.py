@@ -6,21 +6,23 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow.csv
 
 from benchmarks.timing import Run, at_its_best, run
 from benchmarks.workload import Workload
-from oncewatch.job.results import part_files, read_records
+from oncewatch.job.results import LOG, part_files, read_records
 from oncewatch.job.runtime.host import java_home
 from oncewatch.job.runtime.jars import fetch_connector
-from oncewatch.job.runtime.jvm import flink_command
+from oncewatch.job.runtime.jvm import QUICK_START, flink_command
 
 ONCEWATCH = [sys.executable, "-m", "oncewatch.job"]
-_PEER_JVM = ("-Xmx6g", "-XX:+UseParallelGC")
+_PEER_JVM = ("-Xmx6g", "-XX:+UseParallelGC", QUICK_START)
+_TOTAL = {"rule", "cell", "count"}
 
 
 class Contest:
@@ -39,21 +41,34 @@ class Contest:
 
     def replay(self) -> Run:
         self._clear()
-        return self._checked(run(self._ours(str(self.workload.alarms))))
+        return self._checked(run([*ONCEWATCH, *self._ours(str(self.workload.alarms))]))
 
-    def backlog(self, topic: str) -> Run:
+    def backlog(self, topic: str, flags: Sequence[str] = ()) -> Run:
         """A live job never ends, so it is timed until its last occurrence is committed."""
-        assert self.counts is not None, "run a replay first"
+        arguments, is_complete = self.backlog_job(topic, flags)
+        done = self._checked(run([*ONCEWATCH, *arguments], until=is_complete))
+        log = (self.out / "state" / LOG).read_text()
+        if "Failed to trigger or complete checkpoint" in log:
+            raise AssertionError(f"a checkpoint failed; see {self.out}/state/{LOG}")
+        return done._replace(checkpoints=log.count("Completed checkpoint"))
+
+    def backlog_job(self, topic: str, flags: Sequence[str]) -> tuple[list[str], Callable[[], bool]]:
+        """Return the command's arguments, and a test of whether it has written everything."""
+        if self.counts is None:
+            self.replay()
         self._clear()
-        expected, lines = self.counts.total(), dict[Path, int]()
+        expected, lines = (self.counts or Counter()).total(), dict[Path, int]()
 
         def is_complete() -> bool:
             for path in set(part_files(self.out, "frequencies")) - lines.keys():
                 lines[path] = path.read_bytes().count(b"\n")
             return sum(lines.values()) >= expected
 
-        flags = ["--state", str(self.out / "state"), "--max-delay", "0s"]
-        return self._checked(run([*self._ours(f"kafka://{topic}"), *flags], until=is_complete))
+        live = ["--state", str(self.out / "state"), "--max-delay", "0s", *flags]
+        return [*self._ours(f"kafka://{topic}"), *live], is_complete
+
+    def clickhouse(self, parallelism: int) -> Run:
+        return self._peer([sys.executable, "-m", "benchmarks.peers.clickhouse"], parallelism, None)
 
     def cep(self, parallelism: int, topic: str | None = None) -> Run:
         return self._peer([*self._cep_command, "CepJob"], parallelism, topic)
@@ -63,24 +78,23 @@ class Contest:
         return self._peer([*module, str(fetch_connector(None, None))], parallelism, topic)
 
     def peers(
-        self, topic: str | None = None, parallelisms: Sequence[int] = (1, 2)
+        self, names: Sequence[str], topic: str | None = None, parallelisms: Sequence[int] = (1, 2)
     ) -> dict[str, Callable[[], Run]]:
-        peers = {"CEP": self.cep, "MATCH_RECOGNIZE": self.match_recognize}
-        return {
-            name: at_its_best(partial(peer, topic=topic), parallelisms)
-            for name, peer in peers.items()
+        peers: dict[str, Callable[[int], Run]] = {
+            "CEP": partial(self.cep, topic=topic),
+            "MATCH_RECOGNIZE": partial(self.match_recognize, topic=topic),
+            "ClickHouse": self.clickhouse,
         }
+        return {name: at_its_best(peers[name], parallelisms) for name in names}
+
+    def check(self) -> None:
+        counts = counts_of(read_records(self.out, "frequencies"))
+        self.counts = self.counts or counts
+        if not counts or counts != self.counts:
+            raise AssertionError(f"{counts.total()} occurrences against {self.counts.total()}")
 
     def _ours(self, source: str) -> list[str]:
-        return [
-            *ONCEWATCH,
-            "run",
-            *self.workload.flags(),
-            "--input",
-            source,
-            "--out",
-            str(self.out),
-        ]
+        return ["run", *self.workload.flags(), "--input", source, "--out", str(self.out)]
 
     def _peer(self, command: Sequence[str], parallelism: int, topic: str | None) -> Run:
         self._clear()
@@ -104,9 +118,14 @@ class Contest:
 
     def _checked(self, done: Run) -> Run:
         if not done.hit_limit:
-            records = read_records(self.out, "frequencies")
-            counts = Counter((r["rule"], r.get("location", r)["cell"]) for r in records)
-            self.counts = self.counts or counts
-            if not counts or counts != self.counts:
-                raise AssertionError(f"{counts.total()} occurrences against {self.counts.total()}")
+            self.check()
         return done
+
+
+def counts_of(records: Iterable[dict[str, Any]]) -> Counter[tuple[str, str]]:
+    """Each record is one occurrence, except that ClickHouse's are totals."""
+    counts = Counter[tuple[str, str]]()
+    for record in records:
+        cell = record.get("location", record)["cell"]
+        counts[record["rule"], cell] += record["count"] if record.keys() == _TOTAL else 1
+    return counts

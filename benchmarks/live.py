@@ -1,125 +1,126 @@
-"""The live job on a real broker: a backlog against the peers, and the latency of incidents."""
+"""A live job under a steady feed: how soon its incidents can be read, and its memory."""
 
 import json
-import random
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import psutil
-import pyarrow.csv
+import pyarrow as pa
 
-from benchmarks.contenders import ONCEWATCH
-from benchmarks.timing import Figures, end
-from benchmarks.workload import Workload
+from benchmarks.contenders import ONCEWATCH, Contest, counts_of
+from benchmarks.timing import Figures, end, resident_mib
+from benchmarks.topics import PARTITIONS, messages
+from benchmarks.workload import Numbers, Workload, named
 from oncewatch.operators.records import milliseconds
 from tests.support.kafka import Broker
 
-_PARTITIONS = 2
-_EVENTS_PER_S = 1000
-_WARM_UP_S, _MEASURED_S = 20, 60
-_CELLS, _TYPES = 2000, 252
+_WARM_UP_S, _COOL_DOWN_S = 20, 12
+_RULES, _TYPES = 15, 252
+_PLANTED_PER_S = 20
+_WRONG_BY_MS = -2 * 3_600_000
 
 
-@contextmanager
-def _broker(work: Path) -> Iterator[Broker]:
-    shutil.rmtree(work / "kafka", ignore_errors=True)
-    (work / "kafka").mkdir(parents=True)
-    broker = Broker(work / "kafka")
-    try:
-        yield broker
-    finally:
-        broker.stop()
-        shutil.rmtree(work / "kafka")
+@dataclass(frozen=True)
+class Feed:
+    """Noise, of which 29% is named by a rule, with 20 episodes planted in each second.
 
+    The first `wrong` cells have clocks that are two hours behind.
+    """
 
-@contextmanager
-def filled_topic(workload: Workload) -> Iterator[str]:
-    """Yield HOST:PORT/TOPIC, which holds the workload's events as JSON."""
-    with _broker(workload.folder.parent) as broker:
-        topic = broker.topic(_PARTITIONS)
-        _fill(broker, topic, workload.alarms)
-        yield f"{broker.address}/{topic}"
+    per_s: int
+    cells: int
+    measured_s: int
+    wrong: int = 0
 
+    def seconds(self, start_ms: int) -> Iterator[tuple[Numbers, Numbers, Numbers]]:
+        """Yield each second's times, alarm numbers and cell numbers."""
+        random, size = np.random.default_rng(2014), self.per_s
+        planted = np.arange(0, size, size // _PLANTED_PER_S)[:, None] + np.arange(3) * size // 50
+        for second in range(_WARM_UP_S + self.measured_s + _COOL_DOWN_S):
+            alarms = random.integers(3 * _RULES, _TYPES, size)
+            is_named = random.random(size) < 0.29
+            alarms[is_named] = random.integers(0, 3 * _RULES, np.count_nonzero(is_named))
+            cells = random.integers(0, self.cells, size)
+            alarms[planted] = 3 * random.integers(0, _RULES, (len(planted), 1)) + np.arange(3)
+            cells[planted] = cells[planted[:, :1]]
+            times = start_ms + 1000 * second + 1000 * np.arange(size) // size
+            yield times + _WRONG_BY_MS * (cells < self.wrong), alarms, cells
 
-def _fill(broker: Broker, topic: str, alarms: Path) -> None:
-    producer = broker.producer(**{"linger.ms": 100, "enable.idempotence": True})
-    for batch in pyarrow.csv.open_csv(alarms):
-        for moment, alarm, cell in zip(*batch.to_pydict().values(), strict=True):
-            value = f'{{"time": {moment}, "alarm": "{alarm}", "cell": "{cell}"}}'
-            producer.produce(topic, value, partition=int(cell[1:]) % _PARTITIONS)
+    def send(self, broker: Broker, topic: str, start_ms: int) -> float:
+        """Send each event at its time. Returns the most seconds that this fell behind."""
+        producer, step, behind = broker.producer(**{"linger.ms": 1}), self.per_s // 500, 0.0
+        names = named("a", np.arange(_TYPES)), named("c", np.arange(self.cells))
+        for second, (times, *numbers) in enumerate(self.seconds(start_ms)):
+            values, partitions = messages(pa.array(times), *map(pa.Array.take, names, numbers))
+            for first in range(0, self.per_s, step):
+                early = start_ms / 1000 + second + (first + step) / self.per_s - time.time()
+                time.sleep(max(0, early))
+                behind = max(behind, -early)
+                for index in range(first, first + step):
+                    producer.produce(topic, values[index], partition=partitions[index])
+                producer.poll(0)
         producer.flush()
+        return behind
 
 
-def latency(work: Path) -> Figures:
-    """From the time in an incident's last alarm until a consumer has read the incident."""
-    workload = Workload(
-        work / "latency", [[f"a{3 * rule + n}" for n in range(3)] for rule in range(15)], 180_000
-    )
-    workload.write_rules({"at_least": "1", "over": "1s"})
-    with _broker(work) as broker:
-        return {
-            mode: _latency(broker, workload, mode) for mode in ("at-least-once", "exactly-once")
-        }
+def watch(work: Path, broker: Broker, feed: Feed, flags: Sequence[str]) -> Figures:
+    """The delay runs from an incident's last alarm until a consumer has read the incident.
 
-
-def _latency(broker: Broker, workload: Workload, delivery: str) -> Figures:
-    topic, state = broker.topic(), workload.folder / "state"
-    shutil.rmtree(state, ignore_errors=True)
-    command = [*ONCEWATCH, "run", *workload.flags(), "--input", broker.url(topic)]
-    command += ["--out", broker.url(topic), "--state", str(state)]
-    command += ["--max-delay", "0s", "--delivery", delivery]
-    job = psutil.Popen(command, stdout=subprocess.PIPE, text=True)
+    Every occurrence is an incident, and the counts must be those of a replay of the same events.
+    """
+    shutil.rmtree(folder := work / "live", ignore_errors=True)
+    sequences = [[f"a{3 * rule + n}" for n in range(3)] for rule in range(_RULES)]
+    workload = Workload(folder, sequences, 180_000, {"incident": {"at_least": 1, "over": "1s"}})
+    topic = broker.topic(PARTITIONS)
+    command = [*ONCEWATCH, "run", *workload.flags(), "--input", broker.url(topic), *flags]
+    command += ["--out", broker.url(topic), "--state", str(folder / "state")]
+    with (log := folder / "job.txt").open("w") as output:
+        job = psutil.Popen(command, stdout=output, stderr=output)
     try:
-        if not any("Monitoring" in line for line in job.stdout):
-            raise subprocess.SubprocessError("the job did not start")
-        consumer = broker.consumer(f"{topic}.incidents", **{"fetch.wait.max.ms": 20})
-        first = time.time() + _WARM_UP_S
-        stop, delays = first + _MEASURED_S, {}
-        with ThreadPoolExecutor(1) as pool:
-            # The feed goes on for a while, so that the last incidents measured are not special.
-            feeding = pool.submit(_feed, broker, topic, stop + 10)
-            while not feeding.done():
-                if (message := consumer.poll(0.1)) and not message.error():
-                    read_at, record = time.time(), json.loads(message.value())
-                    opened = milliseconds(record["time"])
-                    if record["status"] == "opened" and first <= opened / 1000 < stop:
-                        delays[record["rule"], record["group"]["cell"], opened] = (
-                            read_at - opened / 1000
-                        )
-        consumer.close()
+        while "Monitoring" not in log.read_text():
+            if job.poll() is not None:
+                raise subprocess.SubprocessError(log.read_text())
+            time.sleep(0.1)
+        start_ms = int(1000 * time.time()) + 500
+        figures = _measure(broker, topic, feed, start_ms, job)
+        time.sleep(_COOL_DOWN_S)
     finally:
         end(job)
-    planted = sum(first <= moment / 1000 < stop for moment in feeding.result())
-    if len(delays) < 0.98 * planted:
-        raise AssertionError(f"only {len(delays)} incidents came for {planted} planted episodes")
+    workload.write_alarms(feed.seconds(start_ms))
+    (replayed := Contest(workload, 0)).replay()
+    counts = counts_of(broker.records(topic, "frequencies"))
+    expected = (replayed.counts or Counter()).total()
+    due = 0.98 * _PLANTED_PER_S * feed.measured_s
+    if counts != replayed.counts or figures["incidents"] < due:
+        raise AssertionError(f"{counts.total()} of {expected} occurrences came, and {figures}")
+    shutil.rmtree(folder)
+    return figures | {"occurrences": expected}
+
+
+def _measure(broker: Broker, topic: str, feed: Feed, start_ms: int, job: psutil.Process) -> Figures:
+    consumer = broker.consumer(f"{topic}.incidents", **{"fetch.wait.max.ms": 20})
+    first = start_ms / 1000 + _WARM_UP_S
+    delays, memory = {}, list[int]()
+    with ThreadPoolExecutor(1) as pool:
+        feeding = pool.submit(feed.send, broker, topic, start_ms)
+        while not feeding.done():
+            if time.time() >= first + 60 * len(memory):
+                memory.append(resident_mib(job))
+            if (message := consumer.poll(0.1)) and not message.error():
+                read_at, record = time.time(), json.loads(message.value())
+                opened = milliseconds(record["time"]) / 1000
+                if record["status"] == "opened" and first <= opened < first + feed.measured_s:
+                    delays[record["id"]] = read_at - opened
+    consumer.close()
     p50, p99, worst = (round(1000 * d) for d in np.percentile(list(delays.values()), [50, 99, 100]))
-    return {"incidents": len(delays), "p50_ms": p50, "p99_ms": p99, "max_ms": worst}
-
-
-def _feed(broker: Broker, topic: str, stop: float) -> list[int]:
-    """Send noise, with an episode in every 50 events. Returns the times of their last alarms."""
-    producer, pick = broker.producer(**{"linger.ms": 0}), random.Random(2014)
-    start, sent, ends = time.time(), 0, []
-    rule = site = 0
-    while (now := time.time()) < stop:
-        while sent < (now - start) * _EVENTS_PER_S:
-            alarm = pick.randrange(45) if pick.random() < 0.29 else pick.randrange(45, _TYPES)
-            cell, (step, offset) = pick.randrange(_CELLS), divmod(sent % 50, 20)
-            if sent % 50 == 0:
-                rule, site = pick.randrange(15), cell
-            if offset == 0:
-                alarm, cell = 3 * rule + step, site
-            event = {"time": int(1000 * start + sent), "alarm": f"a{alarm}", "cell": f"c{cell}"}
-            producer.produce(topic, json.dumps(event))
-            ends += [int(1000 * start + sent)] * (sent % 50 == 40)
-            sent += 1
-        producer.poll(0)
-        time.sleep(0.002)
-    producer.flush()
-    return ends
+    return {"incidents": len(delays), "p50_ms": p50, "p99_ms": p99, "max_ms": worst} | {
+        "mib_by_minute": memory,
+        "feed_behind_ms": round(1000 * feeding.result()),
+    }

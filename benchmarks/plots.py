@@ -21,15 +21,15 @@ _SWEEPS = {
 
 def draw(figures: Figures, folder: Path) -> None:
     """Draw each plot for which there are figures."""
-    contests = {
-        "Replay of a month": figures.get("replay"),
-        "Kafka backlog": figures.get("backlog"),
-        "Real alarms, repeated": figures.get("microwave"),
+    measured = {
+        f"{title}, {size}": runs
+        for name, title in (("replay", "Replay"), ("backlog", "Kafka backlog"))
+        for size, runs in figures.get(name, {}).items()
     }
-    if measured := {title: runs for title, runs in contests.items() if runs}:
-        figure = Figure((4 * len(measured), 2.6), layout="constrained")
+    if measured:
+        figure = Figure((9, len(measured)), layout="constrained")
         for index, (title, runs) in enumerate(measured.items(), 1):
-            _bars(figure.add_subplot(1, len(measured), index), title, runs)
+            _bars(figure.add_subplot(len(measured) // 2, 2, index), title, runs)
         figure.savefig(folder / "peers.png", dpi=110)
     if "counters" in figures:
         figure = Figure((12, 2.8), layout="constrained")

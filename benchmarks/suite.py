@@ -6,22 +6,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import counters, live, mining, report, workload
+from benchmarks import counters, dividing, live, mining, report, topics, workbench, workload
 from benchmarks.contenders import Contest
 from benchmarks.timing import Figures, paired
 
 NAMES = (
-    "reading", "replay", "backlog", "storm", "microwave", "growth", "latency", "counters",
-    "mining", "report",
+    "replay", "backlog", "sql", "storm", "microwave", "growth", "cliffs", "dividing", "latency",
+    "sustained", "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
-    "replay": ["javac", "mvn"],
-    "backlog": ["javac", "mvn"],
-    "storm": ["javac", "mvn"],
-    "microwave": ["javac", "mvn"],
-    "latency": ["mvn"],
-    "report": ["chromium"],
+    **{name: ["javac", "mvn"] for name in ("replay", "backlog", "sql", "storm", "microwave")},
+    **{name: ["mvn"] for name in ("cliffs", "dividing", "latency", "sustained")},
+    "workbench": ["chromium"],
 }
+_REGION, _NATION = 2000, 200_000
 
 
 @dataclass(frozen=True)
@@ -39,48 +37,89 @@ class Suite:
             return "the microwave log; see --microwave"
         return next((p for p in _PROGRAMS.get(name, ()) if not shutil.which(p)), None)
 
-    def reading(self) -> Figures:
-        month = self._month()
-        return paired({"pyarrow": month.read_csv, "oncewatch": month.replay}, self.rounds)
-
     def replay(self) -> Figures:
-        month = self._month()
-        return paired({"oncewatch": month.replay} | month.peers(), self.rounds)
+        figures = {}
+        for cells in (_REGION, _NATION):
+            month = self._month(cells=cells)
+            contenders = {"oncewatch": month.replay} | month.peers(["CEP", "ClickHouse"])
+            figures[f"{cells:,} locations"] = paired(contenders, self.rounds)
+        return figures
 
     def backlog(self) -> Figures:
+        figures = {}
+        for cells in (_REGION, _NATION):
+            month = self._month(cells=cells)
+            with topics.filled_topic(month.workload) as topic:
+                ours = {"oncewatch": partial(month.backlog, topic)}
+                contenders = ours | month.peers(["CEP"], topic)
+                figures[f"{cells:,} locations"] = paired(contenders, self.rounds)
+        return figures
+
+    def sql(self) -> Figures:
         month = self._month()
-        month.replay()
-        with live.filled_topic(month.workload) as topic:
-            ours = {"oncewatch": partial(month.backlog, topic)}
-            return paired(ours | month.peers(topic), self.rounds)
+        return paired({"oncewatch": month.replay} | month.peers(["MATCH_RECOGNIZE"]), self.rounds)
 
     def storm(self) -> Figures:
-        """The peers finish only a short storm, so that is where the counts are compared."""
+        """CEP finishes only a short storm, so that is where the counts are compared."""
         figures = {}
         for events in (300, self._events):
             storm = Contest(workload.storm(self.work, events), self.limit_s)
             # One location is one key, which a second subtask cannot help with.
-            contenders = {"oncewatch": storm.replay} | storm.peers(parallelisms=[1])
+            contenders = {"oncewatch": storm.replay} | storm.peers(["CEP"], parallelisms=[1])
             figures[f"{events:,} events"] = paired(contenders, self.rounds)
         return figures | {"occmap bytes": counters.storm_state_bytes([100, 10_000, 1_000_000])}
 
     def microwave(self) -> Figures:
         repeated = workload.microwave(self.work, self.data / "Alarm.csv", self._events)
         real = Contest(repeated, self.limit_s)
-        return paired({"oncewatch": real.replay} | real.peers(), self.rounds)
+        return paired({"oncewatch": real.replay} | real.peers(["CEP"]), self.rounds)
 
     def growth(self) -> Figures:
         contests = {
-            "15 rules": self._month(),
-            "500 rules": self._month(rules=500),
-            "500 rules on 45 alarms": self._month(rules=500, named_types=45),
-            "ten times the locations": self._month(cells=20_000),
-            "ten times the events": self._month(months=10),
+            "2,000 locations": self._month(cells=_REGION),
+            "2,000,000 locations": self._month(cells=2_000_000),
+            "200,000 locations": self._month(),
+            "ten months at 200,000": self._month(months=10),
         }
         return paired({name: contest.replay for name, contest in contests.items()}, self.rounds)
 
+    def cliffs(self) -> Figures:
+        month = self._month().workload
+        same_events = {
+            "plain": month.having(),
+            "distinct": month.having(frequency="distinct"),
+            "unless": month.having(unless=["a45"]),
+            "incidents and an inventory": month,
+        }
+        other_events = {
+            "two columns": self._month(sites=True).workload.having(by=["site", "cell"]),
+            "500 rules": self._month(rules=500).workload.having(),
+            "500 rules on 45 alarms": self._month(rules=500, named_types=45).workload.having(),
+            "half at one location": self._month(busiest=0.5).workload.having(),
+        }
+        contests = {n: Contest(w, self.limit_s) for n, w in (same_events | other_events).items()}
+        replays = paired({name: contest.replay for name, contest in contests.items()}, self.rounds)
+        # A replay of one slice never reads its state, so the backends are compared in a backlog.
+        with topics.filled_topic(month) as topic:
+            backlogs = {name: partial(contests[name].backlog, topic) for name in same_events}
+            backlogs["RocksDB"] = partial(backlogs["plain"], ["--state-backend", "rocksdb"])
+            return {"replay": replays, "backlog": paired(backlogs, self.rounds)}
+
+    def dividing(self) -> Figures:
+        month = self._month()
+        with topics.filled_topic(month.workload) as topic:
+            return {f"{n} TaskManagers": dividing.divided(month, topic, n) for n in (1, 2)}
+
     def latency(self) -> Figures:
-        return live.latency(self.work)
+        feed, flags = live.Feed(1000, _NATION, 60), ["--max-delay", "0s", "--delivery"]
+        with topics.running_broker(self.work) as broker:
+            modes = "at-least-once", "exactly-once"
+            return {mode: live.watch(self.work, broker, feed, [*flags, mode]) for mode in modes}
+
+    def sustained(self) -> Figures:
+        feed = live.Feed(30_000, _NATION, round(600 * self.scale), wrong=_NATION // 100)
+        with topics.running_broker(self.work) as broker:
+            return live.watch(self.work, broker, feed, ["--max-delay", "2s"])
 
     def counters(self) -> Figures:
         return counters.counters()
@@ -88,15 +127,14 @@ class Suite:
     def mining(self) -> Figures:
         return mining.mining(self.work, self.data)
 
-    def report(self) -> Figures:
-        # One event in 36 ends an occurrence, so this is just over a million of them.
-        busy = self._month(months=5)
-        busy.replay()
-        return report.report(busy.out)
+    def workbench(self) -> Figures:
+        month = self._month()
+        month.replay()
+        return workbench.workbench(month.workload) | {"report": report.report(month.out)}
 
     @property
     def _events(self) -> int:
         return round(workload.MONTH_EVENTS * self.scale)
 
-    def _month(self, **shape: Any) -> Contest:
-        return Contest(workload.month(self.work, self._events, **shape), self.limit_s)
+    def _month(self, cells: int = _NATION, **shape: Any) -> Contest:
+        return Contest(workload.month(self.work, self._events, cells=cells, **shape), self.limit_s)

@@ -20,6 +20,7 @@ class Run(NamedTuple):
     peak_mib: int = 0
     hit_limit: bool = False
     parallelism: int = 1
+    checkpoints: int = 0
 
 
 def run(
@@ -34,13 +35,13 @@ def run(
         process = psutil.Popen(command, stdout=log, stderr=log, env=env)
         try:
             while (status := _wait(process)) is None:
-                peak = max(peak, sum(_resident(member) for member in _tree(process)))
+                peak = max(peak, resident_mib(process))
                 if (seconds := time.perf_counter() - start) > limit_s or until():
-                    return Run(min(seconds, limit_s), peak >> 20, seconds > limit_s)
+                    return Run(min(seconds, limit_s), peak, seconds > limit_s)
             if status:
                 log.seek(0)
                 raise subprocess.SubprocessError(f"{command} failed:\n{log.read()[-4000:]}")
-            return Run(time.perf_counter() - start, peak >> 20)
+            return Run(time.perf_counter() - start, peak)
         finally:
             end(process)
 
@@ -51,6 +52,14 @@ def end(process: psutil.Process) -> None:
         with suppress(psutil.Error):
             member.kill()
     psutil.wait_procs(members, timeout=5)
+
+
+def resident_mib(process: psutil.Process) -> int:
+    return sum(map(_resident, _tree(process))) >> 20
+
+
+def cpu_seconds(process: psutil.Process) -> float:
+    return sum(sum(member.cpu_times()[:2]) for member in _tree(process))
 
 
 def _wait(process: psutil.Process) -> int | None:
@@ -103,6 +112,7 @@ def paired(contenders: Mapping[str, Callable[[], Run]], rounds: int) -> Figures:
             ),
             "peak_mib": max(each.peak_mib for each in own),
             "parallelism": own[-1].parallelism,
+            "checkpoints": [each.checkpoints for each in own],
             "hit_limit": any(each.hit_limit for each in own),
         }
         for name, own in runs.items()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
@@ -72,16 +73,16 @@ class Workload:
         with draft.open("wb") as file:
             file.write(b"time,alarm,cell" + b",site" * sites + b"\n")
             for times, alarms, cells in blocks:
-                columns = {"time": times, "alarm": _named("a", alarms), "cell": _named("c", cells)}
+                columns = {"time": times, "alarm": named("a", alarms), "cell": named("c", cells)}
                 if sites:
-                    columns["cell"] = _named("c", cells % _CELLS_PER_SITE)
-                    columns["site"] = _named("s", cells // _CELLS_PER_SITE)
+                    columns["cell"] = named("c", cells % _CELLS_PER_SITE)
+                    columns["site"] = named("s", cells // _CELLS_PER_SITE)
                 pyarrow.csv.write_csv(pa.table(columns), file, options)
         draft.rename(self.alarms)
 
 
-def _named(prefix: str, numbers: Numbers) -> pa.Array:
-    return pa.array([f"{prefix}{number}" for number in range(numbers.max() + 1)]).take(numbers)
+def named(prefix: str, numbers: Numbers) -> pa.Array:
+    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
 
 
 def _in_order(times: Numbers, alarms: Numbers, cells: Numbers) -> tuple[Numbers, Numbers, Numbers]:

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 from oncewatch.job.reading.columns import ROLES
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.places import Locator
-from oncewatch.job.results import RESULT_NAMES
 from oncewatch.job.settings import Settings
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import Inventory, describe
@@ -37,8 +35,8 @@ class Plan:
                 )
 
 
-def load_plan(settings: Settings) -> Plan:
-    rules = load_rules(settings.rules)
+def load_plan(settings: Settings, rules: list[Rule] | None = None) -> Plan:
+    rules = rules or load_rules(settings.rules)
     plan = Plan(rules, load_inventory(settings.inventory, rules, settings.reading))
     check_maps(settings, plan)
     return plan
@@ -53,11 +51,3 @@ def check_maps(settings: Settings, plan: Plan) -> None:
                 f"--map {name}=...: nothing uses {name!r}{did_you_mean(name, names) or '.'} "
                 f"The names to map are {quoted(names)}"
             )
-
-
-def own_files(settings: Settings) -> list[Path]:
-    """What the run itself reads or writes, and an input folder must not pass off as alarms."""
-    paths = [Path(settings.rules) if settings.rules else None, settings.inventory, settings.state]
-    if isinstance(settings.out, Path):
-        paths += [settings.out / name for name in RESULT_NAMES]
-    return [path.resolve() for path in (*paths, settings.config) if isinstance(path, Path)]

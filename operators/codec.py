@@ -8,6 +8,8 @@ from typing import Any
 
 FORMAT = 3
 
+_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
+
 assert sys.byteorder == "little", "stored integers are little-endian"
 
 
@@ -27,7 +29,7 @@ def unstamp(stored: bytes) -> memoryview:
 
 
 def dump_json(value: object, since: int = 1) -> bytes:
-    return stamp(json.dumps(value, separators=(",", ":")).encode(), since)
+    return stamp(_ENCODER.encode(value).encode(), since)
 
 
 def load_json(stored: bytes) -> Any:

@@ -5,9 +5,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
-
-from numpy.typing import NDArray
+from typing import Any
 
 from oncewatch.operators import codec
 from oncewatch.operators.events import digest
@@ -16,20 +14,13 @@ from oncewatch.operators.records import iso, spelled
 from oncewatch.operators.store import Store
 from oncewatch.operators.thresholds import Change, Window
 from oncewatch.operators.timing.limits import KEEP_MS, Timing
-from oncewatch.operators.timing.placing import Anchor, Placer, Present
+from oncewatch.operators.timing.placing import Anchor, Arrival, Placer, Present
 from oncewatch.rules.inventory import Inventory, Listing, Numbers
 from oncewatch.rules.keys import location_key, strings
 from oncewatch.rules.model import Level, Rule
 
 Incident = dict[str, Any]
 """An output record."""
-
-
-class Occurrences(NamedTuple):
-    """A rule's new occurrences in the order of their `time`, and the location of each."""
-
-    rows: NDArray[Any]
-    locations: list[str]
 
 
 @dataclass
@@ -76,7 +67,7 @@ class GroupJudge:
     def judge(
         self,
         group: dict[str, str],
-        occurrences: Mapping[str, Occurrences],
+        occurrences: Mapping[str, list[Arrival]],
         present: Present,
         docket: Docket,
         store: Store,
@@ -109,7 +100,7 @@ class GroupJudge:
                 # An incident that a further change opens again must not get this one's id.
                 window.now += bool(changes) and not window.holds
             if new:
-                changes += placer.add(*new)
+                changes += placer.add(new)
             assert placer.anchor is not None
             due = placer.anchor.deadline(window.due(), self._timing)
             if window.holds and not new and _has_come(due, present):

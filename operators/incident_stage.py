@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from oncewatch.operators.group import Docket, GroupJudge, Incident, Occurrences
+from oncewatch.operators.group import Docket, GroupJudge, Incident
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import OCCURRENCE, Clock, Rows
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.agenda import Agenda
 from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.placing import Present
+from oncewatch.operators.timing.placing import Arrival, Present
 from oncewatch.operators.windows import Sieve, Windows
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import Rule
@@ -106,7 +106,7 @@ class IncidentStage(Stage):
         for key, occurrences in windows.by_group():
             yield from self._visit(key, occurrences)
 
-    def _visit(self, key: str, occurrences: dict[str, Occurrences]) -> Iterator[Incidents]:
+    def _visit(self, key: str, occurrences: dict[str, list[Arrival]]) -> Iterator[Incidents]:
         self._store.select(key)
         stored = self._store.value("docket")
         docket = Docket.load(stored, self.senders.progress.wall)

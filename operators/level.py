@@ -115,9 +115,10 @@ def by_location(rows: Rows, limit: int) -> Iterator[Located]:
     """
     places, keys = rows.numbered("key")
     order, all_sizes = order_by_time(places, rows.data["time"].copy()), np.bincount(places)
-    edges = offsets_of(all_sizes)
+    edges, is_sorted = offsets_of(all_sizes), (order[1:] > order[:-1]).all()
     for first, stop in pieces(edges, limit):
-        data = rows.data.take(order[edges[first] : edges[stop]])
+        span = slice(edges[first], edges[stop])
+        data = rows.data[span] if is_sorted else rows.data.take(order[span])
         sizes: Numbers = all_sizes[first:stop]
         if (repeated := duplicates(data, own := owners(sizes))).any():
             data, sizes = data.compress(~repeated), np.bincount(own[~repeated])

@@ -9,11 +9,10 @@ import numpy as np
 
 from oncewatch.operators.counter import Tally, matcher_for
 from oncewatch.operators.events import Events, digest
-from oncewatch.operators.occmap import FOREVER, Layers, Times
+from oncewatch.operators.occmap import FOREVER, MAX_PENDING, Layers, Times
 from oncewatch.operators.routing import Router
 from oncewatch.rules.model import Level, Rule, alarms_of
 
-MAX_PENDING = 5_000_000
 _CHUNK = 1 << 18
 
 

@@ -19,6 +19,9 @@ Plan = TypeVar("Plan")
 
 FOREVER = 1 << 62
 
+MAX_PENDING = 5_000_000
+"""The default limit on the entries that a job keeps for one location."""
+
 
 class Matcher(ABC, Generic[Plan]):
     """The algorithm for one episode. It holds no events: the OccMap is passed in and out.

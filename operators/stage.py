@@ -9,8 +9,7 @@ import numpy as np
 
 from oncewatch.operators.formats import load_waiting
 from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.location import MAX_PENDING
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.occmap import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Reject
 from oncewatch.operators.rows import Rows
 from oncewatch.operators.shipments import Sender, Senders, Shipment
@@ -79,6 +78,9 @@ class Stage(ABC):
     def receive(self, shipment: Shipment) -> Iterator[Any]:
         if shipment.checkpoint is not None:
             if self.senders.reach(shipment.sender, shipment.checkpoint):
+                # Once a backlog's rows leave by their time, that is cheaper than storing them.
+                if self._floor > -FOREVER and self.waiting.size > BACKLOG_ROWS // 8:
+                    yield from self._release_backlog()
                 self._save()
                 yield Shipment(self.sender, checkpoint=shipment.checkpoint)
             return
@@ -102,16 +104,19 @@ class Stage(ABC):
             self._through = through
             yield from self._pass_on(waiting.take_arrived(through))
 
-        floor = progress.floor - self._wait_ms - 1
         if progress.floor == FOREVER:
             self._floor = -FOREVER
-        elif waiting.size > BACKLOG_ROWS and floor > self._floor:
-            self._floor = floor
-            yield from self._pass_on(waiting.take_until(floor))
+        elif waiting.size > BACKLOG_ROWS:
+            yield from self._release_backlog()
         if waiting.size > self._max_rows:
             detail = f"more than {self._max_rows:,} events waited, and the older half went early"
             yield [Reject("overflow", f"{detail}; see 'max_pending'", "", "{}")]
             yield from self._pass_on(waiting.take_until(waiting.median_time()))
+
+    def _release_backlog(self) -> Iterator[Any]:
+        if (floor := self.senders.progress.floor - self._wait_ms - 1) > self._floor:
+            self._floor = floor
+            yield from self._pass_on(self.waiting.take_until(floor))
 
     def _save(self) -> None:
         if not self._changed:

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Numbers, changes, edges_of, order_by, order_by_time
-from oncewatch.operators.group import Occurrences
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Rows
+from oncewatch.operators.timing.placing import Arrival
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.keys import strings
 from oncewatch.rules.model import Rule
@@ -38,14 +38,14 @@ class Windows(NamedTuple):
         rows = Rows(self.rows.data.take(indexes), self.rows.texts)
         return self._replace(rows=rows, groups=self.groups[indexes], rules=self.rules[indexes])
 
-    def by_group(self) -> Iterator[tuple[str, dict[str, Occurrences]]]:
+    def by_group(self) -> Iterator[tuple[str, dict[str, list[Arrival]]]]:
         data, edges = self.rows.data, edges_of(changes(self.groups, self.rules))
-        locations = strings(self.rows.texts.take(data["context"]))
+        columns = (data[name].tolist() for name in ("time", "end", "skew", "clock", "arrival"))
+        rows = list(zip(strings(self.rows.texts.take(data["context"])), *columns, strict=True))
         keys, rules = strings(self.keys.take(self.groups[edges[:-1]])), self.rules[edges[:-1]]
         windows = zip(keys, rules.tolist(), pairwise(edges.tolist()), strict=True)
         for key, own in groupby(windows, itemgetter(0)):
-            spans = {self.state_ids[rule]: slice(*span) for _, rule, span in own}
-            yield key, {name: Occurrences(data[s], locations[s]) for name, s in spans.items()}
+            yield key, {self.state_ids[rule]: rows[start:stop] for _, rule, (start, stop) in own}
 
 
 class Sieve:

@@ -1,10 +1,12 @@
 """The inventory: which locations exist, and what they belong to."""
 
+import pickle
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import repeat
+from threading import Lock
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.index import Index
 from oncewatch.rules.keys import location_keys, numbered, strings
 from oncewatch.rules.model import Level, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
@@ -39,16 +42,17 @@ class Listing:
             complete &= pc.binary_length(column).to_numpy() > 0
         rows = np.flatnonzero(complete)
         self.of_rows = np.full(size, -1, np.int32)
-        self.of_rows[rows], self.keys = numbered(location_keys(columns, size).take(rows))
-        is_first = np.diff(np.maximum.accumulate(self.of_rows[rows]), prepend=-1) > 0
-        self._rows = np.append(rows[is_first], 0)
+        names = next(iter(columns.values())) if len(columns) == 1 else location_keys(columns, size)
+        self.of_rows[rows], _ = numbered(names if len(rows) == size else names.take(rows))
+        rows = rows[np.diff(np.maximum.accumulate(self.of_rows[rows]), prepend=-1) > 0]
+        self.keys = location_keys(
+            {n: column.take(rows) for n, column in columns.items()}, len(rows)
+        )
+        self._rows = np.append(rows, 0)
         self._columns = columns
 
     def __len__(self) -> int:
         return len(self.keys)
-
-    def find(self, keys: pa.Array) -> Numbers:
-        return np.fromiter(map(self._numbers.get, strings(keys), repeat(-1)), np.int32, len(keys))
 
     def columns(self, numbers: Numbers) -> list[pa.Array]:
         """Return these locations' values, column by column. They are null for -1."""
@@ -59,8 +63,8 @@ class Listing:
         return list(zip(*map(strings, self.columns(numbers)), strict=True)) or [()] * len(numbers)
 
     @cached_property
-    def _numbers(self) -> dict[str, int]:
-        return dict(zip(strings(self.keys), range(len(self)), strict=True))
+    def index(self) -> Index:
+        return Index(self.keys)
 
 
 class Grouping:
@@ -75,20 +79,20 @@ class Grouping:
         self._sizes = np.bincount(parents[parents >= 0], minlength=len(groups) + 1)
 
     def groups_of(self, keys: pa.Array) -> Numbers:
-        return self._parents[self.locations.find(keys)]
+        return self._parents[self.locations.index.find(keys)]
 
     def sizes(self, group_keys: pa.Array) -> Numbers:
-        return self._sizes[self.groups.find(group_keys)]
+        return self._sizes[self.groups.index.find(group_keys)]
 
     def members(self, group_key: str) -> Numbers:
-        (group,) = self.groups.find(pa.array([group_key]))
-        order, stops = self._by_group
+        order, stops, numbers = self._by_group
+        group = numbers.get(group_key, -1)
         return order[stops[group] - self._sizes[group] : stops[group]]
 
     @cached_property
-    def _by_group(self) -> tuple[Numbers, Numbers]:
+    def _by_group(self) -> tuple[Numbers, Numbers, dict[str, int]]:
         order = self.parents.argsort(kind="stable")[np.count_nonzero(self.parents < 0) :]
-        return order, self._sizes.cumsum()
+        return order, self._sizes.cumsum(), {k: n for n, k in enumerate(strings(self.groups.keys))}
 
 
 class Inventory:
@@ -105,7 +109,8 @@ class Inventory:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What is worked out from the table is larger than the table, so it does not travel."""
-        return Inventory, (self.columns, self._values, self._lines)
+        table = pickle.dumps((self.columns, self._values, self._lines))
+        return _unpacked, (pa.compress(table, "zstd", asbytes=True), len(table))
 
     def has(self, level: Level) -> bool:
         return set(level) <= set(self.columns)
@@ -191,6 +196,18 @@ class Inventory:
             except UsageError:
                 self._determined[level, column] = False
         return self._determined[level, column]
+
+
+def _unpacked(table: bytes, size: int) -> Inventory:
+    """The operators of one process share it."""
+    with _unpacking:
+        if not (inventory := _shared.get(table)):
+            fields = pickle.loads(pa.decompress(table, size, "zstd"))
+            inventory = _shared[table] = Inventory(*fields)
+        return inventory
+
+
+_shared, _unpacking = WeakValueDictionary[bytes, Inventory](), Lock()
 
 
 def _sources(known: Level) -> list[Level]:

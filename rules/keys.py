@@ -49,6 +49,11 @@ def buffers(texts: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
     return offsets - first if first else offsets, np.frombuffer(data or b"", np.uint8)[first:stop]
 
 
+def filled(texts: pa.Array, text: str) -> pa.Array:
+    """Like `fill_null`, which copies even where there is no null."""
+    return texts.fill_null(text) if texts.null_count else texts
+
+
 def strings(texts: pa.Array) -> list[Any]:
     """Like `to_pylist`, which is ten times slower."""
     listed: list[Any] = texts.to_numpy(zero_copy_only=False).tolist()

@@ -2,11 +2,9 @@
 
 import hashlib
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from fractions import Fraction
 from functools import cached_property
 from itertools import groupby
 from typing import Literal, get_args
@@ -112,8 +110,10 @@ class Threshold:
 
     def needed(self, total: int | None) -> int:
         """Return the smallest value that opens an incident in a group of `total` locations."""
-        bound = Fraction(self.amount) * (Fraction(total or 0, 100) if self.share else 1)
-        return max(1, math.ceil(bound) if self.comparison == "at_least" else math.floor(bound) + 1)
+        top, bottom = self.amount.as_integer_ratio()
+        if self.share:
+            top, bottom = top * (total or 0), bottom * 100
+        return max(1, -(-top // bottom) if self.comparison == "at_least" else top // bottom + 1)
 
     @cached_property
     def condition(self) -> str:

@@ -1,6 +1,7 @@
 """The `oncewatch` command, and its exit statuses."""
 
 import io
+import os
 import signal
 import sys
 from importlib.metadata import version
@@ -42,6 +43,10 @@ def main() -> None:
         # A name that the terminal's encoding lacks is shown as an escape.
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.path.insert(0, UNUSED_MODULES)
+    # NumPy starts a busy thread for each core, for algebra that is never used here.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Else each of the many calls that build a job waits 5 ms for the thread that reads the input.
+    sys.setswitchinterval(0.0005)
     try:
         app(prog_name="oncewatch")
     except (UsageError, RunError, OSError) as error:

@@ -13,7 +13,6 @@ def demo(
 ) -> None:
     """Replay a made-up province's alarms through the telecom pack."""
     from oncewatch.job import results
-    from oncewatch.job.plan import load_plan
     from oncewatch.job.province import Province
     from oncewatch.job.replay.run import replay
     from oncewatch.job.report.page import write_report
@@ -34,5 +33,5 @@ def demo(
         f"Made two days of alarms, with {len(province.outages)} planted outages, in {alarms.parent}"
     )
     settings = Settings("telecom", (str(alarms),), out, inventory, overwrite=True)
-    replay(settings, load_plan(settings))
+    replay(settings)
     say(f"Open {write_report(out)} in a browser to explore them")

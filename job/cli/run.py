@@ -82,7 +82,6 @@ def run(
     kafka_jar: Annotated[str | None, option("FILE", "Flink's Kafka connector.", _FLINK)] = None,
 ) -> None:
     """Count episodes and raise incidents: replay files, or monitor a folder or a topic."""
-    from oncewatch.job.plan import load_plan
     from oncewatch.job.settings import flag_of, load_settings
 
     settings = load_settings(context.params, required=("rules", "input", "out"))
@@ -91,7 +90,6 @@ def run(
             raise UsageError(f"{flag_of(name)} is for live runs; add --follow, or read from Kafka")
     if not settings.topics and (settings.start_from or settings.time_from != "alarm"):
         raise UsageError("--start-from and --time-from are for runs that read from Kafka")
-    plan = load_plan(settings)
     if settings.cluster:
         from oncewatch.job.runtime.cluster import check_cluster
 
@@ -99,11 +97,11 @@ def run(
     if settings.is_live:
         from oncewatch.job.live.run import monitor
 
-        monitor(settings, plan)
+        monitor(settings)
     else:
         from oncewatch.job.replay.run import replay
 
-        replay(settings, plan)
+        replay(settings)
 
 
 def check(file: Annotated[str, typer.Argument(help="A rule file, or the pack 'telecom'.")]) -> None:

@@ -76,7 +76,9 @@ class Sending:
         starts = accumulate((len(piece.decoded.rows) for piece in pieces), initial=0)
         for piece, start in zip(pieces, starts, strict=False):
             rows = piece.decoded.rows
-            used.append(start + rows.searchsorted(piece.decoded.used))
+            is_used = np.zeros(len(piece.block.positions), bool)
+            is_used[piece.decoded.used] = True
+            used.append(start + np.flatnonzero(is_used[rows]))
             off = np.flatnonzero(stamps.clock[start : start + len(rows)] >= Clock.DOUBTFUL)
             if len(off := off[-_NAMED_ROWS:]):
                 skews = stamps.skew[start + off].tolist()

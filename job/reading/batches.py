@@ -1,18 +1,18 @@
 """Decoded events, and their packing as rows for the count stage."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.operators.arrays import Numbers, renumbered
+from oncewatch.operators.arrays import Numbers, offsets_of, order_by, pieces, renumbered
 from oncewatch.operators.events import EVENT, Events, Origin, concatenate, duplicates, suspects
 from oncewatch.operators.rows import ALARM, Rows, Source
 from oncewatch.operators.timing.topic import Stamps
-from oncewatch.rules.keys import numbered
+from oncewatch.rules.keys import filled, numbered
 from oncewatch.rules.model import Level
 
 
@@ -30,13 +30,39 @@ class Batch:
     slots: pa.Table
 
     def keys(self, level: int) -> pa.Array:
-        return self.slots.column(2 * level).combine_chunks()
+        column = self.slots.column(2 * level)
+        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
     def take(self, rows: Numbers | slice) -> "Batch":
         """Return these events, with only the slots that they use."""
         used, places = renumbered(self.places[rows], len(self.slots))
         events = self.events[rows] if isinstance(rows, slice) else self.events.take(rows)
         return Batch(self.origin, events, places.astype(np.int32), self.slots.take(used))
+
+    def by_level(
+        self, alarms: Mapping[Level, set[int]]
+    ) -> Iterator[tuple[Level, Numbers | None, "Batch"]]:
+        """Yield each level that has events, their indexes unless they are all, and its batch."""
+        for number, (level, named) in enumerate(alarms.items()):
+            own, rows = replace(self, slots=self.slots.select([2 * number, 2 * number + 1])), None
+            if own.slots[0].null_count or len(alarms) > 1:
+                wanted = own.slots[0].is_valid().to_numpy()[self.places]
+                if len(alarms) > 1:
+                    wanted &= np.isin(self.events["alarm"], list(named))
+                own = own.take(rows := np.flatnonzero(wanted))
+            if len(own.events):
+                yield level, rows, own
+
+    def by_location(self, limit: int) -> Iterator["Batch"]:
+        """Sort one level's events, and cut them into pieces of at most `limit`, or one location."""
+        numbers, keys = numbered(self.keys(0))
+        places, whole = numbers[self.places], self
+        if self.slots[1].null_count == len(self.slots):
+            slots = pa.table([keys, pa.nulls(len(keys), pa.string())], self.slots.column_names)
+            whole = replace(self, places=places, slots=slots)
+        order, edges = order_by(places), offsets_of(np.bincount(places))
+        for first, stop in pieces(edges, limit):
+            yield whole.take(order[edges[first] : edges[stop]])
 
     def count_duplicates(self) -> int:
         some = self.take(suspects(self.events))
@@ -45,35 +71,27 @@ class Batch:
 
 
 def pack(
-    batch: Batch,
-    alarms: Mapping[Level, set[int]],
-    stamps: Stamps | None = None,
-    only: Level | None = None,
+    batch: Batch, alarms: Mapping[Level, set[int]], stamps: Stamps | None = None
 ) -> Iterator[Rows]:
     """Yield each level's rows, given the alarms that its rules name."""
-    for number, (level, named) in enumerate(alarms.items()):
-        if only not in (None, level):
-            continue
-        keys, contexts = batch.slots.columns[2 * number : 2 * number + 2]
-        events, places, own = batch.events, batch.places, stamps
-        if keys.null_count or len(alarms) > 1:
-            wanted = keys.is_valid().to_numpy()[places]
-            if len(alarms) > 1:
-                wanted &= np.isin(events["alarm"], list(named))
-            rows = np.flatnonzero(wanted)
-            events, places, own = events.take(rows), places[rows], own and own.take(rows)
-        if not len(events):
-            continue
-        data, words = np.zeros(len(events), ALARM), events.view(np.int64)
-        data.view(np.int64).reshape(len(data), -1)[:, : EVENT.itemsize // 8] = words.reshape(len(data), -1)
-        if own:
-            data["arrival"], data["skew"], data["clock"] = own
-        texts = [pa.array(["{}", Source(batch.origin, level).dump()]), *keys.fill_null("{}").chunks]
-        data["name"], data["key"] = 1, places + 2
-        if contexts.null_count < len(contexts):
-            data["context"] = places + (2 + len(keys))
-            texts += contexts.fill_null("{}").chunks
-        yield Rows(data, pa.concat_arrays(texts))
+    for level, rows, own in batch.by_level(alarms):
+        yield pack_level(own, level, stamps if rows is None else stamps and stamps.take(rows))
+
+
+def pack_level(batch: Batch, level: Level, stamps: Stamps | None = None) -> Rows:
+    """Take a batch that `by_level` made."""
+    (keys, contexts), places, size = batch.slots.columns, batch.places, len(batch.events)
+    data, width = np.zeros(size, ALARM), EVENT.itemsize // 8
+    words = data.view(np.int64).reshape(size, ALARM.itemsize // 8)
+    words[:, :width] = batch.events.view(np.int64).reshape(size, width)
+    if stamps:
+        data["arrival"], data["skew"], data["clock"] = stamps
+    texts = [pa.array(["{}", Source(batch.origin, level).dump()]), *keys.chunks]
+    data["name"], data["key"] = 1, places + 2
+    if contexts.null_count < len(contexts):
+        data["context"] = places + (2 + len(keys))
+        texts += filled(contexts, "{}").chunks
+    return Rows(data, pa.concat_arrays(texts))
 
 
 def join(batches: Sequence[Batch]) -> Batch:

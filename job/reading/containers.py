@@ -1,8 +1,6 @@
-"""Finding the input's files, and opening each by its content rather than its name."""
+"""Opening a file by its content rather than its name."""
 
-import glob
 import re
-from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from oncewatch.job.reading.delimited import DelimitedTable
@@ -20,7 +18,6 @@ _OTHER_PACKINGS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"7z\xbc": "7z",
 }
-_UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload")
 
 
 def open_table(path: Path, options: ReadOptions, is_known: IsKnown) -> Table:
@@ -62,34 +59,3 @@ def _is_json(head: bytes) -> bool:
     """The first line may be broken, as in a log that was cut off."""
     starts = rb'\s*(?:[\[\s]*\{\s*["}]|\[\s*\]\s*\Z|\[\[)|(?:[^\n]*\n){1,3}\{"[^\n]*\}\s*\n'
     return re.match(starts, head[: 1 << 16]) is not None
-
-
-def find_files(inputs: Iterable[str], excluded: Sequence[Path] = ()) -> list[Path]:
-    """Expand files, folders and globs. A file that is named twice is read once."""
-    files: dict[Path, Path] = {}
-    for given in inputs:
-        found = list(list_files(given, excluded))
-        if not found:
-            cause = "holds no files" if Path(given).is_dir() else "matches no file"
-            raise UsageError(f"the input {given} {cause}")
-        for path in found:
-            if not path.is_file():
-                raise UsageError(f"the input {path} is not a regular file; save it to one first")
-            files.setdefault(path.resolve(), path)
-    return list(files.values())
-
-
-def list_files(given: str, excluded: Sequence[Path]) -> Iterator[Path]:
-    """Unless named outright, files that are hidden, unfinished or `excluded` are passed over."""
-    if Path(given).exists() and not Path(given).is_dir():
-        yield Path(given)
-        return
-    matches = [given] if Path(given).exists() else glob.glob(given, recursive=True)  # noqa: PTH207
-    for root in map(Path, sorted(matches)):
-        for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
-            if any(part.startswith((".", "~$")) for part in path.relative_to(root).parts):
-                continue
-            whole = path.resolve()
-            own = any(whole.is_relative_to(other) for other in excluded)
-            if not own and path.suffix not in _UNFINISHED and path.is_file():
-                yield path

@@ -50,7 +50,7 @@ class DelimitedTable(Table):
                 line, start = line + 1, chunk.index(b"\n", start) + 1
             if not (chunk := chunk[start:]):
                 continue
-            size = chunk.count(b"\n")
+            size = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
             block, unfinished = self._read_clean(chunk, line, size, wanted, rows), b""
             if block is None:
                 unfinished = self._read_carefully(chunk, line, last, rows)
@@ -83,7 +83,7 @@ class DelimitedTable(Table):
         except pa.ArrowInvalid:
             return None
         columns = [column.combine_chunks() for column in table.columns]
-        if len(table) != size or any(map(rows.may_be_filler, columns[1].dictionary.to_pylist())):
+        if len(table) != size or rows.may_have_filler(columns[1].dictionary):
             return None
         split = cache(lambda: chunk.split(b"\n"))
         positions = np.arange(line, line + size)

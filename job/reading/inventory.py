@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ import pyarrow as pa
 from oncewatch.job.reading.containers import open_table
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.rows import IsKnown
-from oncewatch.job.reading.table import Table, encoded
+from oncewatch.job.reading.table import Table, trimmed
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import Inventory, Lines, check_inventory
 from oncewatch.rules.model import Rule
@@ -42,8 +43,7 @@ def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
             if reject.reason != "bad-record" or not reject.detail.endswith("found 1"):
                 raise UsageError(f"cannot read the inventory at {reject.source}: {reject.detail}")
         if len(block.positions):
-            columns = (encoded(block.columns[name]) for name in table.columns)
-            parts.append([values.take(indexes) for indexes, values in columns])
+            parts.append([trimmed(block.columns[name]) for name in table.columns])
             positions.append(block.positions)
     if not parts:
         raise UsageError(f"the inventory {path} lists no locations")
@@ -56,7 +56,10 @@ def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
             f"it has {quoted(table.columns)}"
         )
     values = [pa.concat_arrays(list(column)) for column in zip(*parts, strict=True)]
-    return Inventory(names, values, Lines(f"{table.origin.name}:", np.concatenate(positions)))
+    lines: Any = np.concatenate(positions)
+    if (np.diff(lines) == 1).all():
+        lines = range(lines[0], lines[-1] + 1)
+    return Inventory(names, values, Lines(f"{table.origin.name}:", lines))
 
 
 def _open(path: Path, options: ReadOptions, is_known: IsKnown) -> Table:

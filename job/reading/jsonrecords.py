@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 from oncewatch.job.reading.options import MAX_JSON_DEPTH, MAX_RECORD_BYTES, TOO_LONG
 from oncewatch.job.reading.presets import PRESETS, Record
 from oncewatch.job.reading.table import Block
+from oncewatch.job.reading.template import Template
 from oncewatch.job.reading.text import readable
+from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject, to_json
 from oncewatch.rules.names import fold
@@ -27,10 +29,13 @@ DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*"')
 _SMALL_BLOCK = 32
+_ALIKE_AT_ONCE = 1 << 14
 _LARGEST_SLOW_BLOCK = 2048
 _MAX_LEARNT_FIELDS = 200
 _SCALARS = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 _fold = lru_cache(maxsize=4096)(fold)
+
+Columns = dict[str, pa.Array]
 
 
 class BadRecordError(Exception):
@@ -75,8 +80,9 @@ def parse_records(data: bytes, preset: str | None, limit: int = MAX_RECORD_BYTES
 class JsonReader:
     """Reads the `wanted` paths of many JSON values.
 
-    pyarrow is given every field met so far, with its type, and told to refuse anything else.
-    What it refuses is halved until it is small, then read by `json`, which learns the new fields.
+    Values that are all alike are read by a `Template`. Otherwise pyarrow is given every field met
+    so far, with its type, and told to refuse anything else. What it refuses is halved until it is
+    small, then read by `json`, which learns the new fields.
     """
 
     def __init__(
@@ -108,25 +114,47 @@ class JsonReader:
             if high - low > _SMALL_BLOCK and not self._preset:
                 if not self._shape:
                     self._learn(value(0))
-                block = self._read_clean(data, starts[low:high], ends[low:high], value)
+                found = None
+                if (ends[low:high] - starts[low:high]).max() <= self._limit:
+                    span = data, starts[low:high], ends[low:high]
+                    found = self._read_alike(*span) or self._read_clean(*span)
+                block = None if found is None else self._block(found, positions[low:high], value)
             if block is not None:
-                block.positions = positions[low:high]
                 yield block
             elif high - low > _LARGEST_SLOW_BLOCK * (16 if self._preset else 1):
                 spans += [((low + high) // 2, high), (low, (low + high) // 2)]
             else:
                 yield self._read_carefully(value, positions[low:high])
 
-    def _read_clean(
-        self,
-        data: bytes,
-        starts: NDArray[np.int64],
-        ends: NDArray[np.int64],
-        value: Callable[[int], bytes],
-    ) -> Block | None:
+    def _block(self, found: Columns, positions: Numbers, value: Callable[[int], bytes]) -> Block:
+        missing = cache(lambda: pa.nulls(len(positions), pa.string()))
+        columns = {name: found.get(name) or missing() for name in self._wanted.values()}
+        return Block(columns, positions, lambda row: readable(value(row)))
+
+    def _read_alike(self, data: bytes, starts: Numbers, ends: Numbers) -> Columns | None:
+        first = data[starts[0] : ends[0]]
+        try:
+            record, *_ = parse_records(first, None, self._limit)
+        except BadRecordError:
+            return None
+        names = [self._wanted.get(_fold(path)) for path, _ in flatten(record)]
+        slots = {name: slot for slot, name in enumerate(names) if name}
+        template = Template.of(first)
+        # With a field that is given twice, the slots are more than the record's fields.
+        if not template or len(template.is_number) != len(names):
+            return None
+        parts = []
+        for low in range(0, len(ends), _ALIKE_AT_ONCE):
+            start, own = starts[low], ends[low : low + _ALIKE_AT_ONCE]
+            parts.append(template.read(data[start : own[-1] + 1], own - start, [*slots.values()]))
+            if parts[-1] is None:
+                return None
+        return dict(zip(slots, map(pa.concat_arrays, zip(*parts, strict=True)), strict=True))
+
+    def _read_clean(self, data: bytes, starts: Numbers, ends: Numbers) -> Columns | None:
         raw = np.frombuffer(data, np.uint8)
         braced = (raw[starts] == ord("{")).all() and (raw[ends - 1] == ord("}")).all()
-        if not braced or not self._shape or (ends - starts).max() > self._limit:
+        if not braced or not self._shape:
             return None
         buffer = pa.py_buffer(data)[int(starts[0]) : int(ends[-1]) + 1]
         try:
@@ -138,17 +166,13 @@ class JsonReader:
             table.validate(full=True)
         except pa.ArrowException:
             return None
-        found: dict[str, pa.Array] = {}
+        found: Columns = {}
         for path, column in flatten_table(table):
             if name := self._wanted.get(_fold(path)):
                 if name in found or pa.types.is_floating(column.type):
                     return None
                 found[name] = column
-        if len(table) != len(ends):
-            return None
-        missing = cache(lambda: pa.nulls(len(table), pa.string()))
-        columns = {name: found.get(name) or missing() for name in self._wanted.values()}
-        return Block(columns, ends, lambda row: readable(value(row)))
+        return found if len(table) == len(ends) else None
 
     def _read_carefully(self, value: Callable[[int], bytes], positions: NDArray[np.int64]) -> Block:
         rows, kept, rejects, shapes = [], [], [], set()

@@ -128,7 +128,9 @@ def _contexts(columns: Mapping[str, pa.Array]) -> pa.Array:
 
 
 def _unlisted(inventory: Inventory, level: Level, keys: pa.Array) -> pa.Array:
-    is_listed = inventory.listing(level).find(keys) >= 0
+    is_listed = inventory.listing(level).index.guess(keys) >= 0
+    if is_listed.all():
+        return pa.nulls(len(keys), pa.string())
     return pc.if_else(is_listed, pa.scalar(None, pa.string()), keys)
 
 

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oncewatch.job.reading.columns import is_severity
-from oncewatch.job.reading.table import Block
+from oncewatch.job.reading.table import Block, is_bare
 from oncewatch.job.reading.text import readable
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.keys import buffers, strings
 from oncewatch.rules.names import fold
 
 HEAD_ROWS = 100
@@ -77,6 +79,11 @@ class RowCollector:
     def may_be_filler(self, cell: str) -> bool:
         """Tell whether a cell could belong to an empty row or to a header."""
         return fold(cell.replace('"', "")) in self._folded
+
+    def may_have_filler(self, cells: pa.Array) -> bool:
+        if is_bare(cells) and ord('"') not in buffers(cells)[1]:
+            return bool(pc.is_in(pc.ascii_lower(cells), pa.array(self._folded)).true_count)
+        return any(map(self.may_be_filler, strings(cells)))
 
     def add(self, position: int, fields: Sequence[str], record: str) -> None:
         first = fields[0] if fields else ""

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from oncewatch.job.reading.text import readable
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
-from oncewatch.rules.keys import buffers, strings
+from oncewatch.rules.keys import buffers, filled, strings
 
 BLOCK_ROWS = 200_000
 
@@ -85,17 +85,26 @@ def texts(column: pa.Array) -> pa.Array:
         return pa.array([v and readable(v) for v in column.to_pylist()], pa.string())
 
 
+def trimmed(column: pa.Array) -> pa.Array:
+    """Return a column as text without the space around it. A null is empty text."""
+    values = filled(texts(column), "")
+    # Fixed-width exports pad with zero bytes.
+    return values if is_bare(values) else pc.utf8_trim(pc.utf8_rtrim(values, "\0"), _SPACES)
+
+
+def is_bare(values: pa.Array) -> bool:
+    """Tell whether texts are all printable ASCII, with no space."""
+    _, data = buffers(values)
+    return not len(data) or bool(ord(" ") < data.min() <= data.max() <= ord("~"))
+
+
 def encoded(column: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
     """Return each cell as an index into the column's trimmed values. A null is empty text."""
     if pa.types.is_dictionary(column.type) and len(column.dictionary) > len(column):
         column = column.dictionary_decode()
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode()
-    values, indexes = texts(column.dictionary).fill_null(""), column.indices.cast(pa.int32())
-    _, data = buffers(values)
-    if len(data) and not ord(" ") < data.min() <= data.max() <= ord("~"):
-        # Fixed-width exports pad with zero bytes.
-        values = pc.utf8_trim(pc.utf8_rtrim(values, "\0"), _SPACES)
+    values, indexes = trimmed(column.dictionary), column.indices.cast(pa.int32())
     if indexes.null_count:
         indexes, values = indexes.fill_null(len(values)), pa.concat_arrays([values, pa.array([""])])
     return indexes.to_numpy(), values

@@ -13,7 +13,7 @@ from oncewatch.job.reading.options import MAX_LINE_BYTES, MAX_RECORD_BYTES
 from oncewatch.rules.document import unicode_encoding
 from oncewatch.rules.errors import UsageError
 
-CHUNK_BYTES = 8 << 20
+CHUNK_BYTES = 4 << 20
 
 # Bytes that cannot be decoded become 0xFF, which is not UTF-8 either, so their record is rejected.
 codecs.register_error("oncewatch.mark", lambda error: ("\udcff", getattr(error, "end", 0)))

@@ -1,32 +1,34 @@
-"""The inventory's way to a replay's operators."""
+"""The inventory's way to a replay's operators, which start before it has been read."""
 
-import pickle
-from pathlib import Path
 from threading import Lock
 from typing import Any
 from weakref import WeakValueDictionary
 
+from oncewatch.job.replay.spool import Spool
 from oncewatch.rules.inventory import Inventory
 
-_inventories = WeakValueDictionary[Path, Inventory]()
+_inventories = WeakValueDictionary[Spool, Inventory]()
 _loading = Lock()
 
 
 class SpooledInventory:
-    """Unpickles as the inventory, which may be too large to go along with the job."""
+    """Unpickles as the inventory, with all that was worked out from it, once that is written."""
 
-    def __init__(self, folder: Path, inventory: Inventory) -> None:
-        self._path = folder / "inventory"
-        with self._path.open("wb") as file:
-            pickle.dump(inventory, file, pickle.HIGHEST_PROTOCOL)
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+
+    def write(self, inventory: Inventory) -> None:
+        self._spool.write("inventory", vars(inventory))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load_inventory, (self._path,)
+        return _load_inventory, (self._spool,)
 
 
-def _load_inventory(path: Path) -> Inventory:
+def _load_inventory(spool: Spool) -> Inventory:
     """The operators of one process share it."""
+    spool.wait_for("inventory")
     with _loading:
-        return _inventories.get(path) or _inventories.setdefault(
-            path, pickle.loads(path.read_bytes())
-        )
+        if not (inventory := _inventories.get(spool)):
+            inventory = _inventories[spool] = object.__new__(Inventory)
+            vars(inventory).update(spool.read("inventory"))
+        return inventory

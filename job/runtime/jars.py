@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import requests
-
 from oncewatch.job.runtime.errors import RunError
 from oncewatch.job.runtime.host import cache_folder
 from oncewatch.rules.errors import UsageError
@@ -106,6 +104,8 @@ def fetch(jars: Sequence[Jar], repository: str | None, folder: Path | None) -> l
 
 
 def _download(jar: Jar, repository: str) -> bytes:
+    import requests
+
     group, artifact, version = jar.coordinates.split(":")
     url = "/".join([repository.rstrip("/"), *group.split("."), artifact, version, jar.name])
     try:

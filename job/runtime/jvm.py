@@ -14,8 +14,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -32,9 +33,13 @@ from oncewatch.job.runtime.host import (
 from oncewatch.job.runtime.jars import S3, find_kafka_jars
 from oncewatch.job.settings import Settings
 
+QUICK_START = "-Xverify:none"
+"""Checking the bytecode of Flink's own classes is a fifth of its start-up."""
+
 # Python does the work, so the JVM's optimising compiler takes more time than it gives back.
-LIVE_OPTIONS = ("-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=128m")
-REPLAY_OPTIONS = ("-Xmx2g", "-Xmn128m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
+_LEAN = (QUICK_START, "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:MetaspaceSize=256m")
+LIVE_OPTIONS = (*_LEAN, "-Xms768m", "-Xmn384m", "-XX:ReservedCodeCacheSize=128m")
+REPLAY_OPTIONS = (*_LEAN, "-Xmx2g", "-Xmn128m")
 
 LAUNCHED_BY_FLINK = "PYFLINK_GATEWAY_PORT" in os.environ
 """Whether `flink run`, or a cluster in application mode, started this process."""
@@ -62,23 +67,33 @@ def flink_errors(settings: Settings, log: Path) -> Iterator[None]:
         raise RunError(f"Flink failed: {cause}; see {where}") from None
 
 
-@contextmanager
-def jvm(settings: Settings, log: Path, options: Sequence[str]) -> Iterator[Callable[[], None]]:
-    """Start the JVM. Yields a function that connects to it, to be called within ten seconds."""
+@dataclass(frozen=True)
+class Jvm:
+    """There is no process where Flink has started the command."""
+
+    process: subprocess.Popen[bytes] | None
+    log: Path
+
+    def connect(self) -> None:
+        """To be called within ten seconds of the start."""
+        if self.process:
+            _attach(self.process, scratch_folder() / "port", self.log)
+
+    def close(self) -> None:
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+
+def jvm(settings: Settings, log: Path, options: Sequence[str]) -> AbstractContextManager[Jvm]:
     # Otherwise PyFlink starts a Beam worker that thread mode never calls.
     os.environ["_python_worker_execution_mode"] = "process"  # noqa: SIM112
     if LAUNCHED_BY_FLINK:
-        yield lambda: None
-        return
+        return closing(Jvm(None, log))
     check_libpython()
     # A SASL mechanism is registered once in a JVM, so all its clients must share their classes.
     jars = find_kafka_jars(settings.kafka_jar) if settings.uses_kafka else []
-    process = _start(scratch_folder(), log, options, jars)
-    try:
-        yield lambda: _attach(process, scratch_folder() / "port", log)
-    finally:
-        process.kill()
-        process.wait()
+    return closing(Jvm(_start(scratch_folder(), log, options, jars), log))
 
 
 @cache

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from oncewatch.job.plan import Plan, own_files
+from oncewatch.job.inputs import find_files, own_files
+from oncewatch.job.plan import Plan
 from oncewatch.job.reading.batches import Batch
-from oncewatch.job.reading.containers import find_files
 from oncewatch.job.reading.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.replay.intake import Intake

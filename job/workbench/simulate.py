@@ -11,8 +11,7 @@ from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.group import Incident
 from oncewatch.operators.incident_stage import IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.location import MAX_PENDING
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.occmap import FOREVER, MAX_PENDING
 from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.stage import Subtask
 from oncewatch.operators.store import MemoryStore

@@ -10,8 +10,7 @@ from oncewatch.operators.arrays import Marks, Numbers, offsets_of, owners
 from oncewatch.operators.bulk.chains import Chains, Shape, can_trace
 from oncewatch.operators.bulk.occmaps import FlatOccMaps
 from oncewatch.operators.counter import matcher_for
-from oncewatch.operators.location import MAX_PENDING
-from oncewatch.operators.occmap import FOREVER, Matcher
+from oncewatch.operators.occmap import FOREVER, MAX_PENDING, Matcher
 from oncewatch.operators.routing import Routed, Router
 from oncewatch.rules.model import Rule
 

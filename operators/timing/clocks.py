@@ -5,12 +5,14 @@ order, and the time of an occurrence in its incident's window.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from oncewatch.operators.arrays import changes, edges_of
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock, moments
 from oncewatch.operators.timing.limits import Timing
@@ -76,9 +78,10 @@ class TopicClocks:
         return self._partitions[partition].low if partition in self._partitions else -FOREVER
 
     def judge(self, partitions: Times, times: Times, sent: Times, wall: int) -> Verdicts:
-        """Take alarms in the order of their offsets, with the wall times when they were sent."""
+        """Take alarms by partition and offset, with the wall times when they were sent."""
         timing, skews = self._timing, times - sent
-        shares = {n: np.flatnonzero(partitions == n) for n in np.unique(partitions).tolist()}
+        spans = pairwise(edges_of(changes(partitions)).tolist())
+        shares = {int(partitions[start]): np.arange(start, stop) for start, stop in spans}
         states = {n: self._partitions.setdefault(n, _Partition()) for n in shares}
         paces = {n: _is_hurried(states[n], times[rows], sent[rows]) for n, rows in shares.items()}
         if any(paces.values()):

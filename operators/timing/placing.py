@@ -5,9 +5,7 @@ occurrence before, the two lie as far apart as their arrivals did, so both stay 
 """
 
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple
-
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
@@ -16,6 +14,7 @@ from oncewatch.operators.timing.limits import Timing
 
 # A past is often handed over in portions, and a short pause between them is not yet quiet.
 _PORTIONS_APART_MS = 30_000
+_TRUSTED = {(0, Clock.HISTORY), (0, Clock.RIGHT)}
 
 
 class Present(NamedTuple):
@@ -25,6 +24,10 @@ class Present(NamedTuple):
     """In the stream's event time."""
     wall: int = -FOREVER
     """By arrival."""
+
+
+Arrival = tuple[str, int, int, int, int, int]
+"""An occurrence's location, and its `time`, `end`, `skew`, `clock` and `arrival`."""
 
 
 class Anchor(NamedTuple):
@@ -58,29 +61,27 @@ class Placer:
         self.anchor = anchor
         window.setbacks = anchor.setbacks if anchor else 0
 
-    def add(self, rows: NDArray[Any], locations: list[str]) -> Iterator[Change]:
+    def add(self, rows: list[Arrival]) -> Iterator[Change]:
         """Take occurrences in the order of their `time`."""
         window, anchor = self._window, self.anchor
-        columns = ["time", "end", "skew", "clock", "arrival"]
         if (
             (anchor is None or anchor.placed == anchor.sent)
-            and rows["clock"].max() <= Clock.RIGHT
-            and not rows["skew"].any()
-            and rows["time"][0] >= window.now - self._slack_ms
+            and {row[3:5] for row in rows} <= _TRUSTED
+            and rows[0][1] >= window.now - self._slack_ms
         ):
-            yield from window.add(zip(rows["time"].tolist(), locations, strict=True))
-            self.anchor = self._anchored(locations[-1], *rows[columns][-1].tolist())
+            yield from window.add([(row[1], row[0]) for row in rows])
+            self.anchor = self._anchored(*rows[-1])
             return
         pairs: list[tuple[int, str]] = []
         now = window.now
-        for row, location in zip(rows[columns].tolist(), locations, strict=True):
-            own = self._anchored(location, *row)
+        for row in rows:
+            own = self._anchored(*row)
             placed = self._place(own, now)
             if abs(placed - own.placed) > self._tolerance_ms and placed != own.end:
                 yield from window.add(sorted(pairs))
-                placed = yield from self._realign(placed, own.placed, row[3])
+                placed = yield from self._realign(placed, own.placed, row[4])
                 pairs, now = [], window.now
-            pairs.append((placed, location))
+            pairs.append((placed, own.location))
             now = max(now, placed)
             in_step = abs(placed - own.placed) <= self._slack_ms
             self.anchor = own._replace(placed=placed, in_step=in_step, setbacks=window.setbacks)

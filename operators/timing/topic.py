@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from oncewatch.operators.arrays import changes
 from oncewatch.operators.events import OFFSET_BITS
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.shipments import Progress
 from oncewatch.operators.timing.clocks import Times, TopicClocks
 from oncewatch.operators.timing.coverage import Coverage
 from oncewatch.operators.timing.limits import Timing
+
+_OFFSETS = (1 << OFFSET_BITS) - 1
 
 
 class Stamps(NamedTuple):
@@ -32,15 +35,17 @@ class TopicTime:
     def stamp(self, positions: Times, times: Times, timestamps: Times, wall: int) -> Stamps:
         """Take records by their positions, with their alarms' times and Kafka's timestamps."""
         order = positions.argsort(kind="stable")
-        partitions, offsets = np.divmod(positions[order], 1 << OFFSET_BITS)
+        partitions, offsets = positions[order] >> OFFSET_BITS, positions[order] & _OFFSETS
         times, timestamps = times[order], timestamps[order]
         arrivals, sent = np.empty_like(times), np.empty_like(times)
-        for partition in np.unique(partitions).tolist():
+        for partition in partitions[changes(partitions)].tolist():
             rows = slice(*partitions.searchsorted([partition, partition + 1]))
             timed = self.coverage.timed(partition, offsets[rows], timestamps[rows], wall)
             arrivals[rows], sent[rows] = timed
         stamps = Stamps(arrivals, *self._clocks.judge(partitions, times, sent, wall))
-        return stamps.take(order.argsort(kind="stable"))
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return stamps.take(places)
 
     def progress(self, wall: int) -> Progress:
         covered = self.coverage.covered

@@ -1,27 +1,37 @@
 import numpy as np
 import pyarrow as pa
+import pytest
 
 from oncewatch.job.reading.batches import Batch
-from oncewatch.job.replay.spool import Spool, SpoolWriter
+from oncewatch.job.replay import spool
+from oncewatch.job.replay.runs import Runs
 from oncewatch.operators.events import EVENT, Origin
+from oncewatch.operators.keygroups import KeyGroups
 
 
-def test_slices_are_bounded_in_order_and_lose_nothing(tmp_path):
-    random, writer, written = np.random.default_rng(1), SpoolWriter(tmp_path, 500), []
-    for block in range(40):
-        events = np.zeros(130, EVENT)
-        events["time"] = random.integers(0, 900, 130)
-        keys = [f"{block}-{n}" for n in range(3)]
-        places = random.integers(0, 3, 130).astype(np.int32)
-        writer.add(Batch(Origin(), events, places, pa.table({"key": keys})), [])
-        written += zip(events["time"].tolist(), [keys[n] for n in places], strict=True)
-    writer.finish(899)
+@pytest.mark.parametrize("context", [None, "zone"])
+def test_slices_are_bounded_in_order_and_lose_nothing(tmp_path, monkeypatch, context):
+    monkeypatch.setattr(spool, "_PIECE_EVENTS", 100)
+    random, runs, written = np.random.default_rng(1), Runs(tmp_path, 500), []
+    for block in range(41):
+        events = np.zeros(130 * (block < 40), EVENT)
+        events["time"] = random.integers(0, 900, len(events))
+        keys = [f"{block % 7}-{n}" for n in range(3)]
+        places = random.integers(0, 3, len(events)).astype(np.int32)
+        contexts = pa.array([context and f"{context}{block}"] * 3, pa.string())
+        runs.add(Batch(Origin(), events, places, pa.table([keys, contexts], ["0", "1"])))
+        where = [(keys[n], contexts[0].as_py() or "{}") for n in places]
+        written += zip(events["time"].tolist(), where, strict=True)
 
-    spool, read, start = Spool(tmp_path), [], 0
-    for piece in spool.contents.slices:
-        batch = spool.batch(piece)
-        times = batch.events["time"].tolist()
-        assert len(times) < 600 and all(start <= time < piece.end for time in times)
-        read += zip(times, batch.keys(0).take(batch.places).to_pylist(), strict=True)
-        start = piece.end
+    folder, ends, read, start = spool.Spool(tmp_path), runs.close(), [], 0
+    for number, batch in enumerate(runs.slices(ends)):
+        list(folder.write_slice(number, batch, {("cell",): set()}))
+        pieces = [rows for n in (0, 1) for rows in folder.read_slice(number, KeyGroups(8, 2), n)]
+        keys = [key for rows in pieces for key in rows.numbered("key")[1].to_pylist()]
+        assert len(keys) == len(set(keys)) and sum(map(len, pieces)) < 600
+        for rows in pieces:
+            for time, *texts in rows.data[["time", "key", "context"]].tolist():
+                assert start <= time < ends[number]
+                read.append((time, tuple(map(rows.text, texts))))
+        start = ends[number]
     assert sorted(read) == sorted(written)

@@ -15,7 +15,7 @@ from oncewatch.operators.events import EVENT, OFFSET_BITS, Origin, digest
 from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.location import MAX_PENDING
+from oncewatch.operators.occmap import MAX_PENDING
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Sender, Shipment
 from oncewatch.operators.stage import Subtask

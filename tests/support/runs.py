@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
+from oncewatch.job.inputs import find_files
 from oncewatch.job.plan import load_plan
 from oncewatch.job.reading.batches import join
-from oncewatch.job.reading.containers import find_files
 from oncewatch.job.reading.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.results import read_records

@@ -10,10 +10,11 @@ from pyflink.common import Types
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext
 from pyflink.datastream.state import MapStateDescriptor, ValueStateDescriptor
 
+from oncewatch.job.inputs import own_files
 from oncewatch.job.live.files.listing import Listing
 from oncewatch.job.live.files.marks import Mark, Marks
 from oncewatch.job.live.sending import Sending
-from oncewatch.job.plan import Plan, own_files
+from oncewatch.job.plan import Plan
 from oncewatch.job.reading.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.settings import Settings

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from oncewatch.job.reading.containers import list_files
+from oncewatch.job.inputs import list_files
 from oncewatch.operators.timing.coverage import Wait
 from oncewatch.operators.timing.grace import Grace
 from oncewatch.operators.timing.limits import Timing

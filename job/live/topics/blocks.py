@@ -58,6 +58,8 @@ class Messages:
 
     def indexes(self, positions: NDArray[np.int64]) -> NDArray[np.intp]:
         """Return where in the block the records at these positions are."""
+        if np.array_equal(positions, self.positions):
+            return np.arange(len(positions))
         order = self.positions.argsort(kind="stable")
         return np.asarray(order[self.positions[order].searchsorted(positions)])
 

@@ -16,7 +16,7 @@ import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.ObjectMap
 class KafkaBlock {
     private static final int INDEX_ENTRY_BYTES = 24;
     private static final long MAX_BYTES =
-            Math.min(32L << 20, Runtime.getRuntime().maxMemory() / 32);
+            Math.min(16L << 20, Runtime.getRuntime().maxMemory() / 32);
     private static final ObjectMapper JSON = new ObjectMapper();
 
     private ByteBuffer values = ByteBuffer.allocate(0);

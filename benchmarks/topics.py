@@ -1,0 +1,48 @@
+"""A real broker, with a workload's events in a topic as JSON."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from benchmarks.workload import Workload
+from oncewatch.rules.keys import strings
+from tests.support.kafka import Broker
+
+PARTITIONS = 2
+
+
+@contextmanager
+def running_broker(work: Path) -> Iterator[Broker]:
+    shutil.rmtree(work / "kafka", ignore_errors=True)
+    (work / "kafka").mkdir(parents=True)
+    broker = Broker(work / "kafka")
+    try:
+        yield broker
+    finally:
+        broker.stop()
+        shutil.rmtree(work / "kafka")
+
+
+@contextmanager
+def filled_topic(workload: Workload) -> Iterator[str]:
+    """Yield HOST:PORT/TOPIC."""
+    with running_broker(workload.folder.parent) as broker:
+        topic = broker.topic(PARTITIONS)
+        producer = broker.producer(**{"linger.ms": 100, "enable.idempotence": True})
+        for batch in pyarrow.csv.open_csv(workload.alarms):
+            for value, partition in zip(*messages(*batch.columns), strict=True):
+                producer.produce(topic, value, partition=partition)
+            producer.flush()
+        yield f"{broker.address}/{topic}"
+
+
+def messages(times: pa.Array, alarms: pa.Array, cells: pa.Array) -> tuple[list[str], list[int]]:
+    """Return each event's value, and its partition, which goes by the cell."""
+    parts = '{"time": ', times.cast(pa.string()), ', "alarm": "', alarms, '", "cell": "', cells
+    numbers = pc.utf8_ltrim(cells, "c").cast(pa.int64()).to_numpy()
+    return strings(pc.binary_join_element_wise(*parts, '"}', "")), (numbers % PARTITIONS).tolist()

@@ -1,0 +1,78 @@
+"""Cutting events that come in any order into slices of time, through sorted runs on disk."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from oncewatch.job.reading.batches import Batch, join
+from oncewatch.operators.events import EVENT, Origin
+from oncewatch.operators.occmap import FOREVER
+
+SLICE_EVENTS = 4_000_000
+_MAX_SLICES = 2000
+_SAMPLES_PER_SLICE = 1000
+
+
+class Runs:
+    """An input that fits in one slice stays in memory."""
+
+    def __init__(self, folder: Path, slice_events: int = SLICE_EVENTS) -> None:
+        self._folder = folder
+        self._slice_events = slice_events
+        self._step = max(1, slice_events // _SAMPLES_PER_SLICE)
+        self._unsorted: list[Batch] = []
+        self._size = 0
+        self._samples: list[NDArray[np.int64]] = []
+
+    def add(self, batch: Batch) -> None:
+        if self._size >= self._slice_events:
+            self._write_run()
+        self._unsorted.append(batch)
+        self._size += len(batch.events)
+
+    def close(self) -> list[int]:
+        """Return the time before which each slice ends. An instant is never cut."""
+        if not self._samples:
+            return [FOREVER]
+        self._write_run()
+        samples = np.sort(np.concatenate(self._samples))
+        per_slice = max(self._slice_events // self._step, len(samples) // _MAX_SLICES + 1)
+        return [*np.unique(samples[per_slice::per_slice]).tolist(), FOREVER]
+
+    def slices(self, ends: list[int]) -> Iterator[Batch]:
+        if not self._samples:
+            yield self._take_unsorted()
+            return
+        runs = range(len(self._samples))
+        cuts = [[0, *self._read_run(n).events["time"].searchsorted(ends).tolist()] for n in runs]
+        for index in range(len(ends)):
+            spans = ((n, slice(*cuts[n][index : index + 2])) for n in runs)
+            yield join([self._read_run(n).take(s) for n, s in spans if s.start < s.stop or not n])
+
+    def _take_unsorted(self) -> Batch:
+        batch, self._unsorted, self._size = join(self._unsorted), [], 0
+        return batch
+
+    def _write_run(self) -> None:
+        run = self._take_unsorted()
+        times = run.events["time"]
+        if (times[1:] < times[:-1]).any():
+            run = run.take(times.argsort(kind="stable"))
+        events, places, slots = self._paths(len(self._samples))
+        events.write_bytes(run.events.data)
+        places.write_bytes(run.places.data)
+        with pa.ipc.new_stream(str(slots), run.slots.schema) as stream:
+            stream.write_table(run.slots)
+        self._samples.append(run.events["time"][:: self._step].copy())
+
+    def _read_run(self, number: int) -> Batch:
+        """The files are mapped, so only what is used is read."""
+        events, places, slots = (pa.memory_map(str(p)).read_buffer() for p in self._paths(number))
+        table = pa.ipc.open_stream(slots).read_all()
+        return Batch(Origin(), np.frombuffer(events, EVENT), np.frombuffer(places, "<i4"), table)
+
+    def _paths(self, number: int) -> list[Path]:
+        return [self._folder / f"{name}-{number}" for name in ("events", "places", "slots")]

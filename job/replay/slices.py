@@ -1,0 +1,31 @@
+"""The operator that sets a replay going."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from pyflink.datastream import ProcessFunction, RuntimeContext
+
+from oncewatch.job.replay.spool import Contents, Spool
+from oncewatch.operators.flink.outputs import REJECTS, addressed, in_blocks, key_groups
+from oncewatch.operators.shipments import Progress, Shipment
+
+
+class SliceFunction(ProcessFunction):  # type: ignore[misc]
+    """Tells each of so many `receivers` where its rows lie in the spool. No event passes here."""
+
+    def __init__(self, spool: Spool, receivers: int) -> None:
+        self._spool = spool
+        self._receivers = receivers
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        self._groups = key_groups(runtime_context, self._receivers)
+
+    def process_element(self, value: int, ctx: ProcessFunction.Context) -> Iterator[Any]:
+        contents: Contents = self._spool.read("contents")
+        for number, end in enumerate(contents.ends):
+            progress = Progress(floor=end, time=contents.end_of_input)
+            fetch = partial(self._spool.read_slice, number)
+            yield from addressed(Shipment(progress=progress, fetch=fetch), self._groups)
+        for lines in self._spool.read_rejects():
+            yield from in_blocks(REJECTS, lines)
