@@ -43,9 +43,11 @@ class Contest:
         self._clear()
         return self._checked(run([*ONCEWATCH, *self._ours(str(self.workload.alarms))]))
 
-    def backlog(self, topic: str, flags: Sequence[str] = ()) -> Run:
+    def backlog(self, topic: str, flags: Sequence[str] = (), parallelism: int = 1) -> Run:
         """A live job never ends, so it is timed until its last occurrence is committed."""
-        arguments, is_complete = self.backlog_job(topic, flags)
+        arguments, is_complete = self.backlog_job(
+            topic, [*flags, "--parallelism", str(parallelism)]
+        )
         done = self._checked(run([*ONCEWATCH, *arguments], until=is_complete))
         log = (self.out / "state" / LOG).read_text()
         if "Failed to trigger or complete checkpoint" in log:

@@ -4,20 +4,18 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 from oncewatch.operators import codec
-from oncewatch.operators.events import digest
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso, spelled
 from oncewatch.operators.store import Store
 from oncewatch.operators.thresholds import Change, Window
 from oncewatch.operators.timing.limits import KEEP_MS, Timing
 from oncewatch.operators.timing.placing import Anchor, Arrival, Placer, Present
-from oncewatch.rules.inventory import Inventory, Listing, Numbers
-from oncewatch.rules.keys import location_key, strings
-from oncewatch.rules.model import Level, Rule
+from oncewatch.rules.inventory import Grouping, Inventory
+from oncewatch.rules.keys import location_key
+from oncewatch.rules.model import Rule
 
 Incident = dict[str, Any]
 """An output record."""
@@ -62,7 +60,6 @@ class GroupJudge:
         self._rules = {rule.state_id: rule for rule in rules}
         self._inventory = inventory
         self._timing = timing
-        self._roster = lru_cache(maxsize=1 << 18)(self._read_roster)
 
     def judge(
         self,
@@ -81,7 +78,7 @@ class GroupJudge:
                 continue
             total = roster = None
             if rule.incident.share:
-                total, roster = self._roster(rule.level, rule.incident.level, key)
+                total, roster = self._grouping(rule).roster(key)
             basis = f"{rule.incident.condition} of {roster}"
             rebased = docket.bases.get(state_id, basis) != basis
             if not (rebased or new or _has_come(self._deadline(state_id, docket), present)):
@@ -94,8 +91,7 @@ class GroupJudge:
             changes: list[Change] = []
             if rebased:
                 if rule.incident.share:
-                    listing, members = self._members(rule.level, rule.incident.level, key)
-                    window.keep_only(set(strings(listing.keys.take(members))))
+                    window.keep_only(self._grouping(rule).members(key))
                 changes += filter(None, [window.test(placer.reached(present))])
                 # An incident that a further change opens again must not get this one's id.
                 window.now += bool(changes) and not window.holds
@@ -131,15 +127,9 @@ class GroupJudge:
         due = docket.anchors[state_id].deadline(docket.due[state_id], self._timing)
         return due if state_id in docket.opened else Present(FOREVER, due.wall + KEEP_MS)
 
-    def _members(self, level: Level, wider: Level, key: str) -> tuple[Listing, Numbers]:
-        assert self._inventory is not None
-        grouping = self._inventory.grouping(level, wider)
-        return grouping.locations, grouping.members(key)
-
-    def _read_roster(self, level: Level, wider: Level, key: str) -> tuple[int, int]:
-        """Count and digest the members: a new inventory may change them and keep their number."""
-        listing, members = self._members(level, wider, key)
-        return len(members), digest(json.dumps(sorted(listing.values(members))))
+    def _grouping(self, rule: Rule) -> Grouping:
+        assert self._inventory is not None and rule.incident is not None
+        return self._inventory.grouping(rule.level, rule.incident.level)
 
     @staticmethod
     def _retire(state_id: str, now: int, docket: Docket, store: Store) -> Iterator[Incident]:

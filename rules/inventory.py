@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.index import Index
+from oncewatch.rules.index import Index, hashes
 from oncewatch.rules.keys import location_keys, numbered, strings
 from oncewatch.rules.model import Level, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
@@ -84,15 +84,27 @@ class Grouping:
     def sizes(self, group_keys: pa.Array) -> Numbers:
         return self._sizes[self.groups.index.find(group_keys)]
 
-    def members(self, group_key: str) -> Numbers:
-        order, stops, numbers = self._by_group
-        group = numbers.get(group_key, -1)
-        return order[stops[group] - self._sizes[group] : stops[group]]
+    def members(self, group_key: str) -> set[str]:
+        (group,) = self.groups.index.find(pa.array([group_key]))
+        order, stops = self._by_group
+        own = order[stops[group] - self._sizes[group] : stops[group]]
+        return set(strings(self.locations.keys.take(own)))
+
+    def roster(self, group_key: str) -> tuple[int, int]:
+        """Count and digest the members: a new inventory may change them and keep their number."""
+        return self._rosters.get(group_key, (0, 0))
 
     @cached_property
-    def _by_group(self) -> tuple[Numbers, Numbers, dict[str, int]]:
+    def _by_group(self) -> tuple[Numbers, Numbers]:
         order = self.parents.argsort(kind="stable")[np.count_nonzero(self.parents < 0) :]
-        return order, self._sizes.cumsum(), {k: n for n, k in enumerate(strings(self.groups.keys))}
+        return order, self._sizes.cumsum()
+
+    @cached_property
+    def _rosters(self) -> dict[str, tuple[int, int]]:
+        sums = np.zeros(len(self._sizes), np.uint64)
+        np.add.at(sums, self.parents, hashes(self.locations.keys))
+        rosters = zip(self._sizes.tolist(), sums.tolist(), strict=True)
+        return dict(zip(strings(self.groups.keys), rosters, strict=False))
 
 
 class Inventory:

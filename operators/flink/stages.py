@@ -1,6 +1,7 @@
 """The two keyed stages as Flink functions. An element is a shipment, keyed by an inbox."""
 
 import gc
+import sys
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -73,6 +74,8 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
     def open(self, runtime_context: RuntimeContext) -> None:
         # A batch makes many tuples and no cycles, so the collector's usual pace only costs time.
         gc.set_threshold(50_000)
+        # NumPy and Arrow let go of the GIL at each call, and must not wait long to have it back.
+        sys.setswitchinterval(0.0005)
         self._subtask = Subtask(
             FlinkStore(runtime_context),
             key_groups(runtime_context),

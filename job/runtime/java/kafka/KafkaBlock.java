@@ -17,17 +17,18 @@ class KafkaBlock {
     private static final int INDEX_ENTRY_BYTES = 24;
     private static final long MAX_BYTES =
             Math.min(16L << 20, Runtime.getRuntime().maxMemory() / 32);
+    private static final ByteBuffer NO_VALUE = ByteBuffer.allocate(0);
     private static final ObjectMapper JSON = new ObjectMapper();
 
     private ByteBuffer values = ByteBuffer.allocate(0);
     private ByteBuffer index = ByteBuffer.allocate(0);
 
     void add(ConsumerRecord record) {
-        byte[] value = record.value() == null ? new byte[0] : (byte[]) record.value();
+        ByteBuffer value = record.value() == null ? NO_VALUE : (ByteBuffer) record.value();
         index = withRoom(index, INDEX_ENTRY_BYTES);
         index.putInt(record.partition()).putLong(record.offset());
-        index.putLong(record.timestamp()).putInt(value.length);
-        values = withRoom(values, value.length + 1);
+        index.putLong(record.timestamp()).putInt(value.remaining());
+        values = withRoom(values, value.remaining() + 1);
         values.put(value).put((byte) '\n');
     }
 

@@ -20,7 +20,7 @@ import org.apache.flink.kafka.shaded.org.apache.kafka.clients.consumer.OffsetOut
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.IsolationLevel;
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.TopicPartition;
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.errors.TimeoutException;
-import org.apache.flink.kafka.shaded.org.apache.kafka.common.serialization.ByteArrayDeserializer;
+import org.apache.flink.kafka.shaded.org.apache.kafka.common.serialization.ByteBufferDeserializer;
 
 /** A subtask's partitions and their consumer. No offset is skipped or reset without a notice. */
 class KafkaPartitions {
@@ -98,7 +98,7 @@ class KafkaPartitions {
             }
         }
         if (consumer == null) {
-            ByteArrayDeserializer bytes = new ByteArrayDeserializer();
+            ByteBufferDeserializer bytes = new ByteBufferDeserializer();
             consumer = new KafkaConsumer(properties, bytes, bytes);
         }
         consumer.assign(wanted);
