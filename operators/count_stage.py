@@ -65,9 +65,8 @@ class CountStage(Stage):
     def restore(self, wall: int) -> None:
         """Each key group lists the rules that it has had, since ledgers hold only their digests."""
         super().restore(wall)
-        groups, current = self._subtask.groups, [rule.state_id for rule in self._rules.values()]
-        for group in groups.owned_by(self._subtask.number):
-            self._store.select(groups.inboxes[group])
+        current = [rule.state_id for rule in self._rules.values()]
+        for _ in self._key_groups():
             stored = self._store.value("rules")
             state_ids = sorted({*current, *(codec.load_json(stored) if stored else ())})
             self._store.set_value("rules", codec.dump_json(state_ids, 3))

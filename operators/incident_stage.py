@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from oncewatch.operators import codec
 from oncewatch.operators.group import Docket, GroupJudge, Incident
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import OCCURRENCE, Clock, Rows
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.agenda import Agenda
-from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.limits import CURRENT_MS, Timing
 from oncewatch.operators.timing.placing import Arrival, Present
 from oncewatch.operators.windows import Sieve, Windows
 from oncewatch.rules.inventory import Inventory
@@ -52,20 +53,32 @@ class IncidentStage(Stage):
         self._readings: deque[tuple[int, int]] = deque()
         self._unvisited: Iterator[str] = iter(())
         self._open: dict[str, int] = {}
+        self._current_at = self._restored_current_at = -FOREVER
         self.present = Present()
         self.open_incidents = 0
 
     def restore(self, wall: int) -> None:
         super().restore(wall)
         self._unvisited = self._store.keys("docket")
+        stored = filter(None, (self._store.value("current") for _ in self._key_groups()))
+        self._restored_current_at = max(map(codec.load_json, stored), default=-FOREVER)
 
     def admit(self, rows: Rows) -> None:
-        """What one source can only doubt is wrong if another has right clocks."""
-        data = rows.data
-        if self.senders.progress.current and (doubtful := data["clock"] == Clock.DOUBTFUL).any():
+        """What one source can only doubt is wrong if another has right clocks, or had before."""
+        data, progress = rows.data, self.senders.progress
+        is_current = progress.current or data["arrival"][0] < self._restored_current_at + CURRENT_MS
+        if is_current and (doubtful := data["clock"] == Clock.DOUBTFUL).any():
             data["clock"][doubtful] = Clock.WRONG
             data["time"][doubtful] -= data["skew"][doubtful]
         super().admit(rows)
+
+    def _save(self) -> None:
+        super()._save()
+        progress = self.senders.progress
+        if progress.current and progress.wall > self._current_at + 60_000:
+            self._current_at = progress.wall
+            for _ in self._key_groups():
+                self._store.set_value("current", codec.dump_json(progress.wall, 3))
 
     def _work(self, shipment: Shipment) -> Iterator[Any]:
         progress = self.senders.progress

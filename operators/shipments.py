@@ -1,6 +1,5 @@
 """What travels between the stages: rows, and beside them how far their sender has come."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -64,8 +63,8 @@ class Shipment:
                     Shipment(self.sender, share, receivers=groups.subtasks),
                 )
         if self.progress is not None or self.checkpoint is not None:
-            for subtask in range(groups.subtasks):
-                yield groups.inbox_of(subtask), replace(self, rows=None, receivers=groups.subtasks)
+            word = replace(self, rows=None, receivers=groups.subtasks)
+            yield from ((groups.inbox_of(subtask), word) for subtask in range(groups.subtasks))
 
 
 class Senders:
@@ -75,26 +74,29 @@ class Senders:
         self._operators = operators
         self._heard: dict[Sender, Progress] = {}
         self._checkpoints: dict[Sender, int] = {}
+        self._is_complete = False
         self.progress = Progress()
         self.unread: list[str] = []
         """The topics with a partition that no sender speaks for."""
 
     def hear(self, sender: Sender, progress: Progress) -> None:
         self._heard[sender] = progress
-        if not self._are_all(list(self._heard)):
+        self._is_complete = self._is_complete or self._are_all(list(self._heard))
+        if not self._is_complete:
             return
-        owned, total = Counter[str](), Counter[str]()
+        owned, total = dict[str, int](), dict[str, int]()
         for (operator, _, _), word in self._heard.items():
-            owned[operator] += word.owned
-            total[operator] = max(total[operator], word.total)
-        self.unread = list(total - owned)
-        words, through = self._heard.values(), self.progress.through
+            owned[operator] = owned.get(operator, 0) + word.owned
+            total[operator] = max(total.get(operator, 0), word.total)
+        self.unread = [operator for operator in total if total[operator] > owned[operator]]
+        throughs, floors, times, walls, currents, *_ = zip(*self._heard.values(), strict=True)
+        through = self.progress.through
         self.progress = Progress(
-            through if self.unread else max(through, min(word.through for word in words)),
-            -FOREVER if self.unread else min(word.floor for word in words),
-            max(word.time for word in words),
-            max(word.wall for word in words),
-            any(word.current for word in words),
+            through if self.unread else max(through, min(throughs)),
+            -FOREVER if self.unread else min(floors),
+            max(times),
+            max(walls),
+            any(currents),
         )
 
     def reach(self, sender: Sender, checkpoint: int) -> bool:

@@ -62,8 +62,7 @@ class Stage(ABC):
         """Handle rows whose turn has come."""
 
     def restore(self, wall: int) -> None:
-        for group in self._subtask.groups.owned_by(self._subtask.number):
-            self._store.select(self._subtask.groups.inboxes[group])
+        for group in self._key_groups():
             if stored := self._store.value("waiting"):
                 rows = load_waiting(stored, self.DTYPE)
                 # The machine's clock may have been set back since.
@@ -89,6 +88,12 @@ class Stage(ABC):
         if shipment.progress:
             self.senders.hear(shipment.sender, shipment.progress)
         yield from self._work(shipment)
+
+    def _key_groups(self) -> Iterator[int]:
+        """Select the key of each of the subtask's own in turn."""
+        for group in self._subtask.groups.owned_by(self._subtask.number):
+            self._store.select(self._subtask.groups.inboxes[group])
+            yield group
 
     def _pass_on(self, rows: Rows | None) -> Iterator[Any]:
         if rows:

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 from oncewatch.operators.arrays import changes, edges_of
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock, moments
-from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.limits import CURRENT_MS, Timing
 
 Times = NDArray[np.int64]
 
 _SAMPLE = 64
 _ENOUGH = _SAMPLE // 2
 _SAMPLE_MS = 60_000
-_MEMORY_MS = 3_600_000
 _NEIGHBOURS = 4
 _TAIL = 1000
 
@@ -71,7 +70,7 @@ class TopicClocks:
 
     def is_current(self, wall: int) -> bool:
         """Whether a time that is far from its arrival must come from a wrong clock."""
-        return wall - self._contradicted_at < _MEMORY_MS
+        return wall - self._contradicted_at < CURRENT_MS
 
     def floor(self, partition: int) -> int:
         """A cautious guess at how far a partition has come."""

@@ -149,7 +149,7 @@ class Coverage:
         self._grace.interrupt()
         last = self._open[-1] if self._open else self._last_read
         if last and last.survey.asked == self._grace.trusted:
-            last.is_trusted = True
+            last.is_trusted, last.sent_after = True, last.survey.asked
             self._cover()
 
     def _cover(self) -> None:

@@ -3,6 +3,8 @@
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.timing.limits import RESEND_MS, Timing
 
+_FLAPPING_MS = 20_000
+
 
 class Grace:
     """Says up to which wall time an input's word that it has nothing more can be trusted.
@@ -14,7 +16,7 @@ class Grace:
     def __init__(self, timing: Timing) -> None:
         self._grace_ms = timing.grace_ms
         self._is_interrupted = True
-        self._resumed_at = self._heard_at = -FOREVER
+        self._first_resumed_at = self._resumed_at = self._heard_at = -FOREVER
         self.trusted = -FOREVER
 
     def interrupt(self) -> None:
@@ -23,9 +25,11 @@ class Grace:
         self._is_interrupted = True
 
     def hear(self, wall: int) -> None:
-        """Note that the input answered. A fault right after another is part of the same outage."""
+        """Note that the input answered. Faults right after one another extend the wait a little."""
         is_apart = self.trusted == self._heard_at or wall > self._heard_at + 2 * RESEND_MS
         if self._is_interrupted and is_apart:
+            self._first_resumed_at = wall
+        if self._is_interrupted and wall <= self._first_resumed_at + _FLAPPING_MS:
             self._resumed_at = wall
         self._is_interrupted, self._heard_at = False, wall
         if wall >= self._resumed_at + self._grace_ms:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 KEEP_MS = 7 * 24 * 3_600_000
 """How long a partial match or a window outlives its use, in case its input was only held up."""
 
+CURRENT_MS = 3_600_000
+"""How long a stream that has shown a right clock is not taken for an old one."""
+
 RESEND_MS = 3000
 """How long a sender takes to notice that an outage is over."""
 

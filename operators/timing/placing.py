@@ -121,6 +121,9 @@ class Placer:
         # A time that looks wrong may be that of an alarm that was held up on its way.
         if own.end < last.placed + self._window.over_ms < min(readings):
             readings.append(own.end)
+        # Alarms that come together, and whose own times agree, belong together on any clock.
+        if abs(own.seen - last.seen) <= self._tolerance_ms >= abs(own.end - last.end):
+            readings.append(last.placed + abs(own.end - last.end))
         possible = [time for time in readings if time >= now - self._slack_ms]
         if not possible:
             return now + max(0, own.seen - last.seen)

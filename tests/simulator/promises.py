@@ -1,8 +1,10 @@
 """The manual's promises about counts, pages and wrong clocks, checked on a played schedule."""
 
 from itertools import pairwise, permutations
+from unittest.mock import patch
 
 from oncewatch.job.workbench.simulate import simulate
+from oncewatch.operators import level
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import milliseconds
 from oncewatch.operators.timing.limits import Timing
@@ -14,7 +16,10 @@ from tests.simulator.world import World
 def broken_promises(seed, start_job=Job):
     """Return (promise, detail) for each one that is broken, and how many checks were made."""
     schedule = Schedule(seed)
-    checks = list(Promises(schedule, World(schedule, start_job).play()).checks())
+    # Batches here are small, so every other schedule has them counted in bulk all the same.
+    with patch.object(level, "FEW_ROWS", 0 if seed % 2 else level.FEW_ROWS):
+        world = World(schedule, start_job).play()
+    checks = list(Promises(schedule, world).checks())
     return [(name, detail) for name, holds, detail in checks if not holds], len(checks)
 
 

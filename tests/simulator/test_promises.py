@@ -14,6 +14,19 @@ def test_the_promises_hold_in_a_hundred_schedules(first):
 
 
 @pytest.mark.parametrize(
+    "seeds",
+    [
+        pytest.param([17740, 44573], id="two clocks far ahead at one location"),
+        pytest.param([25448, 63779], id="an outage right after another"),
+        pytest.param([43656, 45380, 46425], id="only clocks that are behind, after a restore"),
+        pytest.param([46604, 49246, 53666], id="an old stream that its senders held back"),
+    ],
+)
+def test_the_promises_hold_in_rare_schedules(seeds):
+    assert [broken_promises(seed)[0] for seed in seeds] == [[]] * len(seeds)
+
+
+@pytest.mark.parametrize(
     ("part", "method", "flaw", "promise"),
     [
         (Coverage, "_unread", lambda *_: [], "counts"),
