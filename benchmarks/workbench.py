@@ -10,8 +10,10 @@ from benchmarks.workload import Workload
 def workbench(workload: Workload) -> Figures:
     flags, folder = workload.flags(), workload.folder
     steps, alarms = workload.sequences[0], ["--input", str(workload.alarms)]
-    events = [f"{n}s {alarm} cell=c{cell}" for n, alarm in enumerate(steps) for cell in range(6)]
-    case = {"name": "six cells", "events": events, "expect": {"counts": {"r0": 6}}}
+    cells = {"cell": [f"c{cell}" for cell in range(6)]}
+    events = [{"time": f"{n}s", "alarm": alarm, "location": cells} for n, alarm in enumerate(steps)]
+    incident = {"rule": "r0", "group": {"district": "d0"}, "time": "2s"}
+    case = {"name": "six cells", "events": events, "incidents": [incident]}
     tests = {"version": 1, "rules": flags[1], "inventory": flags[3], "cases": [case]}
     (folder / "cases.yaml").write_text(json.dumps(tests))
     mined = ["--by", "cell", "--within", "3m", "--out", str(folder / "mined.yaml")]

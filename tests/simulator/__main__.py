@@ -13,6 +13,8 @@ if __name__ == "__main__":
         for seed, (faults, made) in zip(seeds, pool.imap(broken_promises, seeds, 50), strict=True):
             checks += made
             broken.update({promise for promise, _ in faults})
+            if (seed - first + 1) % 10_000 == 0:
+                print(f"{seed - first + 1:,} played", flush=True)
             if faults and broken.total() <= 40:
                 print(f"seed {seed}: {faults}", flush=True)
     print(f"{size:,} schedules, {checks:,} checks, broken: {dict(broken) or 'none'}")
