@@ -140,10 +140,15 @@ class Coverage:
                     yield Wait("transaction", subject, detail, oldest.asked)
                 else:
                     detail = f"{ends.high - at:,} records are still to be read"
-                    yield Wait("backlog", subject, detail, oldest.asked)
+                    yield Wait("backlog", subject, detail, self._readable_since(partition, at))
         if self._grace.is_holding and not self._trouble:
             detail = "its senders are given time to catch up after an outage"
             yield Wait("broker", self._topic, detail, self._grace.trusted)
+
+    def _readable_since(self, partition: int, offset: int) -> int:
+        """Records that a transaction held back have not been a backlog all that time."""
+        surveys = [kept.survey for kept in self._open if partition in kept.survey.ends]
+        return next((s for s in surveys if s.ends[partition].stable > offset), surveys[0]).asked
 
     def _interrupt(self) -> None:
         self._grace.interrupt()

@@ -119,13 +119,15 @@ def test_state_format_1_restores(start, scenario, following, read, tmp_path):
     assert canonical(read("frequencies")) != scenario.expected()["frequencies"]
 
 
-@pytest.mark.parametrize(("fixture", "first"), [("format-1-kafka", 0), ("format-2", 1000)])
+@pytest.mark.parametrize(
+    ("fixture", "first"), [("format-1-kafka", 0), ("format-2", 1000), ("format-3", 1000)]
+)
 def test_the_state_of_a_job_on_kafka_restores(
     start, broker, scenario, read, tmp_path, fixture, first
 ):
-    """Both had read 1,000 events from a topic of the fixture's name, and some still waited.
+    """Each had read 1,000 events from a topic of the fixture's name, and some still waited.
 
-    The first is a checkpoint. The second knows its topic by id, and so reads ours from the start.
+    The first is a checkpoint. The others know their topic by id, and so read ours from the start.
     """
     shutil.copytree(FIXTURES / fixture / "state", tmp_path / "state")
     topic = broker.topic(partitions=2, name=fixture)

@@ -115,8 +115,8 @@ def test_a_sparse_old_stream_keeps_its_times_and_its_incident_resolves(broker, o
     broker.send(topic, events := outage("c1", -10 * 60_000))
     job = outages.start(topic)
     job.wait(lambda: outages.cells("resolved"))
-    times = [milliseconds(incident["time"]) for incident in outages.read("incidents")]
-    assert times == [events[1]["time"], events[1]["time"] + 5000]
+    times = {record["status"]: milliseconds(record["time"]) for record in outages.read("incidents")}
+    assert times == {"opened": events[1]["time"], "resolved": events[1]["time"] + 5000}
 
 
 def test_a_new_job_can_start_from_a_time_and_take_the_records_times(broker, outages):

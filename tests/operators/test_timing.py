@@ -82,6 +82,10 @@ def test_a_wait_is_named_by_its_cause_and_lasts_as_long_as_that():
     for position, ends, kind in [(2, (5, 9), "backlog"), (5, (5, 9), "transaction")]:
         surveyed(coverage, WALL + HOUR, position, *ends)
         assert [wait[:2] for wait in coverage.waits()] == [(kind, "t partition 0")]
+    surveyed(coverage, WALL + HOUR + 9000, 5, 10, 10)
+    assert [(wait.kind, wait.since) for wait in coverage.waits()] == [
+        ("backlog", WALL + HOUR + 9000)
+    ]
     coverage.failed(["t partition 0"], "no leader", WALL + 2 * HOUR)
     assert [wait[:2] for wait in coverage.waits()] == [("broker", "t partition 0")]
     assert coverage.covered.asked < WALL + HOUR
