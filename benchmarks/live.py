@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -39,11 +40,20 @@ class Feed:
     measured_s: int
     wrong: int = 0
 
+    @property
+    def length_s(self) -> int:
+        return _WARM_UP_S + self.measured_s + _COOL_DOWN_S
+
+    def prelude(self, start_ms: int) -> tuple[Numbers, Numbers, Numbers]:
+        """One alarm in every cell, so that all have state from the start."""
+        cells = np.arange(self.cells)
+        return start_ms - 1000 + _WRONG_BY_MS * (cells < self.wrong), cells % (3 * _RULES), cells
+
     def seconds(self, start_ms: int) -> Iterator[tuple[Numbers, Numbers, Numbers]]:
         """Yield each second's times, alarm numbers and cell numbers."""
         random, size = np.random.default_rng(2014), self.per_s
         planted = np.arange(0, size, size // _PLANTED_PER_S)[:, None] + np.arange(3) * size // 50
-        for second in range(_WARM_UP_S + self.measured_s + _COOL_DOWN_S):
+        for second in range(self.length_s):
             alarms = random.integers(3 * _RULES, _TYPES, size)
             is_named = random.random(size) < 0.29
             alarms[is_named] = random.integers(0, 3 * _RULES, np.count_nonzero(is_named))
@@ -55,19 +65,25 @@ class Feed:
 
     def send(self, broker: Broker, topic: str, start_ms: int) -> float:
         """Send each event at its time. Returns the most seconds that this fell behind."""
-        producer, step, behind = broker.producer(**{"linger.ms": 1}), self.per_s // 500, 0.0
-        names = named("a", np.arange(_TYPES)), named("c", np.arange(self.cells))
-        for second, (times, *numbers) in enumerate(self.seconds(start_ms)):
-            values, partitions = messages(pa.array(times), *map(pa.Array.take, names, numbers))
+        producer = broker.producer(**{"linger.ms": 1, "queue.buffering.max.messages": 1 << 20})
+        step, behind = self.per_s // 500, 0.0
+        for value, partition in zip(*_messages(*self.prelude(start_ms)), strict=True):
+            producer.produce(topic, value, partition=partition)
+        for second, events in enumerate(self.seconds(start_ms)):
+            values, partitions = _messages(*events)
             for first in range(0, self.per_s, step):
                 early = start_ms / 1000 + second + (first + step) / self.per_s - time.time()
                 time.sleep(max(0, early))
-                behind = max(behind, -early)
+                behind = max(behind, -early * (second >= _WARM_UP_S))
                 for index in range(first, first + step):
                     producer.produce(topic, values[index], partition=partitions[index])
                 producer.poll(0)
         producer.flush()
         return behind
+
+
+def _messages(times: Numbers, alarms: Numbers, cells: Numbers) -> tuple[list[str], list[int]]:
+    return messages(pa.array(times), named("a", alarms), named("c", cells))
 
 
 def watch(work: Path, broker: Broker, feed: Feed, flags: Sequence[str]) -> Figures:
@@ -90,11 +106,11 @@ def watch(work: Path, broker: Broker, feed: Feed, flags: Sequence[str]) -> Figur
             time.sleep(0.1)
         start_ms = int(1000 * time.time()) + 500
         figures = _measure(broker, topic, feed, start_ms, job)
-        time.sleep(_COOL_DOWN_S)
+        workload.write_alarms(chain([feed.prelude(start_ms)], feed.seconds(start_ms)))
+        (replayed := Contest(workload, 0)).replay()
+        time.sleep(max(0, start_ms / 1000 + feed.length_s + _COOL_DOWN_S - time.time()))
     finally:
         end(job)
-    workload.write_alarms(feed.seconds(start_ms))
-    (replayed := Contest(workload, 0)).replay()
     counts = counts_of(broker.records(topic, "frequencies"))
     expected = (replayed.counts or Counter()).total()
     due = 0.98 * _PLANTED_PER_S * feed.measured_s
