@@ -102,7 +102,7 @@ class Contest:
         self._clear()
         workload = self.workload
         arguments = [topic or workload.alarms, self.out, parallelism, workload.within_ms]
-        arguments += map(",".join, workload.sequences)
+        arguments += workload.patterns
         env = os.environ | {"JVM_ARGS": " ".join(_PEER_JVM), "JAVA_HOME": str(java_home())}
         return self._checked(run([*command, *map(str, arguments)], self._limit_s, env=env))
 

@@ -11,11 +11,11 @@ from benchmarks.contenders import Contest
 from benchmarks.timing import Figures, at_its_best, paired
 
 NAMES = (
-    "replay", "backlog", "sql", "storm", "microwave", "growth", "cliffs", "dividing", "latency",
-    "sustained", "counters", "mining", "workbench",
+    "replay", "selectors", "backlog", "sql", "storm", "microwave", "growth", "cliffs", "dividing",
+    "latency", "sustained", "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
-    **{name: ["javac", "mvn"] for name in ("replay", "backlog", "sql", "storm", "microwave")},
+    **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
     **{name: ["mvn"] for name in ("cliffs", "dividing", "latency", "sustained")},
     "workbench": ["chromium"],
 }
@@ -44,6 +44,11 @@ class Suite:
             contenders = {"oncewatch": month.replay} | month.peers(["CEP", "ClickHouse"])
             figures[f"{cells:,} locations"] = paired(contenders, self.rounds)
         return figures
+
+    def selectors(self) -> Figures:
+        month = Contest(workload.with_selectors(self._month().workload), self.limit_s)
+        figures = paired({"oncewatch": month.replay} | month.peers(["CEP"]), self.rounds)
+        return figures | {"occurrences": month.counts and month.counts.total()}
 
     def backlog(self) -> Figures:
         figures = {}

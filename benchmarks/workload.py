@@ -21,6 +21,7 @@ _UNNAMED_TYPES = 207
 _CELLS_PER_DISTRICT = 100
 _CELLS_PER_SITE = 4
 _PLANTED_SHARE = 0.25
+_BARE = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
 
 Numbers = NDArray[np.int64]
 
@@ -39,6 +40,17 @@ class Workload:
     """What else every rule has."""
     cells: int = 0
     """So many are in the inventory, which is given only if there is an incident."""
+    own_keys: Sequence[dict[str, Any]] = ()
+    """What each rule has beside those, or instead."""
+
+    @property
+    def patterns(self) -> list[str]:
+        """The rules as the peers take them; see CepJob.java."""
+        patterns = [",".join(sequence) for sequence in self.sequences]
+        for number, keys in enumerate(self.own_keys):
+            if "not_followed_by" in keys:
+                patterns[number] = f"!{patterns[number]}"
+        return patterns
 
     @property
     def alarms(self) -> Path:
@@ -53,6 +65,8 @@ class Workload:
         rules, inventory = self.folder / "rules.yaml", self.folder / "inventory.csv"
         shared = {"within": f"{self.within_ms}ms", "by": "cell"} | self.keys
         listed = [{"name": f"r{n}", "sequence": s} | shared for n, s in enumerate(self.sequences)]
+        for rule, keys in zip(listed, self.own_keys, strict=False):
+            rule.update(keys)
         rules.write_text(json.dumps({"version": 1, "rules": listed}))
         if not (self.cells and "incident" in self.keys):
             return ["--rules", str(rules)]
@@ -69,7 +83,6 @@ class Workload:
             return
         self.folder.mkdir(parents=True, exist_ok=True)
         draft = self.alarms.with_suffix(".tmp")
-        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
         with draft.open("wb") as file:
             file.write(b"time,alarm,cell" + b",site" * sites + b"\n")
             for times, alarms, cells in blocks:
@@ -77,7 +90,7 @@ class Workload:
                 if sites:
                     columns["cell"] = named("c", cells % _CELLS_PER_SITE)
                     columns["site"] = named("s", cells // _CELLS_PER_SITE)
-                pyarrow.csv.write_csv(pa.table(columns), file, options)
+                pyarrow.csv.write_csv(pa.table(columns), file, _BARE)
         draft.rename(self.alarms)
 
 
@@ -137,6 +150,51 @@ def month(
         )
 
     workload.write_alarms((one_month(_START_MS + n * _MONTH_MS) for n in range(months)), sites)
+    return workload
+
+
+def with_selectors(plain: Workload) -> Workload:
+    """The same events with severities, and rules that take only the major and critical ones.
+
+    One event in ten is minor. Of those that rules name, two in five are cleared within ten
+    minutes, and as many of the others are left out. A third of the rules have an `until`. A third
+    ask for any of their alarms with no clear after it, which is an absence that CEP can express.
+    """
+    where, own_keys = {"where": {"severity": ["major", "critical"]}}, list[dict[str, Any]]()
+    for number, steps in enumerate(plain.sequences):
+        absence = {
+            "sequence": [{"alarm": steps}],
+            "not_followed_by": {"cleared": steps, "for": f"{plain.within_ms}ms"},
+            "frequency": "distinct",
+        }
+        until = {"incident": SHARE | {"until": [{"cleared": steps[-1]}]}}
+        own_keys.append(where | [{}, absence, until][number % 3])
+    folder = plain.folder.with_name(f"{plain.folder.name}-selectors")
+    workload = replace(plain, folder=folder, own_keys=own_keys)
+    if workload.alarms.exists():
+        return workload
+
+    random, table = np.random.default_rng(2014), pyarrow.csv.read_csv(plain.alarms)
+    is_named = pc.is_in(table["alarm"], pa.array(np.ravel(plain.sequences))).to_numpy()
+    cleared = np.flatnonzero(is_named & (random.random(len(table)) < 0.4))
+    left_out = random.choice(np.flatnonzero(~is_named)[:-1], len(cleared), replace=False)
+    rows = np.append(np.delete(np.arange(len(table)), left_out), cleared)
+    times, severities = (
+        table["time"].to_numpy()[rows],
+        random.choice(3, len(rows), p=[0.1, 0.6, 0.3]),
+    )
+    times[len(rows) - len(cleared) :] += random.integers(1000, 600_000, len(cleared))
+    severities[len(rows) - len(cleared) :] = 3
+    # CEP passes every deadline when its input ends, so the last event comes after them all.
+    times[rows == np.flatnonzero(~is_named)[-1]] += 3_600_000
+    times, rows, severities = _in_order(times, rows, severities)
+    names = pa.array(["minor", "major", "critical", "cleared"]).take(severities)
+    table = table.take(rows).set_column(0, "time", pa.array(times)).append_column("severity", names)
+    folder.mkdir(exist_ok=True)
+    with (draft := workload.alarms.with_suffix(".tmp")).open("wb") as file:
+        file.write(b"time,alarm,cell,severity\n")
+        pyarrow.csv.write_csv(table, file, _BARE)
+    draft.rename(workload.alarms)
     return workload
 
 

@@ -44,7 +44,8 @@ def load_plan(settings: Settings, rules: list[Rule] | None = None) -> Plan:
 
 def check_maps(settings: Settings, plan: Plan) -> None:
     shares = [column for rule in plan.rules if rule.incident for column in rule.incident.level]
-    names = list(dict.fromkeys([*ROLES, *plan.locator().columns, *shares]))
+    locator = plan.locator()
+    names = list(dict.fromkeys([*ROLES, *locator.columns, *locator.fields, *shares]))
     for name in settings.reading.maps:
         if name not in names:
             raise UsageError(

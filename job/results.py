@@ -7,7 +7,7 @@ from typing import Any
 
 from oncewatch.rules.errors import UsageError
 
-STREAMS = ("frequencies", "incidents", "rejects")
+STREAMS = ("frequencies", "incidents", "rejects", "stops")
 SUMMARY = "summary.json"
 REPORT = "report.html"
 LEGEND = "legend.json"
@@ -47,7 +47,8 @@ def clear_results(out: Path) -> None:
     for name in (SUMMARY, REPORT):
         (out / name).unlink(missing_ok=True)
     for stream in STREAMS:
-        make_folder(out / stream)
+        if stream != "stops":
+            make_folder(out / stream)
         for path in (*(out / stream).glob("part-*"), *(out / stream).glob(".part-*")):
             path.unlink()
 

@@ -13,6 +13,8 @@ from oncewatch.rules.keys import buffers
 Numbers = NDArray[Any]
 Marks = NDArray[np.bool_]
 
+_NEVER = 1 << 62
+
 
 def offsets_of(sizes: Numbers) -> Numbers:
     """Return where each list starts, and then where the last one stops."""
@@ -84,6 +86,25 @@ def search(values: Numbers, starts: Numbers, stops: Numbers, wanted: Numbers) ->
         is_before = values.take(further - 1, mode="clip") < wanted
         found = np.where(is_before & (further <= stops), further, found)
     return found
+
+
+class Timeline:
+    """Events that can be looked up by their place and time."""
+
+    def __init__(self, places: Numbers, times: Numbers) -> None:
+        order = order_by_time(places, times)
+        self._places = places[order]
+        # The last entries answer where there is no event.
+        self._order, self._times = np.append(order, -1), np.append(times[order], _NEVER)
+
+    def first_from(self, places: Numbers, times: Numbers) -> tuple[Numbers, Numbers]:
+        """Return the index and the time of the next event at each place, or -1 and 2^62."""
+        size = int(places.max(initial=0)) + 1
+        edges = np.append(0, np.bincount(self._places, minlength=size).cumsum())
+        stops = edges[places + 1]
+        found = search(self._times, edges[places], stops, times)
+        found[found == stops] = -1
+        return self._order[found], self._times[found]
 
 
 def renumbered(indexes: Numbers, size: int) -> tuple[Numbers, Numbers]:

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from typing import Any
 
-FORMAT = 3
+FORMAT = 4
 
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 

@@ -5,23 +5,30 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from oncewatch.operators import codec
 from oncewatch.operators.events import digest
 from oncewatch.operators.found import Found
-from oncewatch.operators.frequencies import Updates
+from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.grouping import Grouper
-from oncewatch.operators.level import LevelVisits, overflow
+from oncewatch.operators.kinds import Kinds, with_repeats_joined
+from oncewatch.operators.level import Late, LevelVisits, overflow
 from oncewatch.operators.location import by_level
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import ALARM, Rows
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
+from oncewatch.operators.store import Lists
+from oncewatch.operators.timing.deadlines import Now
 from oncewatch.operators.timing.lanes import Location
 from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.timing.placing import Present
 from oncewatch.operators.timing.steering import Steering
+from oncewatch.operators.watching.watches import Watch, Watched, in_pieces, is_watched
 from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.model import Rule
+from oncewatch.rules.keys import strings
+from oncewatch.rules.model import Level, Rule
 
 _STEPS_AT_ONCE = 1 << 16
 _SWEEP_EVERY_MS = 6 * 3_600_000
@@ -31,8 +38,8 @@ _SWEPT_AT_ONCE = 100
 class CountStage(Stage):
     """Orders each location's alarms and counts every rule of its level.
 
-    It yields shipments, updates and lists of rejects. A replay has no `timing`, and sends all
-    alarms up to a time before or with the progress that says so.
+    It yields shipments, updates, stops and lists of rejects. A replay has no `timing`, and sends
+    all alarms up to a time before or with the progress that says so.
     """
 
     DTYPE = ALARM
@@ -46,7 +53,7 @@ class CountStage(Stage):
         timing: Timing | None,
     ) -> None:
         spans = timing or Timing(0)
-        reach_ms = max((rule.episode.within_ms or FOREVER for rule in rules), default=0)
+        reach_ms = max(map(_reach_ms, rules), default=0)
         super().__init__(subtask, spans.delay_ms, max_pending, reach_ms + spans.tolerance_ms)
         self._live = self._has_state = timing is not None
         self._max_pending = max_pending
@@ -59,6 +66,11 @@ class CountStage(Stage):
         }
         self._former_level = LevelVisits([], *shared)
         self._grouper = Grouper(rules, inventory)
+        self._now = Now(timing, self.waiting)
+        self._watches = {
+            digest(rule.state_id): Watch(rule, self._store, self._now)
+            for rule in filter(is_watched, rules)
+        }
         self._unswept: Iterator[str] = iter(())
         self._sweep_at: int | None = None
 
@@ -71,6 +83,25 @@ class CountStage(Stage):
             state_ids = sorted({*current, *(codec.load_json(stored) if stored else ())})
             self._store.set_value("rules", codec.dump_json(state_ids, 3))
             self._state_ids.update((digest(state_id), state_id) for state_id in state_ids)
+        self._restore_watches()
+
+    @property
+    def unreached(self) -> dict[str, int]:
+        """After a replay, how many of each rule's occurrences still wait for their deadline."""
+        return {w.rule.name: w.absence.unreached for w in self._watches.values() if w.absence}
+
+    def _restore_watches(self) -> None:
+        """Empty the lists of former rules, which each key group names."""
+        names, stored = sorted(n for w in self._watches.values() for n in w.names), set()
+        for _ in self._key_groups():
+            stored.update(codec.load_json(value) if (value := self._store.value("watches")) else ())
+            self._store.set_value("watches", codec.dump_json(names, 4) if names else None)
+        for name in stored.difference(names):
+            for keys in in_pieces(list(self._store.keys(name, of_lists=True))):
+                zeros = np.zeros(len(keys), np.int64)
+                self._store.set_lists(Lists([name], zeros, keys), zeros, pa.array([], pa.binary()))
+        for watch in self._watches.values():
+            watch.restore()
 
     def _work(self, shipment: Shipment) -> Iterator[Any]:
         progress = self.senders.progress
@@ -83,40 +114,95 @@ class CountStage(Stage):
             yield from self._release()
             self._sweep(self._through)
             progress = progress._replace(through=self._through, floor=self._floor)
+            if any(watch.absence for watch in self._watches.values()):
+                self._now.move_on(progress, self._through)
+                yield from self._let_time_pass()
+                # A deadline may lie behind the floor, so the incidents wait for a backlog's end.
+                progress = progress._replace(floor=-FOREVER)
         elif shipment.progress:
+            self._now.present = Present(min(progress.floor - 1, progress.time))
             yield from self._pass_on(self.waiting.take_until(FOREVER))
             if shipment.fetch:
                 for rows in shipment.fetch(self._subtask.groups, self._subtask.number):
                     yield from self._pass_on(rows)
+            yield from self._let_time_pass()
             self._has_state = True
         if shipment.progress:
             yield Shipment(self.sender, progress=progress)
 
+    @property
+    def _writes(self) -> bool:
+        """After the end of the input nothing reads the state again, so it is not written."""
+        return self._live or self.senders.progress.floor < FOREVER
+
     def _process(self, rows: Rows) -> Iterator[Any]:
-        # After the end of the input nothing reads the state again, so it is not written.
-        writes = self._live or self.senders.progress.floor < FOREVER
         for level, own in rows.by_level():
-            counter = self._levels.get(level, self._former_level)
-            found, steps = list[Found](), 0
-            for result in counter.count(own, self._has_state, writes):
+            counter, kinds = self._levels.get(level, self._former_level), Kinds()
+            if counter.has_selectors:
+                kinds = Kinds(own := with_repeats_joined(own))
+            found, steps, watched, late = list[Found](), 0, list[Found](), list[Late]()
+            for result in counter.count(own, kinds, self._has_state, self._writes):
                 if isinstance(result, Found):
+                    if self._watches:
+                        marks = np.isin(result.rules, list(self._watches))
+                        watched.append(result.only(marks))
+                        result = result.only(~marks)
                     found.append(result)
                     steps += result.times.size
+                elif isinstance(result, Late):
+                    late.append(result)
                 elif result:
                     yield result
                 if steps >= _STEPS_AT_ONCE:
-                    yield from self._report(found, own)
+                    yield from self._report(found, own.texts)
                     found, steps = [], 0
-            yield from self._report(found, own)
+            yield from self._report(found, own.texts)
+            yield from self._watch(level, watched, own, kinds, late)
 
-    def _report(self, parts: list[Found], alarms: Rows) -> Iterator[Updates | Shipment]:
-        for length in sorted({part.times.shape[1] for part in parts}):
-            found = Found.join([part for part in parts if part.times.shape[1] == length])
+    def _watch(
+        self, level: Level, parts: list[Found], rows: Rows, kinds: Kinds, late: list[Late]
+    ) -> Iterator[Any]:
+        if not (watches := {n: w for n, w in self._watches.items() if w.rule.level == level}):
+            return
+        if late:
+            instants = {(key, time) for key, times in late for time in times}
+            own = zip(
+                strings(rows.texts.take(rows.data["key"])), rows.data["time"].tolist(), strict=True
+            )
+            rows = Rows(rows.data.compress([at not in instants for at in own]), rows.texts)
+        by_length, of_rows = {f.times.shape[1]: f for f in _by_length(parts)}, kinds.of(rows.data)
+        for number, watch in watches.items():
+            found = by_length.get(len(watch.rule.episode.sequence))
+            found = found.only(marks) if found and (marks := found.rules == number).any() else None
+            access = self._has_state, self._writes
+            yield from self._report_watched(watch.visit(found, rows, kinds, of_rows, *access))
+
+    def _let_time_pass(self) -> Iterator[Any]:
+        for watch in self._watches.values():
+            for watched in watch.let_time_pass(self._writes):
+                yield from self._report_watched(watched)
+
+    def _report_watched(self, watched: Watched) -> Iterator[Any]:
+        rule, ended, turns = watched
+        if ended:
+            yield from self._report([ended.found], ended.texts, ships=not rule.until)
+        if turns and len(turns.times):
+            yield Stops.of(rule, turns.keys, turns.times)
+        if turns and turns.rows:
+            numbers = np.zeros(len(turns.rows), np.int64)
+            for rows in self._grouper.occurrences(turns.rows, [rule], numbers, turns.are_stops):
+                yield Shipment(self.sender, rows)
+
+    def _report(
+        self, parts: list[Found], texts: pa.Array, ships: bool = True
+    ) -> Iterator[Updates | Shipment]:
+        for found in _by_length(parts):
             digests, numbers = np.unique(found.rules, return_inverse=True)
             rules = [self._rules[number] for number in digests.tolist()]
-            yield Updates.of(found, rules, numbers, alarms.texts.take(found.lasts["key"]))
-            for rows in self._grouper.occurrences(Rows(found.lasts, alarms.texts), rules, numbers):
-                yield Shipment(self.sender, rows)
+            yield Updates.of(found, rules, numbers, texts.take(found.lasts["key"]))
+            if ships:
+                for rows in self._grouper.occurrences(Rows(found.lasts, texts), rules, numbers):
+                    yield Shipment(self.sender, rows)
 
     def _sweep(self, wall: int) -> None:
         """Look at a few locations each time, for those that have long been silent."""
@@ -130,3 +216,17 @@ class CountStage(Stage):
             location = Location.load(self._store, self._state_ids, wall)
             if location.sweep(wall) or location.is_of_old_format:
                 location.save()
+
+
+def _by_length(parts: list[Found]) -> Iterator[Found]:
+    parts = [part for part in parts if len(part.rules)]
+    for length in sorted({part.times.shape[1] for part in parts}):
+        yield Found.join([part for part in parts if part.times.shape[1] == length])
+
+
+def _reach_ms(rule: Rule) -> int:
+    """Return how far apart two alarms can be, and still bear on one occurrence."""
+    episode = rule.episode
+    absences = filter(None, [episode.not_preceded_by, episode.not_followed_by])
+    within_ms = FOREVER if episode.within_ms is None else episode.within_ms
+    return min(FOREVER, within_ms + sum(absence.for_ms for absence in absences))

@@ -9,14 +9,20 @@ from itertools import compress
 from typing import Any
 
 from oncewatch.operators import codec
+from oncewatch.operators.any_order import AnyOrderOnce, AnyOrderOncePlus
 from oncewatch.operators.occmap import Layers, Matcher, Times
 from oncewatch.operators.once import Once
-from oncewatch.operators.once_plus import OncePlus
-from oncewatch.rules.model import Alarm, Episode, fingerprint_of, token
+from oncewatch.operators.once_plus import OncePlus, SharingOncePlus
+from oncewatch.rules.model import Episode, alarms_of, fingerprint_of
+from oncewatch.rules.selectors import Alarm, Selector, token
 
 
 def matcher_for(episode: Episode) -> Matcher[Any]:
-    return OncePlus(episode) if episode.frequency == "distinct" else Once(episode)
+    if episode.frequency != "distinct":
+        return AnyOrderOnce(episode) if episode.order == "any" else Once(episode)
+    if episode.order == "any":
+        return AnyOrderOncePlus(episode)
+    return SharingOncePlus(episode) if episode.shares_events else OncePlus(episode)
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,8 +62,13 @@ class Counter:
     def __init__(self, episode: Episode) -> None:
         self._episode = episode
         self._matcher = matcher_for(episode)
-        symbols = self._matcher.symbols
-        self._symbol = lru_cache(maxsize=4096)(lambda alarm: symbols.get(token(alarm), -1))
+        self._selectors = [s for s in alarms_of(episode).values() if isinstance(s, Selector)]
+        if episode.not_followed_by or any(selector.where for selector in self._selectors):
+            raise ValueError(
+                "a Counter has no columns and no deadlines; "
+                "count a rule with 'where' or 'not_followed_by' with the command"
+            )
+        self._symbol = lru_cache(maxsize=4096)(self._symbol_of)
         self._tally = Tally()
         self._layers: Layers = []
         self._open: tuple[list[int], list[int]] = [], []
@@ -103,14 +114,20 @@ class Counter:
 
     def snapshot(self) -> bytes:
         """Return the state, for `restore` in this or any later release."""
-        symbols = list(self._matcher.symbols)
+        tokens = list(self._matcher.symbols)
+        symbols = [
+            [tokens[own] for own in sorted(fits) if own < len(tokens)]
+            for fits in self._matcher.fits
+        ]
         return codec.dump_json(
             {
                 "episode": fingerprint_of(self._episode),
                 "count": self.count,
                 "exact": self.exact,
                 "layers": self._layers,
-                "open": [(time, symbols[symbol]) for time, symbol in zip(*self._open, strict=True)],
+                "open": [
+                    (time, *symbols[symbol]) for time, symbol in zip(*self._open, strict=True)
+                ],
                 "earliest": self._earliest,
             }
         )
@@ -123,11 +140,25 @@ class Counter:
         counter = cls(episode)
         counter._tally = Tally(state["count"], state["exact"])
         counter._layers = state["layers"]
-        for time, name in state["open"]:
+        for time, *names in state["open"]:
             counter._open[0].append(time)
-            counter._open[1].append(counter._matcher.symbols[name])
+            counter._open[1].append(counter._symbol_for(names))
         counter._earliest = state["earliest"]
         return counter
+
+    def _symbol_of(self, alarm: Alarm) -> int:
+        if not self._selectors:
+            return self._symbol_for([token(alarm)])
+        # Arrow is slow to load, and plain names never need it.
+        from oncewatch.rules.fitting import names_fit
+
+        fitted = compress(self._selectors, names_fit(self._selectors, [alarm])[:, 0])
+        return self._symbol_for(map(token, [alarm, *fitted]))
+
+    def _symbol_for(self, tokens: Iterable[str]) -> int:
+        symbols = self._matcher.symbols
+        fits = frozenset(symbols[name] for name in tokens if name in symbols)
+        return self._matcher.symbol(fits) if fits else -1
 
     def _count(self, times: list[int], symbols: list[int]) -> list[Occurrence]:
         if not times:

@@ -6,6 +6,7 @@ Ledgers and dockets are converted as they are loaded.
 import json
 import struct
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def load_waiting(stored: bytes, dtype: np.dtype[Any]) -> Rows:
         return Rows.load(stored, dtype)
     head, _, body = stored.partition(b"\n")
     labels = dict(sorted(codec.load_json(head)))
-    old = np.frombuffer(body, [*dtype.descr[: -len(_SHARED_2) - 1], *_SHARED_2])
+    own = takewhile(lambda field: field[0] != "arrival", dtype.descr)
+    old = np.frombuffer(body, [*own, *_SHARED_2])
     return _converted(old, dtype, list(labels.values()), np.searchsorted([*labels], old["label"]))
 
 

@@ -1,4 +1,4 @@
-"""Frequency updates as lines of JSON, written many at a time."""
+"""Frequency updates and stops as lines of JSON, written many at a time."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -21,10 +21,18 @@ _TIME_SEPARATOR = np.frombuffer(b'Z", "', np.uint8)
 
 
 @dataclass
-class Updates:
+class _Lines:
+    blocks: list[str]
+
+    @property
+    def lines(self) -> list[str]:
+        return [line for block in self.blocks for line in block.split("\n")]
+
+
+@dataclass
+class Updates(_Lines):
     """Blocks of lines, and how many lines there are of each rule."""
 
-    blocks: list[str]
     by_rule: dict[str, int]
 
     @classmethod
@@ -32,6 +40,8 @@ class Updates:
         """Take each occurrence's index into `rules`, and its location's key."""
         heads = pa.array([f'{{"rule": {to_json(rule.name)}, "location": ' for rule in rules])
         start, end, listed = _times(found.times)
+        if any(rule.episode.order == "any" or rule.episode.not_followed_by for rule in rules):
+            start, end, _ = _times(np.stack([found.times.min(axis=1), found.lasts["time"]], 1))
         lines = pc.binary_join_element_wise(
             *(heads.take(numbers), _locations(rules, numbers, keys)),
             *(', "count": ', pa.array(found.counts).cast(pa.string())),
@@ -43,9 +53,18 @@ class Updates:
         by_rule = {rule.name: size for rule, size in zip(rules, sizes, strict=True)}
         return cls(list(_blocks(lines)), by_rule)
 
-    @property
-    def lines(self) -> list[str]:
-        return [line for block in self.blocks for line in block.split("\n")]
+
+class Stops(_Lines):
+    """Blocks of lines, with one line for each instant at which `until` ended some occurrences."""
+
+    @classmethod
+    def of(cls, rule: Rule, keys: pa.Array, times: Numbers) -> "Stops":
+        lines = pc.binary_join_element_wise(
+            f'{{"rule": {to_json(rule.name)}, "location": ',
+            _locations([rule], np.zeros(len(keys), np.int64), keys),
+            *(', "time": "', next(_times(times[:, None])), 'Z"}\n', ""),
+        )
+        return cls(list(_blocks(lines)))
 
 
 def _blocks(lines: pa.Array) -> Iterator[str]:

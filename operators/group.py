@@ -24,16 +24,23 @@ Incident = dict[str, Any]
 @dataclass
 class Docket:
     """For each rule with a window here: when it is due, what it was last held against (its
-    basis), how far it has come, its open incident, and its last occurrence."""
+    basis), how far it has come, its open incident, and its last occurrence. `opening` are
+    those whose condition holds, but not yet for long enough."""
 
     due: dict[str, int] = field(default_factory=dict)
     bases: dict[str, str] = field(default_factory=dict)
     reached: dict[str, int] = field(default_factory=dict)
     opened: dict[str, Incident] = field(default_factory=dict)
     anchors: dict[str, Anchor] = field(default_factory=dict)
+    opening: dict[str, bool] = field(default_factory=dict)
 
     def dump(self) -> bytes:
-        return codec.dump_json([self.due, self.bases, self.reached, self.opened, self.anchors], 2)
+        fields = [self.due, self.bases, self.reached, self.opened, self.anchors]
+        return (
+            codec.dump_json([*fields, self.opening], 4)
+            if self.opening
+            else codec.dump_json(fields, 2)
+        )
 
     @classmethod
     def load(cls, stored: bytes | None, wall: int) -> "Docket":
@@ -46,7 +53,7 @@ class Docket:
         return docket
 
     def forget(self, state_id: str) -> None:
-        for entries in (self.due, self.bases, self.reached, self.anchors):
+        for entries in (self.due, self.bases, self.reached, self.anchors, self.opening):
             entries.pop(state_id, None)
 
 
@@ -87,30 +94,40 @@ class GroupJudge:
             window = Window(rule.incident, rule.incident.needed(total), state_id in docket.opened)
             if state_id in docket.due and (stored := store.entry("windows", state_id)):
                 window.load(stored)
+            if rebased and window.has_stops and not window.can_stop:
+                yield from self._retire(state_id, present.time, docket, store)
+                if not new:
+                    continue
+                window, rebased = Window(rule.incident, rule.incident.needed(total)), False
             placer = Placer(window, docket.anchors.get(state_id), self._timing)
             changes: list[Change] = []
             if rebased:
                 if rule.incident.share:
                     window.keep_only(self._grouping(rule).members(key))
                 changes += filter(None, [window.test(placer.reached(present))])
-                # An incident that a further change opens again must not get this one's id.
-                window.now += bool(changes) and not window.holds
             if new:
                 changes += placer.add(new)
             assert placer.anchor is not None
             due = placer.anchor.deadline(window.due(), self._timing)
+            if window.is_opening and not new and _has_come(due, present):
+                changes += window.advance(window.due())
+                due = placer.anchor.deadline(window.due(), self._timing)
             if window.holds and not new and _has_come(due, present):
                 changes.append(window.lapse())
             for change in changes:
                 yield _record(rule, group, total, change, docket.opened)
 
-            if window.is_empty or not (window.holds or new or due.wall + KEEP_MS > present.wall):
+            is_kept = new or due.wall + KEEP_MS > present.wall
+            is_kept = is_kept and (window.has_stops or not window.is_empty)
+            if not (window.holds or window.is_opening or is_kept):
                 store.set_entry("windows", state_id, None)
                 docket.forget(state_id)
             else:
                 store.set_entry("windows", state_id, window.dump())
                 docket.due[state_id], docket.bases[state_id] = window.due(), basis
                 docket.reached[state_id], docket.anchors[state_id] = window.now, placer.anchor
+                docket.opening.pop(state_id, None)
+                docket.opening |= {state_id: True} if window.is_opening else {}
 
     def next_visit(self, docket: Docket) -> Present:
         """Return when the group must be judged again, if it has no occurrence until then."""
@@ -121,11 +138,12 @@ class GroupJudge:
         )
 
     def _deadline(self, state_id: str, docket: Docket) -> Present:
-        """Return when a rule's incident resolves, or its window is dropped."""
+        """Return when a rule's incident opens or resolves, or its window is dropped."""
         if docket.due[state_id] >= FOREVER:
             return Present(FOREVER, FOREVER)
         due = docket.anchors[state_id].deadline(docket.due[state_id], self._timing)
-        return due if state_id in docket.opened else Present(FOREVER, due.wall + KEEP_MS)
+        is_active = state_id in docket.opened or state_id in docket.opening
+        return due if is_active else Present(FOREVER, due.wall + KEEP_MS)
 
     def _grouping(self, rule: Rule) -> Grouping:
         assert self._inventory is not None and rule.incident is not None

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.arrays import Marks, Numbers
 from oncewatch.operators.rows import OCCURRENCE, Rows, moments
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.keys import location_key, strings
@@ -26,7 +26,9 @@ class Grouper:
         for way in set(filter(None, map(_way, rules))):
             self._groups(way, pa.array([], pa.string()), pa.array([], pa.string()))
 
-    def occurrences(self, lasts: Rows, rules: Sequence[Rule], numbers: Numbers) -> Iterator[Rows]:
+    def occurrences(
+        self, lasts: Rows, rules: Sequence[Rule], numbers: Numbers, stops: Marks | None = None
+    ) -> Iterator[Rows]:
         """Take each one's last alarm, and its index into `rules`. Some may be in no group."""
         ways = list(map(_way, rules))
         names = pa.array([json.dumps(rule.state_id) for rule in rules])
@@ -40,6 +42,7 @@ class Grouper:
             alarms, data = lasts.data.take(own), np.empty(len(own), OCCURRENCE)
             data["time"] = moments(alarms["time"], alarms["skew"], alarms["clock"])
             data["end"], data["name"] = alarms["time"], numbers[own]
+            data["stops"] = 0 if stops is None else stops[own]
             for name in ("arrival", "skew", "clock"):
                 data[name] = alarms[name]
             data["key"] = len(names) + np.arange(len(own))

@@ -1,7 +1,6 @@
 """The second keyed stage: occurrences by group in, incident records out."""
 
 import json
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -16,7 +15,8 @@ from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.agenda import Agenda
 from oncewatch.operators.timing.limits import CURRENT_MS, Timing
 from oncewatch.operators.timing.placing import Arrival, Present
-from oncewatch.operators.windows import Sieve, Windows
+from oncewatch.operators.timing.present import StreamTime
+from oncewatch.operators.windows import Sieve, Windows, keep_turns
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import Rule
 
@@ -50,7 +50,7 @@ class IncidentStage(Stage):
         self._judge = GroupJudge(rules, inventory, self._timing)
         self._sieve, self._judged_to = Sieve(rules, inventory), -FOREVER
         self._agenda = Agenda()
-        self._readings: deque[tuple[int, int]] = deque()
+        self._stream = StreamTime()
         self._unvisited: Iterator[str] = iter(())
         self._open: dict[str, int] = {}
         self._current_at = self._restored_current_at = -FOREVER
@@ -70,6 +70,8 @@ class IncidentStage(Stage):
         if is_current and (doubtful := data["clock"] == Clock.DOUBTFUL).any():
             data["clock"][doubtful] = Clock.WRONG
             data["time"][doubtful] -= data["skew"][doubtful]
+        if self._live and data["stops"].any():
+            keep_turns(rows)
         super().admit(rows)
 
     def _save(self) -> None:
@@ -86,7 +88,8 @@ class IncidentStage(Stage):
             return
         if self._live:
             yield from self._release()
-            self._move_on()
+            self._stream.move_on(progress, self._through - self._timing.jitter_ms)
+            self.present = Present(self._stream.time, self._through)
         else:
             yield from self._pass_on(self.waiting.take_until(progress.floor - 1))
             self._judged_to = progress.floor
@@ -96,21 +99,6 @@ class IncidentStage(Stage):
             yield from self._visit(key, {})
         for key in self._agenda.due(self.present):
             yield from self._visit(key, {})
-
-    def _move_on(self) -> None:
-        """The stream is past a time once all that can be earlier has arrived and been judged.
-
-        A reading counts only as far as the later ones bear it out.
-        """
-        progress, readings = self.senders.progress, self._readings
-        if not readings or progress.wall > readings[-1][0]:
-            readings.append((progress.wall, progress.time))
-        time, settled = self.present.time, self._through - self._timing.jitter_ms
-        if readings[0][0] <= settled:
-            while len(readings) > 1 and readings[1][0] <= settled:
-                readings.popleft()
-            time = min(settled, *(reading for _, reading in readings))
-        self.present = Present(time, self._through)
 
     def _process(self, rows: Rows) -> Iterator[Any]:
         windows = Windows.of(rows)

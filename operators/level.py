@@ -3,14 +3,16 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Marks, Numbers, offsets_of, order_by_time, owners, pieces
 from oncewatch.operators.bulk.visits import BulkVisits, Located
-from oncewatch.operators.events import duplicates
+from oncewatch.operators.events import digest, duplicates
 from oncewatch.operators.found import Found
+from oncewatch.operators.kinds import Kinds
 from oncewatch.operators.location import LevelCounter, MemoryOccMaps
 from oncewatch.operators.records import Reject, iso, to_json
 from oncewatch.operators.rows import Rows, Source
@@ -25,6 +27,13 @@ FEW_ROWS = 12
 
 ROUTED_AT_ONCE = 1 << 18
 """A location with more alarms than this, times the rules that they go to, is counted alone."""
+
+
+class Late(NamedTuple):
+    """The instants at which a location's alarms were not counted."""
+
+    key: str
+    times: list[int]
 
 
 class LevelVisits:
@@ -46,10 +55,17 @@ class LevelVisits:
         self._steering = steering
         self._live = live
         self._counter = LevelCounter(rules, max_pending)
+        self._names = {digest(n): str(step) for rule in rules for n, step in rule.named.items()}
+        self._kinds = Kinds()
+        self.has_selectors = any(rule.selectors for rule in rules)
 
-    def count(self, rows: Rows, reads: bool, writes: bool) -> Iterator[Found | list[Reject]]:
+    def count(
+        self, rows: Rows, kinds: Kinds, reads: bool, writes: bool
+    ) -> Iterator[Found | Late | list[Reject]]:
         """No state is read while there is none, and none is written after the input's end."""
-        limit = max(1, ROUTED_AT_ONCE // self._bulk.fan_out)
+        self._kinds = kinds
+        self._counter.learn(kinds)
+        limit = max(1, ROUTED_AT_ONCE // self._bulk.learn(kinds))
         for located in by_location(rows, limit):
             left: Marks = np.ones(len(located.keys), bool)
             if FEW_ROWS < len(located.rows) <= limit:
@@ -69,13 +85,16 @@ class LevelVisits:
             self._rules, self._max_pending, self._store, self._state_ids, tolerance_ms
         )
 
-    def _count_at(self, key: str, alarms: Rows, writes: bool) -> Iterator[Found | list[Reject]]:
+    def _count_at(
+        self, key: str, alarms: Rows, writes: bool
+    ) -> Iterator[Found | Late | list[Reject]]:
         self._store.select(key)
         location = Location.load(self._store, self._state_ids, int(alarms.data["arrival"][0]))
         for run in self._steering.runs(location, alarms.data):
             if run.lane is None or run.stepped_back:
                 yield list(self._late(run, json.loads(key), location, alarms.texts))
             if run.lane is None:
+                yield Late(key, run.rows["time"].tolist())
                 continue
             occmaps = location.occmaps(run.lane)
             occmaps = occmaps if writes else MemoryOccMaps(occmaps)
@@ -83,7 +102,7 @@ class LevelVisits:
                 for counted in results:
                     location.spend(run.lane, counted)
                     if counted.found:
-                        yield Found.of(counted, Rows(run.rows, alarms.texts))
+                        yield Found.of(counted, Rows(run.rows, alarms.texts), self._kinds)
                     if counted.overflowed:
                         yield [self._overflow(counted.rule, key)]
             self._counter.expire(run.lane, occmaps)
@@ -100,11 +119,12 @@ class LevelVisits:
         detail = f"{to_json(place)} was already counted up to {iso(location.head.done)}"
         if run.stepped_back:
             detail += "; in case a clock stepped back, alarms from here on are counted apart"
-        listed, names = run.rows[:1] if run.stepped_back else run.rows, self._counter.alarm_names
+        listed = run.rows[:1] if run.stepped_back else run.rows
         for time, alarm, position, source in listed[["time", "alarm", "position", "name"]].tolist():
-            if alarm in names:
-                record = {"time": iso(time), "alarm": names[alarm]} | place
-                origin = Source.load(texts[source].as_py()).origin
+            origin, _, fits = Source.load(texts[source].as_py())
+            # Only a digest of the alarm's name has come here, so what it fits stands in for that.
+            if name := next(filter(None, map(self._names.get, (alarm, *fits))), None):
+                record = {"time": iso(time), "alarm": name} | place
                 yield Reject("late", detail, origin.at(position), to_json(record))
 
 

@@ -8,10 +8,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from oncewatch.operators.counter import Tally, matcher_for
-from oncewatch.operators.events import Events, digest
+from oncewatch.operators.events import Events
+from oncewatch.operators.kinds import Kinds
 from oncewatch.operators.occmap import FOREVER, MAX_PENDING, Layers, Times
 from oncewatch.operators.routing import Router
-from oncewatch.rules.model import Level, Rule, alarms_of
+from oncewatch.rules.model import Level, Rule
 
 _CHUNK = 1 << 18
 
@@ -70,11 +71,12 @@ class LevelCounter:
         self._matchers = [matcher_for(rule.episode) for rule in rules]
         self._max_pending = max_pending
         self._router = Router(self._matchers)
-        self.alarm_names = {
-            digest(name): str(alarm)
-            for rule in rules
-            for name, alarm in alarms_of(rule.episode).items()
-        }
+        self._kinds = Kinds()
+
+    def learn(self, kinds: Kinds) -> None:
+        """Take those of the events that come next."""
+        self._kinds = kinds
+        self._router.learn(kinds.members)
 
     def count(self, events: Events, ledger: Ledger, occmaps: OccMaps) -> Iterator[list[Counted]]:
         """Count sorted events that are all later than `ledger.done`, a chunk at a time."""
@@ -100,7 +102,7 @@ class LevelCounter:
         after, ledger.done = ledger.done, int(events["time"][-1])
         bounds = np.array([after]), events["time"][-1:]
         places = np.zeros(len(events), np.int8)
-        routed = self._router.route(events["time"], events["alarm"], places, *bounds)
+        routed = self._router.route(events["time"], self._kinds.of(events), places, *bounds)
         all_times, all_symbols = routed.times.tolist(), routed.symbols.tolist()
         for index, span in zip(routed.rules.tolist(), pairwise(routed.edges.tolist()), strict=True):
             times, symbols = all_times[slice(*span)], all_symbols[slice(*span)]

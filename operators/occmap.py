@@ -7,7 +7,9 @@ from functools import lru_cache
 from itertools import islice
 from typing import Generic, TypeVar
 
-from oncewatch.rules.model import Episode, alarms_of, token
+from oncewatch.operators.preceding import Guard
+from oncewatch.rules.model import Episode, alarms_of
+from oncewatch.rules.selectors import token
 
 Times = tuple[int, ...]
 """The time of each step of an occurrence, or of its first steps."""
@@ -22,13 +24,25 @@ FOREVER = 1 << 62
 MAX_PENDING = 5_000_000
 """The default limit on the entries that a job keeps for one location."""
 
+_SIGN = 1 << 63
+
+
+def layers_of(events: Sequence[tuple[int, int]]) -> Layers:
+    """Where an event can be in several layers, an OccMap is the times, and each one's steps."""
+    return [tuple(t for t, _ in events), tuple(m - _SIGN for _, m in events)] if events else []
+
+
+def kept_events(layers: Layers) -> list[tuple[int, int]]:
+    return [(time, mask + _SIGN) for time, mask in zip(*layers, strict=True)]
+
 
 class Matcher(ABC, Generic[Plan]):
     """The algorithm for one episode. It holds no events: the OccMap is passed in and out.
 
-    Alarms are given as symbols, which number the episode's alarms from 0. The alarms of one
-    instant are handled together, so their order never matters. What to do about an instant is
-    worked out once for each combination of alarms, as a plan.
+    Alarms are given as symbols, which number the episode's names and selectors from 0. An alarm
+    that fits several gets a further symbol for that set. The alarms of one instant are handled
+    together, so their order never matters. What to do about an instant is worked out once for each
+    combination of alarms, as a plan.
     """
 
     def __init__(self, episode: Episode) -> None:
@@ -37,10 +51,45 @@ class Matcher(ABC, Generic[Plan]):
         self.cancelling = {self.symbols[token(alarm)] for alarm in episode.unless}
         self.within_ms = FOREVER if episode.within_ms is None else episode.within_ms
         self.strict = episode.ties == "strict"
-        self._alone = [self._plan((symbol,)) for symbol in self.symbols.values()]
+        self.shares_events = episode.shares_events
+        self.never_exact = bool(episode.shortfall)
+        # Two events of a repeated alarm can make a count inexact without making an occurrence.
+        self.shortest = len(self.steps) if len(set(self.steps)) == len(self.steps) else 2
+        """Fewer events than this within one window change nothing."""
+        self.reach_ms = self.within_ms
+        """Events that are further apart than this have nothing to do with one another."""
+        self.fits: list[frozenset[int]] = []
+        """For each symbol, those of the names and selectors that it fits."""
+        self._numbers: dict[frozenset[int], int] = {}
+        self._alone: list[Plan] = []
         self._together = lru_cache(maxsize=1024)(self._plan)
+        self._guard = None
+        if before := episode.not_preceded_by:
+            first, self.steps[0] = self.steps[0], len(self.symbols)
+            roles = first, self.symbols[token(before.step)], self.steps[0]
+            self._guard = Guard(*roles, before.for_ms, self.fits, self.symbol)
+            self.reach_ms = max(self.within_ms, before.for_ms)
+        for symbol in self.symbols.values():
+            self.symbol(frozenset([symbol]))
 
-    @abstractmethod
+    def symbol(self, fits: frozenset[int]) -> int:
+        if fits not in self._numbers:
+            self._numbers[fits] = len(self.fits)
+            self.fits.append(fits)
+            self._alone.append(self._plan((self._numbers[fits],)))
+        return self._numbers[fits]
+
+    def mask(self, symbol: int) -> int:
+        """Return a bit for each step that the symbol fits."""
+        return sum(1 << step for step, own in enumerate(self.steps) if own in self.fits[symbol])
+
+    def cancels(self, symbols: Iterable[int]) -> bool:
+        return any(not self.cancelling.isdisjoint(self.fits[symbol]) for symbol in set(symbols))
+
+    @property
+    def is_guarded(self) -> bool:
+        return self._guard is not None
+
     def feed(
         self, layers: Layers, times: Sequence[int], symbols: Sequence[int]
     ) -> tuple[Layers, list[Times], int | None]:
@@ -49,6 +98,18 @@ class Matcher(ABC, Generic[Plan]):
         Returns the new OccMap (empty if nothing can matter any more), the occurrences found and
         the time, if any, from which the count is only a lower bound.
         """
+        if self._guard is None:
+            return self._feed(layers, times, symbols)
+        # A further layer has the time of the last event that no first step may follow.
+        last, symbols = self._guard.mark(layers[-1][0] if layers else -FOREVER, times, symbols)
+        layers, found, inexact_from = self._feed(layers[:-1], times, symbols)
+        matters = layers or last + self._guard.for_ms > times[-1]
+        return [*layers, (last,)] if matters else [], found, inexact_from
+
+    @abstractmethod
+    def _feed(
+        self, layers: Layers, times: Sequence[int], symbols: Sequence[int]
+    ) -> tuple[Layers, list[Times], int | None]: ...
 
     @abstractmethod
     def _plan(self, symbols: tuple[int, ...]) -> Plan:
@@ -56,7 +117,10 @@ class Matcher(ABC, Generic[Plan]):
 
     def expiry(self, layers: Layers) -> int:
         """Return the last time at which an event could use this OccMap, which is not empty."""
-        return min(layers[0][-1] + self.within_ms, FOREVER)
+        expiry = layers[0][-1] + self.within_ms
+        if self._guard:
+            expiry = max(layers[-1][0] + self._guard.for_ms, expiry if layers[1:] else -FOREVER)
+        return min(expiry, FOREVER)
 
     def _instants(self, times: Sequence[int], symbols: Sequence[int]) -> Iterable[tuple[int, Plan]]:
         alone = self._alone

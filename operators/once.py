@@ -3,7 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from oncewatch.operators.matching import Matching
 from oncewatch.operators.occmap import Layers, Matcher, Times
+from oncewatch.rules.model import Episode
 
 # (source, target, width): the chain of `source` steps grows by `width` events of this instant.
 _Move = tuple[int, int, int]
@@ -17,7 +19,12 @@ class Once(Matcher[_Plan]):
     chain that leads to its latest entry, and k steps need at most k(k-1)/2 times in any storm.
     """
 
-    def feed(
+    def __init__(self, episode: Episode) -> None:
+        super().__init__(episode)
+        self.restarts = episode.not_followed_by is None
+        """Otherwise all that end are found, since it is not yet known which are cancelled."""
+
+    def _feed(
         self, layers: Layers, times: Sequence[int], symbols: Sequence[int]
     ) -> tuple[Layers, list[Times], int | None]:
         length, within_ms = len(self.steps), self.within_ms
@@ -36,8 +43,9 @@ class Once(Matcher[_Plan]):
                     chains[target] = chain
                 elif time - chain[0] <= within_ms:
                     found.append(chain)
-                    chains = empty.copy()
-                    break
+                    if self.restarts:
+                        chains = empty.copy()
+                        break
             if cancels:
                 chains = [None if chain and chain[0] < time else chain for chain in chains]
         oldest = times[-1] - within_ms
@@ -45,14 +53,15 @@ class Once(Matcher[_Plan]):
 
     def _plan(self, symbols: tuple[int, ...]) -> _Plan:
         # The longest chains go first, so that each move reads a chain from before this instant.
-        moves = []
-        for target in range(len(self.steps), 0, -1):
-            unused, source = Counter(symbols), target
-            while source and unused[self.steps[source - 1]]:
+        moves, length = [], len(self.steps)
+        masks = [self.mask(s) for s, n in Counter(symbols).items() for _ in range(min(n, length))]
+        options = [sum((m >> step & 1) << n for n, m in enumerate(masks)) for step in range(length)]
+        for target in range(length, 0, -1):
+            matching, source = Matching(), target
+            while source and matching.add(options[source - 1]):
                 source -= 1
-                unused[self.steps[source]] -= 1
                 if self.strict:
                     break
             if source < target:
                 moves.append((source, target, target - source))
-        return tuple(moves), not self.cancelling.isdisjoint(symbols)
+        return tuple(moves), self.cancels(symbols)

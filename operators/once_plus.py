@@ -3,8 +3,8 @@
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from oncewatch.operators.occmap import FOREVER, Layers, Matcher, Times
-from oncewatch.rules.model import Episode, alarm_returns
+from oncewatch.operators.occmap import FOREVER, Layers, Matcher, Times, kept_events, layers_of
+from oncewatch.rules.model import Episode
 
 # An entry is an index into a list of the events' times, shared by the layers of a repeated alarm.
 # Using the event sets its time to _USED, and each layer then drops it as too old.
@@ -25,16 +25,16 @@ class OncePlus(Matcher[_Plan]):
 
     def __init__(self, episode: Episode) -> None:
         super().__init__(episode)
-        self._never_exact = alarm_returns(episode)
         self._gap = 1 if self.strict else 0
-        self._may_share = not self.strict and len(set(self.steps)) < len(self.steps)
+        repeats = len(set(self.steps)) < len(self.steps)
+        self._may_share = not self.strict and (repeats or self.shares_events)
 
-    def feed(
+    def _feed(
         self, layers: Layers, times: Sequence[int], symbols: Sequence[int]
     ) -> tuple[Layers, list[Times], int | None]:
         queues, stamps = self._unpack(layers)
         first, last, within_ms = queues[0], queues[-1], self.within_ms
-        inexact_from = times[0] if self._never_exact else None
+        inexact_from = times[0] if self.never_exact else None
         found: list[Times] = []
         for time, plan in self._instants(times, symbols):
             if isinstance(plan, int):
@@ -100,12 +100,35 @@ class OncePlus(Matcher[_Plan]):
         return queues, stamps
 
     def _plan(self, symbols: tuple[int, ...]) -> _Plan:
-        events = [
-            tuple(step for step, wanted in enumerate(self.steps) if wanted == symbol)
-            for symbol in symbols
-        ]
-        ends, cancels = self.steps[-1] in symbols, not self.cancelling.isdisjoint(symbols)
+        masks = {symbol: self.mask(symbol) for symbol in set(symbols)}
+        steps = {
+            s: tuple(n for n in range(len(self.steps)) if m >> n & 1) for s, m in masks.items()
+        }
+        # Symbols are numbered as they first come, so their order must not decide anything.
+        events = sorted((steps[symbol] for symbol in symbols), key=lambda own: (len(own), own))
+        ends, cancels = max(masks.values()) >> len(self.steps) - 1 > 0, self.cancels(symbols)
         if len(events) == len(events[0]) == 1 and not (ends or cancels):
             return events[0][0]
         doubles = any(len(steps) > 1 and count > 1 for steps, count in Counter(events).items())
         return tuple(filter(None, events)), ends, cancels, doubles
+
+
+class SharingOncePlus(OncePlus):
+    """For steps that differ and may yet fit one event. At rest, each event has its layers' bits."""
+
+    def _pack(self, queues: _Queues, stamps: list[int], bound: int) -> Layers:
+        masks = Counter[int]()
+        for step, queue in enumerate(queues[:-1]):
+            if not (usable := [entry for entry in queue if stamps[entry] >= bound]):
+                break
+            bound = stamps[usable[0]] + self._gap
+            masks.update(dict.fromkeys(usable, 1 << step))
+        return layers_of([(stamps[entry], masks[entry]) for entry in sorted(masks)])
+
+    def _unpack(self, layers: Layers) -> tuple[_Queues, list[int]]:
+        events = kept_events(layers)
+        queues = [
+            deque(entry for entry, (_, mask) in enumerate(events) if mask >> step & 1)
+            for step in range(len(self.steps))
+        ]
+        return queues, [time for time, _ in events]

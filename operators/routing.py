@@ -1,13 +1,17 @@
 """Deciding, a batch at a time, which rule must see which events."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from oncewatch.operators.arrays import Numbers, changes, edges_of, offsets_of, order_by, ranges
 from oncewatch.operators.events import digest
+from oncewatch.operators.kinds import Members
 from oncewatch.operators.occmap import FOREVER, Matcher
+
+_MAX_KINDS = 5000
 
 
 class Routed(NamedTuple):
@@ -40,27 +44,44 @@ class Router:
     """
 
     def __init__(self, matchers: Sequence[Matcher[Any]]) -> None:
-        routes = sorted(
-            (digest(name), rule, symbol)
-            for rule, matcher in enumerate(matchers)
-            for name, symbol in matcher.symbols.items()
-        )
+        self._matchers = matchers
+        self._named: dict[int, list[tuple[int, int]]] = {}
+        for rule, matcher in enumerate(matchers):
+            for name, symbol in matcher.symbols.items():
+                self._named.setdefault(digest(name), []).append((rule, symbol))
+        self._within_ms = np.array([min(m.reach_ms, FOREVER // 2) for m in matchers], np.int64)
+        self._shortest = np.array([matcher.shortest for matcher in matchers], np.int64)
+        self._routes = dict(self._named)
+        self._tabulate()
+
+    def learn(self, members: Members) -> bool:
+        """Add the routes of alarms that fit selectors. Returns whether any were new."""
+        if members.keys() <= self._routes.keys():
+            return False
+        if len(self._routes) > len(self._named) + _MAX_KINDS:
+            self._routes = dict(self._named)
+        for kind in members.keys() - self._routes.keys():
+            fits: dict[int, set[int]] = {}
+            for rule, symbol in chain.from_iterable(self._named.get(m, ()) for m in members[kind]):
+                fits.setdefault(rule, set()).add(symbol)
+            self._routes[kind] = [(r, self._matchers[r].symbol(frozenset(fits[r]))) for r in fits]
+        self._tabulate()
+        return True
+
+    def _tabulate(self) -> None:
+        routes = sorted((kind, *route) for kind, own in self._routes.items() for route in own)
         alarms, self._rules, self._symbols = np.array(routes, np.int64).reshape(-1, 3).T.copy()
         known, sizes = np.unique(alarms, return_counts=True)
         # The last entry stands for the alarms that sort after all others.
         self._alarms, self._sizes = np.append(known, 0), np.append(sizes, 0)
         self._firsts = offsets_of(sizes)
-        self._within_ms = np.array([min(m.within_ms, FOREVER // 2) for m in matchers], np.int64)
-        # Two events of a repeated alarm can make a count inexact without making an occurrence.
-        shortest = [len(m.steps) if len(set(m.steps)) == len(m.steps) else 2 for m in matchers]
-        self._shortest = np.array(shortest, np.int64)
         self.fan_out = int(sizes.max(initial=1))
         """The most rules that one event goes to."""
 
     def route(
         self, times: Numbers, alarms: Numbers, places: Numbers, after: Numbers, horizon: Numbers
     ) -> Routed:
-        """Take events that are sorted by place and time.
+        """Take events that are sorted by place and time, each with its kind in `alarms`.
 
         Others may lie up to a place's time in `after`, and beyond its `horizon`. A burst within a
         window of either stays, since it may go on there.

@@ -19,16 +19,19 @@ from oncewatch.rules.model import Level
 TEXTS = ("key", "context", "name")
 """The columns that are indexes into the rows' texts."""
 
-_SHARED = [("arrival", "<i8"), ("skew", "<i8"), *((n, "<i4") for n in TEXTS), ("clock", "<i4")]
+_SHARED = [("arrival", "<i8"), ("skew", "<i8"), *((n, "<i4") for n in TEXTS)]
 
-ALARM = np.dtype([*EVENT.descr, *_SHARED])
+ALARM = np.dtype([*EVENT.descr, *_SHARED, ("clock", "<i4")])
 """An event at a location. `arrival` is the wall time by which it could be read, and `skew` is
 how far its clock is ahead. `context` is the key of the wider levels that it lies in, and `name`
 is its `Source`."""
 
-OCCURRENCE = np.dtype([("time", "<i8"), ("end", "<i8"), *_SHARED])
+OCCURRENCE = np.dtype(
+    [("time", "<i8"), ("end", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<i2")]
+)
 """An occurrence in a group, timed as its last alarm. `time` is `end`, corrected if WRONG.
-`context` is its location, and `name` is JSON of its rule's state id."""
+`context` is its location, and `name` is JSON of its rule's state id. A row that `stops` is an
+event that ends all of its location's occurrences before it."""
 
 
 class Clock(IntEnum):
@@ -44,18 +47,19 @@ class Clock(IntEnum):
 
 
 class Source(NamedTuple):
-    """Where alarms were read, and the level of their keys."""
+    """Where alarms were read, the level of their keys, and what they fit; see `kinds`."""
 
     origin: Origin
     level: Level
+    fits: tuple[int, ...] = ()
 
     def dump(self) -> str:
-        return json.dumps(self)
+        return json.dumps([self.origin, self.level, *self.fits])
 
     @classmethod
     def load(cls, text: str) -> "Source":
-        origin, level = json.loads(text)
-        return cls(Origin(*origin), tuple(level))
+        origin, level, *fits = json.loads(text)
+        return cls(Origin(*origin), tuple(level), tuple(fits))
 
 
 @dataclass(slots=True)
@@ -106,7 +110,7 @@ class Rows:
             yield level, self if own.all() else self.take(np.flatnonzero(own[numbers]))
 
     def dump(self) -> bytes:
-        return codec.stamp(packed(self.texts) + self.data.tobytes(), 3)
+        return codec.stamp(packed(self.texts) + self.data.tobytes(), 4)
 
     @classmethod
     def load(cls, stored: bytes, dtype: np.dtype[Any]) -> "Rows":

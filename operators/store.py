@@ -26,8 +26,8 @@ class Store(Protocol):
     def select(self, key: str) -> None:
         """Make the methods that take no keys work on this one. All must be the subtask's own."""
 
-    def keys(self, name: str) -> Iterator[str]:
-        """Yield the keys that had the value `name` at the time of the call."""
+    def keys(self, name: str, of_lists: bool = False) -> Iterator[str]:
+        """Yield the keys that had the value or list `name` at the time of the call."""
 
     def value(self, name: str) -> bytes | None: ...
 
@@ -60,7 +60,7 @@ class MemoryStore:
     def select(self, key: str) -> None:
         self._key = key
 
-    def keys(self, name: str) -> Iterator[str]:
+    def keys(self, name: str, of_lists: bool = False) -> Iterator[str]:
         return iter(list(self.states[name]))
 
     def value(self, name: str) -> bytes | None:

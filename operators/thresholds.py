@@ -15,9 +15,12 @@ from oncewatch.rules.model import Threshold
 
 MAX_LISTED_LOCATIONS = 100
 
+Entry = tuple[int, str, int]
+"""An occurrence's end and location, and 0; or the time and location of a stop, and 1."""
+
 
 class Change(NamedTuple):
-    """The instant at which a condition began or ceased to hold."""
+    """The instant at which an incident opened or resolved."""
 
     holds: bool
     time: int
@@ -27,7 +30,10 @@ class Change(NamedTuple):
 
 
 class Window:
-    """The occurrences that ended in `(now - over, now]`. Time is always an argument."""
+    """The occurrences that ended in `(now - over, now]` and were not stopped.
+
+    It `holds` while its incident is open. Time is always an argument.
+    """
 
     def __init__(self, threshold: Threshold, needed: int, holds: bool = False) -> None:
         self._threshold = threshold
@@ -42,10 +48,14 @@ class Window:
         self._untimed = 0  # occurrences whose ends are not kept, for want of an `over`
         self._latest: OrderedDict[str, int] = OrderedDict()  # each location's last end, in order
         self._is_sorted = True
+        self._of_locations = threshold.share or threshold.count_locations
+        self._turned: int | None = None  # since when the condition has been at odds with `holds`
+        self.has_stops = bool(threshold.until)
+        self._own: dict[str, list[int]] = {}  # for stops: a location's `_untimed`, then its `_ends`
 
     @property
     def value(self) -> int:
-        if self._threshold.share:
+        if self._of_locations:
             return len(self._latest)
         return len(self._ends) - self._expired + self._untimed
 
@@ -53,54 +63,78 @@ class Window:
     def is_empty(self) -> bool:
         return not self._latest
 
-    def add(self, occurrences: Iterable[tuple[int, str]]) -> Iterator[Change]:
-        """Take (end, location) pairs in order. One that is older than `now` is tested at `now`."""
+    @property
+    def is_opening(self) -> bool:
+        return self._turned is not None and not self.holds
+
+    @property
+    def can_stop(self) -> bool:
+        """Whether all that it holds came with an `until`."""
+        return self._latest.keys() <= self._own.keys()
+
+    def add(self, entries: Iterable[Entry]) -> Iterator[Change]:
+        """Take entries in order. One that is older than `now` is tested at `now`."""
         reached, instant = self.now, None
-        for end, location in occurrences:
+        for end, location, stops in entries:
             time = end if end > reached else reached
             if time != instant:
                 self._sort()
                 # Until it is tested, the value may be too high but is never too low.
-                if instant is not None and (self.holds or self.value >= self._needed):
+                is_active = self.holds or self._turned is not None
+                if instant is not None and (is_active or self.value >= self._needed):
                     yield from filter(None, [self.test(instant)])
-                if self.holds:
+                if self.holds or self._turned is not None:
                     yield from self.advance(time - 1)
                 instant = time
-            self._insert(end, location)
+            if stops:
+                self._stop(location)
+            else:
+                self._insert(end, location)
         self._sort()
         if instant is not None:
             yield from filter(None, [self.test(instant)])
 
     def advance(self, time: int) -> Iterator[Change]:
         """Let occurrences leave the window, up to and including `time`."""
-        while self.holds and (leaves := self._oldest() + self.over_ms) <= time:
-            if change := self.test(leaves):
+        while (moment := self._next_test()) <= time:
+            if change := self.test(moment):
                 yield change
-        if self.due() <= time:
+        if self.now < self.due() <= time:
             self.test(self.due())
 
     def test(self, time: int) -> Change | None:
         """Move to `time`, and report if that changes whether the condition holds."""
+        is_again = time <= self.now
         self.now = time = max(time, self.now)
         gone = time - self.over_ms
         if self._oldest() <= gone:
             self._expired = bisect_right(self._ends, gone, self._expired)
             while self._latest and next(iter(self._latest.values())) <= gone:
-                self._latest.popitem(last=False)
+                self._own.pop(self._latest.popitem(last=False)[0], None)
         if (self.value >= self._needed) == self.holds:
+            self._turned = None
             return None
-        self.holds = not self.holds
+        self._turned = time if self._turned is None else self._turned
+        if time < self._turns_at():
+            return None
+        self.holds, self._turned = not self.holds, None
+        # An incident that opens again must not have the time, and so the id, of this one.
+        self.now += is_again and not self.holds
         locations = nsmallest(MAX_LISTED_LOCATIONS, self._latest)
         return Change(self.holds, time, self.value, locations, self.setbacks)
 
     def due(self) -> int:
-        """Return when, without new occurrences, the incident resolves or the window empties."""
-        if self._threshold.over_ms is None or self.is_empty:
+        """Return when, without new entries, an incident may open or resolve, or all is gone."""
+        if self._turned is not None:
+            return self._turns_at()
+        if self.is_empty:
+            return self.now if self.has_stops else FOREVER
+        if self._threshold.over_ms is None:
             return FOREVER
         if not self.holds:
             return next(reversed(self._latest.values())) + self.over_ms
-        ends = list(self._latest.values()) if self._threshold.share else self._ends
-        return ends[-self._needed] + self.over_ms
+        ends = list(self._latest.values()) if self._of_locations else self._ends
+        return ends[-self._needed] + self.over_ms + self._threshold.keep_for_ms
 
     def lapse(self) -> Change:
         """Resolve the open incident as it is due, but keep the occurrences.
@@ -108,42 +142,77 @@ class Window:
         If time was thought to have passed when the input was only held up, they still count.
         """
         later = copy(self)
-        later._latest = self._latest.copy()
-        change = later.test(self.due())
-        assert change is not None
-        # An incident that opens again must not have the time, and so the id, of this one.
-        self.holds, self.now = False, self.now + 1
+        later._latest, later._own = self._latest.copy(), {}
+        change = next(later.advance(self.due()))
+        self.holds, self._turned, self.now = False, None, self.now + 1
         return change
 
     def shift(self, by_ms: int) -> None:
         """Move the window, and all that is in it, to another clock."""
         self.now += by_ms
         self.setbacks += by_ms < 0
+        self._turned = None if self._turned is None else self._turned + by_ms
         self._ends = array("q", (end + by_ms for end in self._ends[self._expired :]))
         self._expired = 0
         self._latest = OrderedDict((key, end + by_ms) for key, end in self._latest.items())
+        for own in self._own.values():
+            own[1:] = (end + by_ms for end in own[1:])
 
     def keep_only(self, locations: Container[str]) -> None:
+        for location in [location for location in self._own if location not in locations]:
+            self._stop(location)
         self._latest = OrderedDict(item for item in self._latest.items() if item[0] in locations)
 
     def dump(self) -> bytes:
-        head = codec.dump_json([self.now, self._untimed, self._latest])
+        fields: list[object] = [self.now, self._untimed, self._latest]
+        if self._own or self._turned is not None:
+            gone = self.now - self.over_ms
+            own = {k: [n, *(e for e in ends if e > gone)] for k, (n, *ends) in self._own.items()}
+            fields += [self._turned, own]
+        head = codec.dump_json(fields, 4 if fields[3:] else 1)
         return head + b"\n" + self._ends[self._expired :].tobytes()
 
     def load(self, stored: bytes) -> None:
         head, _, ends = stored.partition(b"\n")
-        self.now, untimed, latest = codec.load_json(head)
-        self._untimed = untimed if self._threshold.over_ms is None else 0
-        self._latest = OrderedDict(latest)
+        self.now, self._untimed, latest, *more = codec.load_json(head)
+        self._turned, own = more or (None, {})
+        self._latest, self._own = OrderedDict(latest), own if self.has_stops else {}
         self._ends.frombytes(ends)
+        if self._threshold.over_ms is not None and self._untimed:
+            self._untimed = 0
+            self._own = {location: [0, *entries[1:]] for location, entries in self._own.items()}
+
+    def _turns_at(self) -> int:
+        if self._turned is None:
+            return FOREVER
+        return self._turned + (
+            self._threshold.keep_for_ms if self.holds else self._threshold.for_ms
+        )
+
+    def _next_test(self) -> int:
+        is_met = self.holds == (self._turned is None)
+        return min(self._turns_at(), self._oldest() + self.over_ms if is_met else FOREVER)
 
     def _oldest(self) -> int:
-        if self._threshold.share:
+        if self._of_locations:
             return next(iter(self._latest.values()), FOREVER)
         return self._ends[self._expired] if self._expired < len(self._ends) else FOREVER
 
+    def _stop(self, location: str) -> None:
+        untimed, *ends = self._own.pop(location, [0])
+        self._latest.pop(location, None)
+        self._untimed -= untimed
+        for end in reversed(ends):
+            index = bisect_right(self._ends, end, self._expired) - 1
+            if index >= self._expired and self._ends[index] == end:
+                del self._ends[index]
+
     def _insert(self, end: int, location: str) -> None:
         latest = self._latest
+        if self.has_stops:
+            own = self._own.setdefault(location, [0])
+            own[0] += self._threshold.over_ms is None
+            own += [] if self._threshold.over_ms is None else [end]
         if self._threshold.over_ms is None:
             self._untimed += 1
         elif end >= self.now:

@@ -17,6 +17,8 @@ from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.keys import strings
 from oncewatch.rules.model import Rule
 
+_OF_AN_ARRIVAL = ("time", "end", "skew", "clock", "arrival", "stops")
+
 
 class Windows(NamedTuple):
     """Occurrences by group, rule and time, with each one's index into `keys` and `state_ids`."""
@@ -40,7 +42,7 @@ class Windows(NamedTuple):
 
     def by_group(self) -> Iterator[tuple[str, dict[str, list[Arrival]]]]:
         data, edges = self.rows.data, edges_of(changes(self.groups, self.rules))
-        columns = (data[name].tolist() for name in ("time", "end", "skew", "clock", "arrival"))
+        columns = (data[name].tolist() for name in _OF_AN_ARRIVAL)
         rows = list(zip(strings(self.rows.texts.take(data["context"])), *columns, strict=True))
         keys, rules = strings(self.keys.take(self.groups[edges[:-1]])), self.rules[edges[:-1]]
         windows = zip(keys, rules.tolist(), pairwise(edges.tolist()), strict=True)
@@ -48,11 +50,28 @@ class Windows(NamedTuple):
             yield key, {self.state_ids[rule]: rows[start:stop] for _, rule, (start, stop) in own}
 
 
+def keep_turns(rows: Rows) -> None:
+    """Let no row overtake one of its rule and location, since a stop ends all before it.
+
+    Their times are in order, but their arrivals, and so their corrected times, need not be.
+    """
+    (locations, _), (rules, _) = rows.numbered("context"), rows.numbered("name")
+    order = np.lexsort([locations, rules])
+    goes_on = ~changes(locations[order], rules[order])
+    for name in ("time", "arrival"):
+        values = rows.data[name][order]
+        if (goes_on[1:] & (values[1:] < values[:-1])).any():
+            edges = edges_of(~goes_on).tolist()
+            runs = (np.maximum.accumulate(values[start:stop]) for start, stop in pairwise(edges))
+            rows.data[name][order] = np.concatenate(list(runs))
+
+
 class Sieve:
     """Leaves out the occurrences of a replay that can be part of no incident.
 
-    A gap longer than `over` empties a window, so each burst between two such gaps stands alone.
-    In most of them there are never as many occurrences at once as the threshold needs.
+    A gap longer than `over` and `keep_for` empties a window, so each burst between two such gaps
+    stands alone. In most of them there are never as many occurrences at once as the threshold
+    needs.
     """
 
     def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:
@@ -76,7 +95,7 @@ class Sieve:
         return windows.take(np.flatnonzero(wanted.repeat(sizes)))
 
     def _thresholds(self, windows: Windows) -> tuple[Numbers, Numbers]:
-        """Return, for each occurrence, its rule's `over` and the value that opens an incident."""
+        """Return, for each occurrence, how long it matters, and the value that opens an incident."""
         overs, needed = np.empty((2, len(windows.rules)), np.int64)
         order = order_by(windows.rules)
         totals = {}
@@ -93,5 +112,5 @@ class Sieve:
             sizes, indexes = np.unique(sizes, return_inverse=True)
             bounds = [min(threshold.needed(size), len(order) + 1) for size in sizes.tolist()]
             needed[own] = np.array(bounds)[indexes]
-            overs[own] = min(threshold.over_ms or FOREVER, FOREVER // 2)
+            overs[own] = min(threshold.over_ms or FOREVER, FOREVER // 2) + threshold.keep_for_ms
         return overs, needed

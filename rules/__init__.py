@@ -2,6 +2,7 @@
 
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.loader import load_rules
-from oncewatch.rules.model import Cleared, Episode
+from oncewatch.rules.model import Episode
+from oncewatch.rules.selectors import Cleared
 
 __all__ = ["Cleared", "Episode", "UsageError", "load_rules"]

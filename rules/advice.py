@@ -2,24 +2,39 @@
 
 from collections.abc import Iterator
 
-from oncewatch.rules.model import Rule, alarm_returns, token
+from oncewatch.rules.model import Episode, Rule, Threshold
+from oncewatch.rules.selectors import token
 
 
 def warnings_for(rule: Rule) -> Iterator[str]:
-    episode = rule.episode
-    steps = [token(alarm) for alarm in episode.sequence]
+    yield from _about_episode(rule.episode)
+    if rule.incident:
+        yield from _about_incident(rule.incident, rule.episode)
+
+
+def _about_episode(episode: Episode) -> Iterator[str]:
+    steps, is_ordered = [token(step) for step in episode.sequence], episode.order == "listed"
     if episode.frequency == "distinct":
-        if alarm_returns(episode):
-            yield "an alarm returns after a different one, so the distinct count is a lower bound"
-        elif len(set(steps)) < len(steps):
+        if episode.shortfall:
+            yield f"{episode.shortfall}, so the distinct count is a lower bound"
+        elif is_ordered and len(set(steps)) < len(steps):
             yield (
                 "the distinct count becomes a lower bound wherever the repeated alarm "
                 "comes twice at one instant"
             )
         if episode.within_ms is None and len(steps) > 1:
             yield "a distinct count within 'unlimited' keeps every alarm until it is matched"
-    if episode.ties == "strict":
+    if episode.ties == "strict" and is_ordered:
         if episode.within_ms is not None and episode.within_ms < len(steps) - 1:
             yield "strictly rising times cannot fit in this window, so nothing will match"
-        if set(steps[1:-1]) & {token(alarm) for alarm in episode.unless}:
+        if set(steps[1:-1]) & {token(step) for step in episode.unless}:
             yield "'unless' names a middle step, which cancels every occurrence"
+    if episode.unless and episode.not_followed_by and len(steps) == 1:
+        yield "'unless' acts only between steps; to cancel the wait, name it in 'not_followed_by'"
+
+
+def _about_incident(threshold: Threshold, episode: Episode) -> Iterator[str]:
+    if threshold.keep_for_ms and not (threshold.over_ms or threshold.until):
+        yield "'keep_for' changes nothing: without 'over' or 'until' the incident never resolves"
+    if token(episode.sequence[-1]) in map(token, threshold.until) and not episode.not_followed_by:
+        yield "'until' names the last step, which stops every occurrence as it ends"

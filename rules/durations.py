@@ -20,6 +20,10 @@ def parse_duration(text: str) -> int:
     return int(total)
 
 
+def parse_window(text: str) -> int | None:
+    return None if text == "unlimited" else parse_duration(text)
+
+
 def format_duration(duration_ms: int) -> str:
     parts = []
     for unit, size in _UNIT_MS.items():

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from itertools import groupby
-from typing import Literal, get_args
+from itertools import combinations, groupby
+from typing import Literal, NamedTuple, get_args
 
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.names import fold
+from oncewatch.rules.overlap import may_overlap
+from oncewatch.rules.selectors import Selector, Step, token
 
 Frequency = Literal["non-overlapped", "distinct"]
 Ties = Literal["strict", "any-order"]
+Order = Literal["listed", "any"]
 Severity = Literal["critical", "major", "minor", "warning"]
 
 MAX_STEPS = 64
@@ -22,26 +25,18 @@ Level = tuple[str, ...]
 """A set of location columns, folded and sorted."""
 
 
-@dataclass(frozen=True)
-class Cleared:
-    """The clear of an alarm, wherever an alarm's name can stand."""
-
-    alarm: str
-
-    def __str__(self) -> str:
-        return f"{self.alarm} (cleared)"
-
-
-Alarm = str | Cleared
-
-
-def token(alarm: Alarm) -> str:
-    """Return what `alarm` is compared by. No folded name has a line break, so none is a clear."""
-    return f"cleared\n{fold(alarm.alarm)}" if isinstance(alarm, Cleared) else fold(alarm)
-
-
 def level_of(columns: Sequence[str]) -> Level:
     return tuple(sorted(map(fold, columns)))
+
+
+class Absence(NamedTuple):
+    """No event that fits `step` may come for so long."""
+
+    step: Step
+    for_ms: int
+
+    def __str__(self) -> str:
+        return f"{self.step} for {format_duration(self.for_ms)}"
 
 
 @dataclass(frozen=True)
@@ -52,41 +47,59 @@ class Episode:
     discards the occurrences that it falls strictly inside.
     """
 
-    sequence: Sequence[Alarm]
+    sequence: Sequence[Step]
     within_ms: int | None
     frequency: Frequency = "non-overlapped"
     ties: Ties = "strict"
-    unless: Sequence[Alarm] = ()
+    unless: Sequence[Step] = ()
+    order: Order = "listed"
+    not_preceded_by: Absence | None = None
+    not_followed_by: Absence | None = None
 
     def __post_init__(self) -> None:
         for name in ("sequence", "unless"):
             alarms = getattr(self, name)
-            if isinstance(alarms, str) or not all(isinstance(a, str | Cleared) for a in alarms):
+            if isinstance(alarms, str) or not all(isinstance(a, Step) for a in alarms):
                 raise TypeError(f"{name} must be a list of alarm names, not {alarms!r}")
             object.__setattr__(self, name, tuple(alarms))
         if not 1 <= len(self.sequence) <= MAX_STEPS:
             raise ValueError(f"a sequence has 1 to {MAX_STEPS} steps, not {len(self.sequence)}")
         if self.within_ms is not None and self.within_ms < 0:
             raise ValueError("within_ms must not be negative")
-        for value, kind in ((self.frequency, Frequency), (self.ties, Ties)):
+        for value, kind in ((self.frequency, Frequency), (self.ties, Ties), (self.order, Order)):
             if value not in get_args(kind):
                 raise ValueError(f"{value!r} is not one of {', '.join(get_args(kind))}")
 
+    @cached_property
+    def shares_events(self) -> bool:
+        """Whether one event may fit steps that ask for different things."""
+        steps = list({token(step): step for step in self.sequence}.values())
+        if self.not_preceded_by and token(steps[0]) in map(token, self.sequence[1:]):
+            return True
+        return any(may_overlap(*pair) for pair in combinations(steps, 2))
 
-def alarms_of(episode: Episode) -> dict[str, Alarm]:
-    """Return each alarm that the episode names, once, by its token."""
-    return {token(alarm): alarm for alarm in (*episode.sequence, *episode.unless)}
+    @cached_property
+    def shortfall(self) -> str:
+        """Why the distinct count may miss the maximum on any stream, if it may."""
+        runs = [name for name, _ in groupby(map(token, self.sequence))]
+        if self.order == "listed" and len(runs) != len(set(runs)):
+            return "an alarm returns after a different one"
+        if self.shares_events:
+            return "one event may fit different steps"
+        if self.not_followed_by and len(self.sequence) > 1:
+            return "an occurrence that is cancelled does not give its events back"
+        return ""
 
 
-def alarm_returns(episode: Episode) -> bool:
-    """Tell whether an alarm comes back after a different one, as in A B A."""
-    runs = [name for name, _ in groupby(map(token, episode.sequence))]
-    return len(runs) != len(set(runs))
+def alarms_of(episode: Episode) -> dict[str, Step]:
+    """Return all that the episode's matcher must see, each once and by its token."""
+    before = [episode.not_preceded_by.step] if episode.not_preceded_by else []
+    return {token(step): step for step in (*episode.sequence, *episode.unless, *before)}
 
 
 def fingerprint_of(episode: Episode, level: Level = ()) -> str:
     """Digest all that affects matching. Checkpoints store it, so it must never change."""
-    matching = [
+    matching: list[object] = [
         [token(alarm) for alarm in episode.sequence],
         episode.within_ms,
         episode.frequency,
@@ -94,6 +107,9 @@ def fingerprint_of(episode: Episode, level: Level = ()) -> str:
         sorted({token(alarm) for alarm in episode.unless}),
         level,
     ]
+    absences = episode.not_preceded_by, episode.not_followed_by
+    if episode.order == "any" or any(absences):
+        matching += [episode.order, *(a and (token(a.step), a.for_ms) for a in absences)]
     return hashlib.sha256(json.dumps(matching).encode()).hexdigest()[:12]
 
 
@@ -107,6 +123,10 @@ class Threshold:
     share: bool = False
     over_ms: int | None = None
     severity: Severity = "major"
+    until: tuple[Step, ...] = ()
+    count_locations: bool = False
+    for_ms: int = 0
+    keep_for_ms: int = 0
 
     def needed(self, total: int | None) -> int:
         """Return the smallest value that opens an incident in a group of `total` locations."""
@@ -117,8 +137,11 @@ class Threshold:
 
     @cached_property
     def condition(self) -> str:
-        text = f"{self.comparison.replace('_', ' ')} {self.amount:f}{'%' if self.share else ''}"
-        return text if self.over_ms is None else f"{text} over {format_duration(self.over_ms)}"
+        unit = "%" if self.share else " locations" * self.count_locations
+        text = f"{self.comparison.replace('_', ' ')} {self.amount:f}{unit}"
+        spans = {" over": self.over_ms, ", for": self.for_ms, ", kept for": self.keep_for_ms}
+        text += "".join(f"{words} {format_duration(ms)}" for words, ms in spans.items() if ms)
+        return f"{text}, until {' or '.join(map(str, self.until))}" if self.until else text
 
     @cached_property
     def level(self) -> Level:
@@ -137,6 +160,20 @@ class Rule:
     @cached_property
     def level(self) -> Level:
         return level_of(self.by)
+
+    @cached_property
+    def until(self) -> tuple[Step, ...]:
+        return self.incident.until if self.incident else ()
+
+    @cached_property
+    def named(self) -> dict[str, Step]:
+        """All that the rule asks of events, by its token."""
+        after = [self.episode.not_followed_by.step] if self.episode.not_followed_by else []
+        return alarms_of(self.episode) | {token(step): step for step in (*after, *self.until)}
+
+    @cached_property
+    def selectors(self) -> list[Selector]:
+        return [step for step in self.named.values() if isinstance(step, Selector)]
 
     @cached_property
     def state_id(self) -> str:

@@ -1,6 +1,7 @@
 """The manual's commands and examples, run as they are written."""
 
 import doctest
+import json
 import os
 import re
 import shlex
@@ -10,12 +11,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jsonschema
 import pytest
+import yaml
 
 from oncewatch.job.settings import load_settings
 from oncewatch.rules import load_rules
 from tests.support.needs import ROOT
-from tests.support.runs import LiveJob, kill_tree
+from tests.support.runs import LiveJob, kill_tree, oncewatch, write_rules
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -71,6 +74,23 @@ def test_the_example_rules_load(page, tmp_path):
     assert [rule.name for rule in load_rules(tmp_path / "rules.yaml")] == ["cell-out-of-service"]
 
 
+def test_every_recipe_of_the_cookbook_gives_its_result(tmp_path):
+    recipes, schema = blocks(DOCS / "cookbook.md"), json.loads(oncewatch("schema"))
+    for number, (_, text) in enumerate(recipes):
+        rule, case = yaml.safe_load_all(text)
+        rules = write_rules(tmp_path / f"{number}.json", rule)
+        jsonschema.validate(json.loads(rules.read_text()), schema)
+        cases = {"version": 1, "rules": rules.name, "cases": [{"name": rule["name"]} | case]}
+        (tmp_path / f"{number}.yaml").write_text(json.dumps(cases))
+    assert len(recipes) >= 12
+    assert oncewatch("test", *tmp_path.glob("*.yaml")) == f"{len(recipes)} passed, 0 failed\n"
+
+
+@pytest.mark.parametrize("pack", ["network", "telecom-down-now"])
+def test_the_cases_of_a_pack_pass_without_a_warning(pack):
+    assert re.fullmatch(r"\d+ passed, 0 failed\n", oncewatch("test", pack))
+
+
 def test_the_example_configs_load(tmp_path, monkeypatch):
     monkeypatch.setenv("KAFKA_PASSWORD", "swordfish")
     config = tmp_path / "config.yaml"
@@ -84,7 +104,7 @@ def test_the_example_configs_load(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:

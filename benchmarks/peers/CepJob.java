@@ -33,10 +33,13 @@ import org.apache.flink.util.OutputTag;
  * The benchmark's rules on Flink CEP. Each pattern sees only its own alarms.
  *
  * <p>Arguments: a CSV file or HOST:PORT/TOPIC, the output folder, the parallelism, the window in
- * milliseconds, then each rule's alarms with commas between them.
+ * milliseconds, then each rule's alarms with commas between them. A rule that starts with "!" asks
+ * for any of them, and then for none of their clears within the window. Of a file with severities,
+ * minor alarms are left out.
  */
 public class CepJob {
     private static final TypeInformation<Alarm> ALARM = TypeInformation.of(Alarm.class);
+    private static final String CLEARED = " cleared";
 
     /** A POJO, so that Flink needs no Kryo. */
     public static class Alarm {
@@ -69,8 +72,11 @@ public class CepJob {
         Map<String, List<OutputTag<Alarm>>> routes = new HashMap<>();
         for (int rule = 0; rule + 4 < args.length; rule++) {
             tags.add(new OutputTag<>("r" + rule, ALARM));
-            for (String name : args[rule + 4].split(",")) {
+            for (String name : args[rule + 4].replace("!", "").split(",")) {
                 routes.computeIfAbsent(name, key -> new ArrayList<>()).add(tags.get(rule));
+                if (args[rule + 4].startsWith("!")) {
+                    routes.computeIfAbsent(name + CLEARED, key -> new ArrayList<>()).add(tags.get(rule));
+                }
             }
         }
         DataStream<Alarm> alarms =
@@ -83,7 +89,10 @@ public class CepJob {
         DataStream<String> all = null;
         for (int rule = 0; rule < tags.size(); rule++) {
             String[] steps = args[rule + 4].split(",");
-            DataStream<String> lines = match(routed, tags.get(rule), steps, window);
+            DataStream<String> lines =
+                    steps[0].startsWith("!")
+                            ? uncleared(routed, tags.get(rule), window)
+                            : match(routed, tags.get(rule), steps, window);
             all = all == null ? lines : all.union(lines);
         }
         all.sinkTo(
@@ -116,6 +125,24 @@ public class CepJob {
                         Types.STRING);
     }
 
+    private static DataStream<String> uncleared(
+            SingleOutputStreamOperator<Alarm> routed, OutputTag<Alarm> tag, Duration window) {
+        Pattern<Alarm, Alarm> pattern =
+                Pattern.<Alarm>begin("raise")
+                        .where(SimpleCondition.of(event -> !event.alarm.endsWith(CLEARED)))
+                        .notFollowedBy("clear")
+                        .where(SimpleCondition.of(event -> event.alarm.endsWith(CLEARED)))
+                        .within(window);
+        String head = "{\"rule\": \"" + tag.getId() + "\", \"cell\": \"";
+        return CEP.pattern(routed.getSideOutput(tag).keyBy(event -> event.cell), pattern)
+                .select(
+                        found -> {
+                            Alarm raise = found.get("raise").get(0);
+                            return head + raise.cell + "\", \"times\": [\"" + Instant.ofEpochMilli(raise.time) + "\"]}";
+                        },
+                        Types.STRING);
+    }
+
     /** The file is in order of time, so one reader keeps the watermark moving. */
     private static DataStream<Alarm> fromFile(
             StreamExecutionEnvironment env, String file, Map<String, ?> named) {
@@ -128,11 +155,16 @@ public class CepJob {
                             int first = line.indexOf(',');
                             int second = line.indexOf(',', first + 1);
                             String name = line.substring(first + 1, second);
+                            if (!named.containsKey(name) || line.endsWith(",minor")) {
+                                return;
+                            }
+                            name = line.endsWith(",cleared") ? name + CLEARED : name;
                             if (named.containsKey(name)) {
+                                int third = line.indexOf(',', second + 1);
                                 Alarm event = new Alarm();
                                 event.time = Long.parseLong(line, 0, first, 10);
                                 event.alarm = name;
-                                event.cell = line.substring(second + 1);
+                                event.cell = line.substring(second + 1, third < 0 ? line.length() : third);
                                 out.collect(event);
                             }
                         },

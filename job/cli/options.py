@@ -14,7 +14,9 @@ def option(metavar: str, text: str, panel: str | None = None, name: str | None =
 
 _READING = "Reading"
 
-Rules = Annotated[str | None, option("FILE", "A rule file, or the pack 'telecom'.")]
+Rules = Annotated[
+    str | None, option("FILE", "A rule file, or a pack: telecom, telecom-down-now, network.")
+]
 Input = Annotated[
     list[str] | None, option("PATH", "A file, folder, glob or kafka://HOST:PORT/TOPIC. Repeatable.")
 ]

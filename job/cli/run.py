@@ -104,7 +104,7 @@ def run(
         replay(settings)
 
 
-def check(file: Annotated[str, typer.Argument(help="A rule file, or the pack 'telecom'.")]) -> None:
+def check(file: Annotated[str, typer.Argument(help="A rule file, or a pack's name.")]) -> None:
     """Check a rule file, and warn where a count can be only a lower bound."""
     rules = load_rules(file)
     for rule in rules:

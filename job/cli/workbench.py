@@ -14,7 +14,7 @@ from oncewatch.rules.errors import UsageError
 
 
 def test(
-    file: Annotated[list[str], typer.Argument(help="Files of cases, or the pack 'telecom'.")],
+    file: Annotated[list[str], typer.Argument(help="Files of cases, or a pack's name.")],
     junit: Annotated[Path | None, option("FILE", "Also write the results as JUnit XML.")] = None,
 ) -> None:
     """Run rule tests: short timelines with the counts and incidents expected."""

@@ -22,7 +22,7 @@ _PRODUCER = {
     "max.block.ms": "600000",
     "default.api.timeout.ms": "600000",
 }
-_KEY_ENDS = {"frequencies": "count", "incidents": "status", "rejects": "none"}
+_KEY_ENDS = {"frequencies": "count", "incidents": "status", "rejects": "none", "stops": "time"}
 
 
 def write_topics(kafka: Kafka, streams: Mapping[str, DataStream], prefix: Topic) -> None:
@@ -52,6 +52,11 @@ def write_topics(kafka: Kafka, streams: Mapping[str, DataStream], prefix: Topic)
         messages = stream._j_data_stream.flatMap(lines, Types.STRING().get_java_type_info())
         written = messages.uid(f"{name}-lines").sinkTo(kafka.glue.KafkaForgetting.around(sink))
         written.name(name).uid(f"{name}-kafka")
+
+
+def has_topic(kafka: Kafka, prefix: Topic, stream: str) -> bool:
+    with kafka.admin(prefix) as admin:
+        return f"{prefix.name}.{stream}" in set(admin.listTopics().names().get())
 
 
 def _create(kafka: Kafka, server: Topic, topics: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ from pyflink.datastream import DataStream, StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
 from oncewatch.job.kafka.client import Kafka
-from oncewatch.job.kafka.sink import write_topics
+from oncewatch.job.kafka.sink import has_topic, write_topics
 from oncewatch.job.live.alerts.function import AlertFunction
 from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.live.state.folder import StateFolder
@@ -54,7 +54,10 @@ def build_live_job(
         folder = FolderFunction(plan, settings, env.get_parallelism(), lock)
         sources.append(named(ticks.process(folder, KEYED), "folder").set_parallelism(1))
 
-    streams = count_and_judge(env, sources, plan, settings)
+    # Only a topic can show that an earlier run had this stream. A folder's sink costs little.
+    out = settings.out
+    had_stops = has_topic(kafka, out, "stops") if kafka and isinstance(out, Topic) else True
+    streams = count_and_judge(env, sources, plan, settings, had_stops)
     alerts = AlertFunction(settings.alertmanager, identity if settings.watchdog else None)
     named(by_key(side_output(streams["incidents"], ALERTS)).process(alerts, BYTES), "alerts")
     if kafka and isinstance(settings.out, Topic):

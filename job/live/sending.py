@@ -65,6 +65,10 @@ class Sending:
         self._metrics.add("events", records)
         return self._metrics.rejecting(rejects)
 
+    def warn(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            self._log(warning)
+
     def notices(self, notices: Sequence[Reject]) -> Iterator[Any]:
         for notice in notices:
             self._log(f"{notice.reason}: {notice.source}: {notice.detail}")

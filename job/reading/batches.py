@@ -1,5 +1,6 @@
 """Decoded events, and their packing as rows for the count stage."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -12,7 +13,7 @@ from oncewatch.operators.arrays import Numbers, offsets_of, order_by, pieces, re
 from oncewatch.operators.events import EVENT, Events, Origin, concatenate, duplicates, suspects
 from oncewatch.operators.rows import ALARM, Rows, Source
 from oncewatch.operators.timing.topic import Stamps
-from oncewatch.rules.keys import filled, numbered
+from oncewatch.rules.keys import filled, numbered, strings
 from oncewatch.rules.model import Level
 
 
@@ -22,12 +23,14 @@ class Batch:
 
     That table has two columns for each level: the location's key, or null if there is none, and
     the key of the wider levels that its incidents are grouped by, or null if there are none.
+    If a rule has a selector, `fits` is a dictionary array with each event's `Source.fits` as JSON.
     """
 
     origin: Origin
     events: Events
     places: NDArray[np.int32]
     slots: pa.Table
+    fits: pa.Array | None = None
 
     def keys(self, level: int) -> pa.Array:
         column = self.slots.column(2 * level)
@@ -37,7 +40,19 @@ class Batch:
         """Return these events, with only the slots that they use."""
         used, places = renumbered(self.places[rows], len(self.slots))
         events = self.events[rows] if isinstance(rows, slice) else self.events.take(rows)
-        return Batch(self.origin, events, places.astype(np.int32), self.slots.take(used))
+        fits = self.fits
+        if fits is not None:
+            fits = fits[rows] if isinstance(rows, slice) else fits.take(rows)
+        return Batch(self.origin, events, places.astype(np.int32), self.slots.take(used), fits)
+
+    def listed_fits(self) -> tuple[Numbers, list[tuple[int, ...]]]:
+        """Return each event's index into a list of what the events fit, and that list."""
+        if self.fits is None:
+            return np.zeros(len(self.events), np.int32), [()]
+        used, indexes = renumbered(self.fits.indices.to_numpy(), len(self.fits.dictionary))
+        return indexes, [
+            tuple(json.loads(text)) for text in strings(self.fits.dictionary.take(used))
+        ]
 
     def by_level(
         self, alarms: Mapping[Level, set[int]]
@@ -48,7 +63,9 @@ class Batch:
             if own.slots[0].null_count or len(alarms) > 1:
                 wanted = own.slots[0].is_valid().to_numpy()[self.places]
                 if len(alarms) > 1:
-                    wanted &= np.isin(self.events["alarm"], list(named))
+                    indexes, fits = self.listed_fits()
+                    is_selected = np.array([not named.isdisjoint(f) for f in fits], bool)[indexes]
+                    wanted &= is_selected | np.isin(self.events["alarm"], list(named))
                 own = own.take(rows := np.flatnonzero(wanted))
             if len(own.events):
                 yield level, rows, own
@@ -86,10 +103,11 @@ def pack_level(batch: Batch, level: Level, stamps: Stamps | None = None) -> Rows
     words[:, :width] = batch.events.view(np.int64).reshape(size, width)
     if stamps:
         data["arrival"], data["skew"], data["clock"] = stamps
-    texts = [pa.array(["{}", Source(batch.origin, level).dump()]), *keys.chunks]
-    data["name"], data["key"] = 1, places + 2
+    indexes, fits = batch.listed_fits()
+    texts = [pa.array(["{}", *(Source(batch.origin, level, f).dump() for f in fits)]), *keys.chunks]
+    data["name"], data["key"] = indexes + 1, places + len(texts[0])
     if contexts.null_count < len(contexts):
-        data["context"] = places + (2 + len(keys))
+        data["context"] = places + (len(texts[0]) + len(keys))
         texts += filled(contexts, "{}").chunks
     return Rows(data, pa.concat_arrays(texts))
 
@@ -102,4 +120,5 @@ def join(batches: Sequence[Batch]) -> Batch:
     places = [batch.places + np.int32(start) for batch, start in zip(batches, starts, strict=False)]
     slots = pa.concat_tables([batch.slots for batch in batches])
     events = concatenate([batch.events for batch in batches])
-    return Batch(batches[0].origin, events, np.concatenate(places), slots)
+    fits = None if batches[0].fits is None else pa.concat_arrays([b.fits for b in batches])
+    return Batch(batches[0].origin, events, np.concatenate(places), slots, fits)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.errors import UsageError
@@ -66,16 +66,19 @@ class Layout:
     locations: dict[str, str]
     clears: tuple[tuple[str, str], ...]
     devices: tuple[str, ...]
+    fields: dict[str, str] = field(default_factory=dict)
+    """Those that a `where` names."""
 
     @property
     def wanted(self) -> list[str]:
         others = [self.id, *self.locations.values(), *(c for c, _ in self.clears), *self.devices]
+        others += self.fields.values()
         return list(dict.fromkeys([self.time[0], self.alarm, *self.time, *filter(None, others)]))
 
     def describe(self) -> str:
         parts = [f"time={'+'.join(self.time)!r}", f"alarm={self.alarm!r}"]
         parts += [f"id={self.id!r}"] if self.id else []
-        parts += [f"{name}={column!r}" for name, column in self.locations.items()]
+        parts += [f"{name}={column!r}" for name, column in (self.locations | self.fields).items()]
         parts += [f"a clear when {column!r} is {value!r}" for column, value in self.clears]
         return ", ".join(parts)
 
@@ -84,14 +87,20 @@ class ColumnChooser:
     """Applies `--map`, and otherwise takes a column only where there is one candidate."""
 
     def __init__(
-        self, options: ReadOptions, locations: Iterable[str], live: bool = False, timed: bool = True
+        self,
+        options: ReadOptions,
+        locations: Iterable[str],
+        fields: Iterable[str],
+        live: bool = False,
+        timed: bool = True,
     ) -> None:
         self._timed = timed
         self._options = options
         self._locations = list(locations)
+        self._fields = list(fields)
         self._devices = _DEVICES if live else ()
         named = [part for column in options.maps.values() for part in (column, *column.split("+"))]
-        named += [*self._locations, *(column for column, _ in options.clear_when)]
+        named += [*self._locations, *self._fields, *(column for column, _ in options.clear_when)]
         self._folded = {fold(name) for name in named}
         usual = _spellings((*_TIMES, *_ALARMS, *_SEVERITIES, *self._devices))
         self._candidates = {fold(name): name for name in (*usual, *named)}
@@ -125,6 +134,15 @@ class ColumnChooser:
             if (column := find(maps.get(name, name), required=name in maps))
         }
         severities = list(filter(is_severity, columns))
+        roles = {"alarm": alarm} | ({"severity": severities[0]} if len(severities) == 1 else {})
+        fields = {
+            name: column
+            for name in self._fields
+            if (
+                column := (name not in maps and roles.get(name))
+                or find(maps.get(name, name), name in maps)
+            )
+        }
         if "severity" in maps:
             severities = [find(maps["severity"]) or ""]
         elif sparse:
@@ -133,7 +151,7 @@ class ColumnChooser:
         clears += [(find(column) or "", fold(value)) for column, value in self._options.clear_when]
         devices = tuple(column for column in columns if _among(column, self._devices))
         identity = find(maps["id"]) if "id" in maps else None
-        return Layout(time, alarm, identity, locations, tuple(clears), devices)
+        return Layout(time, alarm, identity, locations, tuple(clears), devices, fields)
 
     def _time(self, columns: Sequence[str]) -> tuple[str, ...]:
         mapped = self._options.maps.get("time")

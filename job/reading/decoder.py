@@ -13,13 +13,14 @@ from oncewatch.job.reading.batches import Batch
 from oncewatch.job.reading.columns import Layout
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
 from oncewatch.job.reading.places import Locator, Places
-from oncewatch.job.reading.table import Block, coded, encoded, texts
+from oncewatch.job.reading.selecting import Fits, Selecting
+from oncewatch.job.reading.table import Block, coded, encoded, texts, trimmed
 from oncewatch.job.reading.times import Milliseconds, TimeReader
 from oncewatch.operators.events import EVENT, Origin, digest
 from oncewatch.operators.records import Reject
 from oncewatch.rules.keys import numbered, strings
-from oncewatch.rules.model import Alarm, Cleared, token
 from oncewatch.rules.names import fold, quoted
+from oncewatch.rules.selectors import Alarm, Cleared, token
 
 _MAX_NOTICES = 1_000_000
 
@@ -28,7 +29,8 @@ _MAX_NOTICES = 1_000_000
 class Decoded:
     """`rows` are the block's rows that have a time and an alarm, named by a rule or not.
 
-    `used` are those among them that are the batch's events.
+    `used` are those among them that are the batch's events. `values` are theirs in the columns
+    that a `where` names, if every alarm is kept.
     """
 
     batch: Batch
@@ -39,6 +41,7 @@ class Decoded:
     used: NDArray[np.intp]
     times: Milliseconds
     alarms: dict[int, Alarm]
+    values: dict[str, pa.Array]
 
     @property
     def ignored(self) -> int:
@@ -46,8 +49,8 @@ class Decoded:
 
 
 @lru_cache(maxsize=1 << 16)
-def _digest_of(name: str, cleared: bool) -> int:
-    return digest(token(Cleared(name) if cleared else name))
+def _digest_of(alarm: Alarm) -> int:
+    return digest(token(alarm))
 
 
 def combine(
@@ -73,6 +76,17 @@ class Decoder:
         self._locator = locator
         self._every_alarm = every_alarm
         self._noticed: set[str] = set()
+        self._selecting = Selecting(locator.rules)
+        self.unseen = set(locator.fields)
+        """The columns of a `where` that nothing has had yet."""
+        self._missed: dict[str, bool] = {}
+
+    def warnings(self) -> Iterator[str]:
+        """Say once that records were held against a column which none has had."""
+        for column in sorted(self.unseen.intersection(self._missed)):
+            if not self._missed[column]:
+                self._missed[column] = True
+                yield f"no record so far has the column {column!r}, so a 'where' finds it empty"
 
     def decode(
         self, block: Block, origin: Origin, layout: Layout, time_reader: TimeReader
@@ -84,31 +98,39 @@ class Decoder:
         times, bad_times = time_reader.read(column)
         faults = {row: ("bad-time", detail) for row, detail in bad_times.items()}
         kinds, alarms = _alarm_kinds(block, layout)
-        nameless = np.array([not fold(name) for name, _ in alarms], bool)
+        nameless = np.array([not fold(a if isinstance(a, str) else a.alarm) for a in alarms], bool)
         for row in np.flatnonzero(nameless[kinds]).tolist() if nameless.any() else ():
             faults.setdefault(row, ("missing-alarm", "the alarm's name is empty"))
         valid = np.ones(len(times), bool)
         valid[list(faults)] = False
 
-        digests = [_digest_of(*alarm) for alarm in alarms]
+        digests = list(map(_digest_of, alarms))
+        fits = self._selecting.by_name(alarms)
+        rows = np.flatnonzero(valid & self._are_kept(fits)[kinds])
+        sorts, values = kinds[rows], self._values(block, layout, rows)
+        if values and len(rows):
+            sorts, fits = self._selecting.by_values(sorts, fits, values)
+            kept = self._are_kept(fits)[sorts]
+            rows, sorts = rows[kept], sorts[kept]
         named = self._locator.alarms.values()
-        wanted = np.array(
-            [[self._every_alarm or d in own for d in digests] for own in named], bool
-        ).reshape(len(named), len(digests))
-        rows = np.flatnonzero(valid & wanted.any(axis=0)[kinds])
         numbers, combinations = combine([block.columns[c] for c in layout.locations.values()], rows)
         size = len(combinations[0]) if combinations else 1
         places = self._locator.place(dict(zip(layout.locations, combinations, strict=True)), size)
 
         notices, keys = [], places.slots.columns[::2]
         if any(k.null_count for k in keys) or any(k.null_count < size for k in places.unknown):
-            concerns = wanted[:, kinds[rows]].T
+            wanted = [[self._every_alarm or not own.isdisjoint(f) for own in named] for f in fits]
+            concerns = np.array(wanted, bool).reshape(len(fits), len(named))[sorts]
             placed = np.array([key.is_valid().to_numpy() for key in keys]).T[numbers]
             lost = np.flatnonzero(~(concerns & placed).any(axis=1))
             why = cache(partial(self._no_place, places))
             lacks = map(why, numbers[lost].tolist(), concerns[lost].argmax(axis=1).tolist())
             faults.update(zip(rows[lost].tolist(), lacks, strict=True))
-            rows, numbers, concerns = (np.delete(x, lost, 0) for x in (rows, numbers, concerns))
+            rows, sorts, numbers, concerns = (
+                np.delete(x, lost, 0) for x in (rows, sorts, numbers, concerns)
+            )
+            if self._every_alarm:
+                values = self._values(block, layout, rows)
             for detail, index in self._unknown(places, numbers, concerns):
                 notices.append(_reject(block, origin, int(rows[index]), "unknown-location", detail))
 
@@ -123,17 +145,43 @@ class Decoder:
         rejects = [_reject(block, origin, row, *faults[row]) for row in sorted(faults)]
         seen = np.flatnonzero(np.bincount(kinds[valid], minlength=len(alarms))).tolist()
         return Decoded(
-            Batch(origin, events, numbers, places.slots),
+            Batch(origin, events, numbers, places.slots, self._selecting.noted(sorts, fits)),
             records=len(times) + len(block.rejects),
             rejects=block.rejects + rejects,
             notices=notices,
             rows=np.flatnonzero(valid),
             used=rows,
             times=times[valid],
-            alarms={
-                digests[k]: Cleared(alarms[k][0]) if alarms[k][1] else alarms[k][0] for k in seen
-            },
+            alarms={digests[kind]: alarms[kind] for kind in seen},
+            values=values if self._every_alarm else {},
         )
+
+    def _are_kept(self, fits: Sequence[Fits]) -> NDArray[np.bool_]:
+        return np.array([self._every_alarm or bool(own) for own in fits], bool)
+
+    def _values(self, block: Block, layout: Layout, rows: NDArray[np.intp]) -> dict[str, pa.Array]:
+        """A record's own value comes before the inventory's."""
+        found = {}
+        places = cache(
+            partial(combine, [block.columns[c] for c in layout.locations.values()], rows)
+        )
+        for name in self._locator.fields:
+            column = block.columns.get(layout.fields.get(name, ""))
+            own = pa.nulls(len(rows), pa.string()) if column is None else column.take(rows)
+            has_values = column is not None and column.null_count < len(column)
+            if name in self._locator.listed and layout.locations.keys() - {name} and len(rows):
+                numbers, known = places()
+                listed = self._locator.look_up(
+                    dict(zip(layout.locations, known, strict=True)), name
+                )
+                own = pc.if_else(pc.equal(own := trimmed(own), ""), listed.take(numbers), own)
+                has_values |= listed.null_count < len(listed)
+            if has_values:
+                self.unseen.discard(name)
+            if len(rows):
+                self._missed.setdefault(name, False)
+            found[name] = own
+        return found
 
     def _no_place(self, places: Places, number: int, level: int) -> tuple[str, str]:
         if places.too_long[number]:
@@ -160,10 +208,10 @@ class Decoder:
                     yield f"the inventory lacks {lack}: it is counted, but not in shares", index
 
 
-def _alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[tuple[str, bool]]]:
-    """Return each row's index into a list of (name, whether it is a clear)."""
+def _alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[Alarm]]:
+    """Return each row's index into a list of alarms and clears."""
     kinds, names = coded(block.columns[layout.alarm])
-    alarms = [(name, False) for name in names]
+    alarms = list[Alarm](names)
     clears = np.zeros(len(kinds), bool)
     for column, clearing in layout.clears:
         if block.columns[column].null_count < len(kinds):
@@ -171,7 +219,7 @@ def _alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[
             clears |= np.array([fold(value) == clearing for value in values], bool)[indexes]
     if not clears.any():
         return kinds, alarms
-    return kinds + clears * np.int32(len(names)), alarms + [(name, True) for name in names]
+    return kinds + clears * np.int32(len(names)), alarms + [Cleared(name) for name in names]
 
 
 def _reject(block: Block, origin: Origin, row: int, reason: str, detail: str) -> Reject:

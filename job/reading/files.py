@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from oncewatch.job.reading.columns import ColumnChooser, Layout
+from oncewatch.job.reading.columns import ColumnChooser, Layout, missing_column
 from oncewatch.job.reading.containers import open_table
 from oncewatch.job.reading.decoder import Decoded, Decoder
 from oncewatch.job.reading.jsonfile import JsonTable
@@ -17,7 +17,8 @@ from oncewatch.job.reading.table import Block, Table, coded
 from oncewatch.job.reading.times import TimeReader
 from oncewatch.job.reading.timetext import order_shown_by
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.model import Cleared
+from oncewatch.rules.names import quoted
+from oncewatch.rules.selectors import Cleared
 
 _OFFSET = re.compile(r"(UTC|GMT) ?[+-](?!00?\b|0000)")
 _SHIFTS = {
@@ -51,12 +52,13 @@ class FileReader:
         self._options = options
         self._locator = locator
         self._decoder = decoder
-        self._chooser = ColumnChooser(options, locator.columns, live)
+        self._chooser = ColumnChooser(options, locator.columns, locator.fields, live)
         self._live = live
         self._orders: dict[Path, Counter[str]] = {}
         self._shifts = Counter[str]()
         self._zoned_headers: set[str] = set()
         self._saw_clear = False
+        self._columns: dict[str, None] = {}
         self.date_order: str | None = None
         """The order that the dates last showed."""
         self.choices: dict[str, list[str]] = {}
@@ -73,6 +75,10 @@ class FileReader:
             return
         with _naming(path):
             layout = self._layout(table)
+            self._columns |= dict.fromkeys(table.columns)
+            for name in self._locator.fields:
+                if name in layout.fields or self._locator.supplies(layout.locations, name):
+                    self._decoder.unseen.discard(name)
             times = TimeReader(self._options, lambda: self._date_order(path), self._live)
             used = self._sparse(table) or layout
             for whole in table.blocks(used.wanted):
@@ -86,6 +92,20 @@ class FileReader:
         )
         self._shifts += times.shifts
         self._zoned_headers.update(filter(_OFFSET.search, layout.time))
+
+    def check_fields(self) -> None:
+        """Raise a UsageError if a `where` names a column that none of the files has had."""
+        for column in sorted(self._decoder.unseen):
+            names = [
+                r.name
+                for r in self._locator.rules
+                if any(column in dict(s.where) for s in r.selectors)
+            ]
+            advice = (
+                f"It is in a 'where' of {quoted(names[:5])}; "
+                f"name it with --map {column}=COLUMN, or supply it with --inventory."
+            )
+            raise missing_column(column, list(self._columns), advice)
 
     def warnings(self) -> Iterator[str]:
         zone = self._options.timezone

@@ -15,7 +15,7 @@ from oncewatch.operators.events import digest
 from oncewatch.operators.location import by_level
 from oncewatch.rules.inventory import Inventory, describe
 from oncewatch.rules.keys import location_keys
-from oncewatch.rules.model import Level, Rule, alarms_of
+from oncewatch.rules.model import Level, Rule
 from oncewatch.rules.names import quoted
 
 
@@ -36,24 +36,34 @@ class Places(NamedTuple):
 class Locator:
     def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:
         self._inventory = inventory
+        self.rules = rules
         self._levels = by_level(rules)
         self.levels = list(self._levels)
         self.alarms = {
-            level: {digest(name) for rule in level_rules for name in alarms_of(rule.episode)}
+            level: {digest(name) for rule in level_rules for name in rule.named}
             for level, level_rules in self._levels.items()
         }
-        """For each level, the digests of the alarms that its rules name."""
+        """For each level, the digests of its rules' names and selectors."""
         self._wider = {level: _wider_columns(level, rules) for level, rules in self._levels.items()}
         self._needed = sorted({c for level, wider in self._wider.items() for c in (*level, *wider)})
-        self.columns = list(
-            dict.fromkeys([*self._needed, *(inventory.columns if inventory else ())])
-        )
+        self.listed = inventory.columns if inventory else ()
+        self.columns = list(dict.fromkeys([*self._needed, *self.listed]))
+        tested = (c for rule in rules for step in rule.selectors for c, _ in step.where)
+        self.fields = list(dict.fromkeys(tested))
+        """The columns that a `where` names."""
+
+    def supplies(self, present: Collection[str], column: str) -> bool:
+        return bool(self._inventory and self._inventory.supplies(present, column))
+
+    def look_up(self, known: Mapping[str, pa.Array], column: str) -> pa.Array:
+        """Return a `listed` column's values for some locations, and null where there is none."""
+        assert self._inventory is not None
+        others = {name: values for name, values in known.items() if name != column}
+        return self._inventory.look_up(others, column, len(next(iter(others.values()))))
 
     def missing(self, present: Collection[str]) -> list[str]:
         """Return the columns that neither those in `present` nor the inventory can give."""
-        inventory = self._inventory
-        absent = (column for column in self._needed if column not in present)
-        return [c for c in absent if not (inventory and inventory.supplies(present, c))]
+        return [c for c in self._needed if c not in present and not self.supplies(present, c)]
 
     def check(self, present: Collection[str], found: Sequence[str]) -> None:
         """Raise a UsageError unless the location columns in `present` can give every level."""

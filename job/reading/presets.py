@@ -17,8 +17,10 @@ def _is_cleared(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() in ("cleared", "clear")
 
 
-def _event(record: Record, time: Any, alarm: Any, resource: Any, cleared: bool) -> Record:
-    severity = "cleared" if cleared else "raised"
+def _event(
+    record: Record, time: Any, alarm: Any, resource: Any, severity: Any, cleared: bool
+) -> Record:
+    severity = "cleared" if cleared else severity if isinstance(severity, str) else "raised"
     return record | {"time": time, "alarm": alarm, "resource": resource, "severity": severity}
 
 
@@ -32,6 +34,7 @@ def tmf642(record: Record) -> Iterator[Record]:
         alarm.get("alarmClearedTime" if cleared else "alarmRaisedTime"),
         alarm.get("specificProblem") or alarm.get("probableCause"),
         _get(alarm, "alarmedObject", "id"),
+        alarm.get("perceivedSeverity"),
         cleared,
     )
 
@@ -47,7 +50,8 @@ def ves(record: Record) -> Iterator[Record]:
             _get(event, "commonEventHeader", "lastEpochMicrosec"),
             alarm if alarm or domain in (None, "fault") else f"({domain} event)",
             _get(event, "commonEventHeader", "sourceName"),
-            str(_get(event, "faultFields", "eventSeverity")).upper() == "NORMAL",
+            severity := _get(event, "faultFields", "eventSeverity"),
+            str(severity).upper() == "NORMAL",
         )
 
 
@@ -66,10 +70,10 @@ def rfc8632(record: Record) -> Iterator[Record]:
             name = f"{name} {qualifier}"
         changes = alarm.get("status-change")
         for change in changes if isinstance(changes, list) and changes else [alarm]:
-            cleared = _is_cleared(_get(change, "perceived-severity"))
+            cleared = _is_cleared(severity := _get(change, "perceived-severity"))
             cleared |= _get(change, "is-cleared") in (True, "true")
             time = _get(change, "time") or alarm.get("last-changed" if cleared else "last-raised")
-            yield _event(alarm, time, name, alarm.get("resource"), cleared)
+            yield _event(alarm, time, name, alarm.get("resource"), severity, cleared)
 
 
 PRESETS: dict[str, Preset] = {"tmf642": tmf642, "ves": ves, "rfc8632": rfc8632}

@@ -65,7 +65,7 @@ def count(
                 written = sum(map(_size, (out / "frequencies").iterdir()))
                 progress.update(f"Counting: {written >> 20:,} MiB of frequencies written")
                 time.sleep(0.03)
-            result.result()
+            intake.pending = _pending(result.result(), rules)
         except (KeyboardInterrupt, UsageError):
             if not is_embedded(settings) and not submitted.exception():
                 submitted.result().cancel()
@@ -105,6 +105,13 @@ def _submit(flink: Jvm, settings: Settings, rules: list[Rule], spool: Spool, out
         prepare_results(Url.of(settings.out), settings.overwrite)
         write_files(streams, settings.out, "remote")
     return env.execute_async("oncewatch replay")
+
+
+def _pending(result: Any, rules: list[Rule]) -> dict[str, int]:
+    from oncewatch.operators.flink.outputs import pending_name
+
+    names = [rule.name for rule in rules if rule.episode.not_followed_by]
+    return {name: result.get_accumulator_result(pending_name(name)) for name in names}
 
 
 def _size(path: Path) -> int:

@@ -10,8 +10,9 @@ from oncewatch.job.terminal import Meter
 from oncewatch.operators.events import digest
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.model import Alarm, Cleared, Rule, token
+from oncewatch.rules.model import Rule
 from oncewatch.rules.names import near_spellings, quoted
+from oncewatch.rules.selectors import Alarm, Cleared, Selector, Step, token
 
 _MAX_ALARM_NAMES = 50_000
 
@@ -27,6 +28,10 @@ class Intake:
     first: int | None = None
     last: int | None = None
     alarms: dict[int, Alarm] = field(default_factory=dict)
+    fitted: set[int] = field(default_factory=set)
+    """The digests of the selectors that some record fits."""
+    pending: dict[str, int] = field(default_factory=dict)
+    """By rule, the deadlines after the last event."""
 
     @property
     def used(self) -> int:
@@ -46,6 +51,7 @@ class Intake:
         if self.rejected.total() == self.records:
             causes = "; ".join(self.causes()) or "the input has none"
             raise UsageError(f"no record could be read: {causes}")
+        reader.check_fields()
 
     def warnings(self, rules: Sequence[Rule]) -> Iterator[str]:
         """Point out what was rejected, and each rule with a step that never appears."""
@@ -53,15 +59,25 @@ class Intake:
         if self.unknown_locations:
             yield f"the inventory lacks {self.unknown_locations:,} locations; see rejects/"
         names = [alarm for alarm in self.alarms.values() if isinstance(alarm, str)]
-        for rule in rules:
-            absent = [
-                a
-                for a in dict.fromkeys(rule.episode.sequence)
-                if digest(token(a)) not in self.alarms
+        seen = self.fitted.union(self.alarms)
+
+        def absent(steps: Sequence[Step]) -> list[str]:
+            return [
+                _with_hint(s, names) for s in dict.fromkeys(steps) if digest(token(s)) not in seen
             ]
-            if absent:
-                listed = ", ".join(_with_hint(alarm, names) for alarm in absent)
-                yield f"rule {rule.name!r} cannot match: the input never has {listed}"
+
+        for rule in rules:
+            if lacking := absent(rule.episode.sequence):
+                yield f"rule {rule.name!r} cannot match: the input never has {', '.join(lacking)}"
+                continue
+            after = [rule.episode.not_followed_by.step] if rule.episode.not_followed_by else []
+            for key, steps in (
+                ("not_followed_by", after),
+                ("until", list(dict.fromkeys(rule.until))),
+            ):
+                if steps and len(lacking := absent(steps)) == len(steps):
+                    cause = f"the input never has {', '.join(lacking)}"
+                    yield f"{key!r} of rule {rule.name!r} ends nothing: {cause}"
 
     def causes(self) -> Iterator[str]:
         for reason, first in self.examples.items():
@@ -83,9 +99,12 @@ class Intake:
         if len(self.alarms) > _MAX_ALARM_NAMES:
             alarms = {name: alarms[name] for name in set(decoded.batch.events["alarm"].tolist())}
         self.alarms.update(alarms)
+        self.fitted.update(*decoded.batch.listed_fits()[1])
 
 
-def _with_hint(alarm: Alarm, names: list[str]) -> str:
+def _with_hint(alarm: Step, names: list[str]) -> str:
+    if isinstance(alarm, Selector):
+        return f"an event that fits {str(alarm)!r}"
     if isinstance(alarm, Cleared):
         return f"a clear of {alarm.alarm!r} (see --clear-when)"
     near = near_spellings(alarm, names)

@@ -61,18 +61,23 @@ class Runs:
         times = run.events["time"]
         if (times[1:] < times[:-1]).any():
             run = run.take(times.argsort(kind="stable"))
-        events, places, slots = self._paths(len(self._samples))
+        events, places, slots, fits = self._paths(len(self._samples))
         events.write_bytes(run.events.data)
         places.write_bytes(run.places.data)
-        with pa.ipc.new_stream(str(slots), run.slots.schema) as stream:
-            stream.write_table(run.slots)
+        noted = pa.table({} if run.fits is None else {"fits": run.fits})
+        for path, table in ((slots, run.slots), (fits, noted)):
+            with pa.ipc.new_stream(str(path), table.schema) as stream:
+                stream.write_table(table)
         self._samples.append(run.events["time"][:: self._step].copy())
 
     def _read_run(self, number: int) -> Batch:
         """The files are mapped, so only what is used is read."""
-        events, places, slots = (pa.memory_map(str(p)).read_buffer() for p in self._paths(number))
-        table = pa.ipc.open_stream(slots).read_all()
-        return Batch(Origin(), np.frombuffer(events, EVENT), np.frombuffer(places, "<i4"), table)
+        events, places, *tables = (pa.memory_map(str(p)).read_buffer() for p in self._paths(number))
+        slots, noted = (pa.ipc.open_stream(table).read_all() for table in tables)
+        fits = noted[0].combine_chunks() if noted.num_columns else None
+        return Batch(
+            Origin(), np.frombuffer(events, EVENT), np.frombuffer(places, "<i4"), slots, fits
+        )
 
     def _paths(self, number: int) -> list[Path]:
-        return [self._folder / f"{name}-{number}" for name in ("events", "places", "slots")]
+        return [self._folder / f"{name}-{number}" for name in ("events", "places", "slots", "fits")]

@@ -101,7 +101,7 @@ function plotCurve(report, incident) {
   plot("curve", [trace], {
     height: 190,
     xaxis: { type: "date" },
-    yaxis: { range: [0, top * 1.2], dtick: top < 6 ? 1 : null, title: { text: incident.total ? "locations" : "occurrences" } },
+    yaxis: { range: [0, top * 1.2], dtick: top < 6 ? 1 : null, title: { text: incident.ofLocations ? "locations" : "occurrences" } },
     shapes: [
       { type: "rect", ...open, yref: "paper", y0: 0, y1: 1, fillcolor: color, opacity: 0.1, line: { width: 0 } },
       { type: "line", ...threshold, xref: "paper", x0: 0, x1: 1, line: { color, dash: "dash", width: 1.5 } },

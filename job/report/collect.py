@@ -3,7 +3,7 @@
 import json
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from oncewatch.job import results
 from oncewatch.job.legend import Legend, Place
+from oncewatch.operators.arrays import Numbers, Timeline, order_by_time
 from oncewatch.operators.records import milliseconds
+from oncewatch.operators.watching.timelines import stops
 from oncewatch.rules.errors import UsageError
 
 K = TypeVar("K", bound=Hashable)
@@ -49,7 +51,10 @@ class Incident:
 
 @dataclass
 class Occurrences:
-    """In order of their ends. `times[starts[n]:][:lengths[n]]` are the steps of the nth."""
+    """In order of their ends. `times[starts[n]:][:lengths[n]]` are the steps of the nth.
+
+    `stops` has the time at which `until` stopped each, or else FOREVER.
+    """
 
     rules: NDArray[np.int32]
     locations: NDArray[np.int32]
@@ -57,10 +62,8 @@ class Occurrences:
     starts: NDArray[np.int32]
     lengths: NDArray[np.int32]
     times: NDArray[np.int64]
-
-    @property
-    def ends(self) -> NDArray[np.int64]:
-        return self.times[self.starts + self.lengths - 1]
+    ends: NDArray[np.int64]
+    stops: NDArray[np.int64]
 
 
 @dataclass
@@ -102,7 +105,7 @@ class Results:
         for record in self._records("frequencies"):
             numbers.append(series[record["rule"], tuple(record["location"].items())])
             lengths.append(len(record["times"]))
-            texts += record["times"]
+            texts += [*record["times"], record["end"]]
             if not record["exact"]:
                 self.inexact.add(self.rules[record["rule"]])
             if len(texts) > 200_000:
@@ -121,10 +124,33 @@ class Results:
             rows.append((rule, location, known))
         table = np.array(rows, np.int32).reshape(-1, 3)[np.array(numbers, np.int32)]
         sizes, steps = np.array(lengths, np.int32), np.concatenate([*times, _parse_times(texts)])
-        stops = sizes.cumsum(dtype=np.int32)
-        order = steps[stops - 1].argsort(kind="stable")
+        is_end = np.zeros(len(steps), bool)
+        is_end[(sizes + 1).cumsum() - 1] = True
+        ends, starts = steps[is_end], sizes.cumsum(dtype=np.int32) - sizes
+        order, stopped = (
+            ends.argsort(kind="stable"),
+            self._stops(series, np.array(numbers, np.int64), ends),
+        )
         rules, locations, groups = table[order].T
-        return Occurrences(rules, locations, groups, (stops - sizes)[order], sizes[order], steps)
+        spans = starts[order], sizes[order], steps[~is_end]
+        return Occurrences(rules, locations, groups, *spans, ends[order], stopped[order])
+
+    def _stops(
+        self, series: Mapping[tuple[str, Place], int], numbers: Numbers, ends: Numbers
+    ) -> Numbers:
+        """Take each occurrence's number in `series`, and its end."""
+        places, texts = [], []
+        for record in self._records("stops"):
+            if (key := (record["rule"], tuple(record["location"].items()))) in series:
+                places.append(series[key])
+                texts.append(record["time"])
+        until, order = (
+            Timeline(np.array(places, np.int64), _parse_times(texts)),
+            order_by_time(numbers, ends),
+        )
+        stopped = np.empty_like(ends)
+        stopped[order] = stops(numbers[order], ends[order], until)[1]
+        return stopped
 
     def rejects(self) -> list[dict[str, Any]]:
         numbers, examples = Counter[str](), defaultdict(list)

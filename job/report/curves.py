@@ -16,7 +16,12 @@ from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.model import Threshold
 
 _POINTS = 200
-_CONDITION = re.compile(r"(more than|at least) ([0-9.]+)(%?)(?: over (.+))?")
+_LEAD_MS = 3_600_000
+_CONDITION = re.compile(
+    r"(more than|at least) ([0-9.]+)(%| locations)?(?: over (\w+))?(?:, for (\w+))?"
+    r"(?:, kept for \w+)?(?:, until (.+))?",
+    re.DOTALL,
+)
 
 Times = NDArray[np.int64]
 
@@ -27,6 +32,7 @@ class Curve:
 
     needed: int
     over_ms: int | None
+    of_locations: bool
     times: Times
     values: NDArray[np.int32]
     faithful: bool
@@ -43,7 +49,16 @@ def curves(incidents: Sequence[Incident], found: Occurrences, last: int) -> dict
     for (rule, group, condition), some in series.items():
         key = rule << 32 | group + 1
         rows = order[slice(*keys.searchsorted([key, key + 1]))]
-        drawn.update(_draw(_threshold(condition), some, ends[rows], found.locations[rows], last))
+        drawn.update(
+            _draw(
+                _threshold(condition),
+                some,
+                ends[rows],
+                found.stops[rows],
+                found.locations[rows],
+                last,
+            )
+        )
     return drawn
 
 
@@ -52,10 +67,16 @@ def _threshold(condition: str) -> Threshold:
     match = _CONDITION.fullmatch(condition)
     if match is None:
         raise ValueError(f"{condition!r} is not a condition")
-    over_ms = parse_duration(match[4]) if match[4] else None
-    amount, share = Decimal(match[2]), bool(match[3])
+    over_ms, for_ms = (parse_duration(text) if text else None for text in match.group(4, 5))
     return Threshold(
-        (), "at_least" if match[1] == "at least" else "more_than", amount, share, over_ms
+        (),
+        "at_least" if match[1] == "at least" else "more_than",
+        Decimal(match[2]),
+        share=match[3] == "%",
+        over_ms=over_ms,
+        until=(match[6],) if match[6] else (),
+        count_locations=match[3] == " locations",
+        for_ms=for_ms or 0,
     )
 
 
@@ -63,32 +84,53 @@ def _draw(
     threshold: Threshold,
     incidents: Sequence[Incident],
     ends: Times,
+    stops: Times,
     locations: NDArray[np.int32],
     last: int,
 ) -> Iterator[tuple[str, Curve]]:
-    over_ms = threshold.over_ms
-    changes = np.union1d(ends, ends + over_ms) if over_ms else np.unique(ends)
-    samples = [_sample(incident, changes, over_ms, last) for incident in incidents]
+    over_ms, places = threshold.over_ms, list(map(str, locations.tolist()))
+    stops = stops if threshold.until else np.full_like(stops, FOREVER)
+    changes = np.union1d(np.append(ends, stops), ends + over_ms if over_ms else ends)
+    samples = [_sample(incident, changes, threshold, last) for incident in incidents]
     times = np.unique(np.concatenate(samples))
-    pairs = list(zip(ends.tolist(), map(str, locations.tolist()), strict=True))
+    stood, stopped = (
+        np.flatnonzero(stops > ends),
+        np.flatnonzero((stops > ends) & (stops < FOREVER)),
+    )
+    # At one instant the stops come first, since they end only what came before it.
+    moments, rows = np.append(stops[stopped], ends[stood]), np.append(stopped, stood).tolist()
+    order = moments.argsort(kind="stable").tolist()
+    entries = [(int(moments[n]), places[rows[n]], int(n < len(stopped))) for n in order]
     window, values, start = Window(threshold, FOREVER), [], 0
-    for time, stop in zip(times.tolist(), ends.searchsorted(times, "right").tolist(), strict=True):
-        list(window.add(pairs[start:stop]))
+    for time, stop in zip(
+        times.tolist(), moments[order].searchsorted(times, "right").tolist(), strict=True
+    ):
+        list(window.add(entries[start:stop]))
         window.test(time)
         values.append(window.value)
         start = stop
-    levels = np.array(values, np.int32)
+    levels, of_locations = np.array(values, np.int32), threshold.share or threshold.count_locations
     for incident, own in zip(incidents, samples, strict=True):
         faithful = values[times.searchsorted(incident.opened)] == incident.value
-        needed = threshold.needed(incident.total)
-        yield incident.id, Curve(needed, over_ms, own, levels[times.searchsorted(own)], faithful)
+        drawn = own, levels[times.searchsorted(own)]
+        yield (
+            incident.id,
+            Curve(threshold.needed(incident.total), over_ms, of_locations, *drawn, faithful),
+        )
 
 
-def _sample(incident: Incident, changes: Times, over_ms: int | None, last: int) -> Times:
+def _sample(incident: Incident, changes: Times, threshold: Threshold, last: int) -> Times:
     """Return the instants to draw: each change from a period before to a little after, thinned."""
     closed = last if incident.resolved is None else incident.resolved
-    first = incident.opened - over_ms if over_ms else int(changes.min(initial=incident.opened)) - 1
-    stop = min(last, closed + (over_ms or 0) // 2)
+    period = threshold.over_ms
+    if threshold.until:
+        period = min(period or FOREVER, max(closed - incident.opened, _LEAD_MS))
+    first = (
+        incident.opened - period - threshold.for_ms
+        if period
+        else int(changes.min(initial=incident.opened)) - 1
+    )
+    stop = min(last, closed + (period or 0) // 2)
     inside = changes[slice(*changes.searchsorted([first, stop]))]
     marks = [first, incident.opened, closed, stop]
     return np.union1d(inside[:: len(inside) // _POINTS + 1], marks)

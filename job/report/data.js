@@ -15,8 +15,6 @@ async function loadReport() {
   for (const [packed, Kind] of [[report.integers, Int32Array], [report.floats, Float64Array]]) {
     for (const name in packed) report.columns[name] = new Kind(await unpack(packed[name]));
   }
-  const { times, starts, lengths } = report.columns;
-  report.columns.ends = Float64Array.from(starts, (start, row) => times[start + lengths[row] - 1]);
   report.labels = report.places.map((place) => place.map(([, value]) => value).join(", ") || "whole stream");
   return report;
 }
@@ -68,12 +66,13 @@ function ranked(counts) {
 
 // The occurrences that counted towards an incident when it opened, oldest first.
 function evidenceFor(report, incident) {
-  const { rules, locations, groups, ends, times, starts, lengths } = report.columns;
+  const { rules, locations, groups, ends, stops, times, starts, lengths } = report.columns;
   const oldest = incident.over ? incident.opened - incident.over : -Infinity;
   const found = [];
   for (let row = 0; row < ends.length && ends[row] <= incident.opened; row++) {
-    if (ends[row] > oldest && rules[row] === incident.rule && groups[row] === incident.group) {
-      found.push({ place: locations[row], times: times.subarray(starts[row], starts[row] + lengths[row]) });
+    if (ends[row] > oldest && stops[row] > incident.opened && rules[row] === incident.rule && groups[row] === incident.group) {
+      const steps = times.subarray(starts[row], starts[row] + lengths[row]);
+      found.push({ place: locations[row], times: steps, end: ends[row], stop: stops[row] });
     }
   }
   return found;

@@ -128,10 +128,18 @@ class Page {
     const steps = sequence.length === length ? sequence : Array.from({ length }, (_, step) => `Step ${step + 1}`);
     const cut = shown.length < found.length ? `, the last ${PAGE_ROWS} shown` : "";
     byId("evidence-title").textContent = `Evidence: ${count(found.length)} occurrence${found.length === 1 ? "" : "s"}${cut}`;
-    fillTable("evidence", ["Location", ...steps], shown.map(({ place, times }) => [
-      this.report.labels[place],
-      ...Array.from(times, (time, step) => (step ? `+${duration(time - times[0])}` : stamp(time))),
-    ]));
+    const waits = shown.some(({ times, end }) => end > Math.max(...times));
+    const stops = incident.condition.includes(", until ");
+    const headers = ["Location", ...steps, ...(waits ? ["Deadline"] : []), ...(stops ? ["Stopped"] : [])];
+    fillTable("evidence", headers, shown.map(({ place, times, end, stop }) => {
+      const after = (time) => `${time < times[0] ? "−" : "+"}${duration(Math.abs(time - times[0]))}`;
+      return [
+        this.report.labels[place],
+        ...Array.from(times, (time, step) => (step ? after(time) : stamp(time))),
+        ...(waits ? [after(end)] : []),
+        ...(stops ? [stop <= Number.MAX_SAFE_INTEGER ? after(stop) : "not yet"] : []),
+      ];
+    }));
   }
 
   showRejects() {

@@ -19,11 +19,13 @@ from oncewatch.job.legend import Legend
 from oncewatch.job.report.collect import Results
 from oncewatch.job.report.curves import curves
 from oncewatch.job.terminal import meter
+from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
 
 _ASSETS = files("oncewatch.job.report")
 _SCRIPTS = ("data.js", "charts.js", "page.js")
+_TIMES = ("times", "ends", "stops")
 
 
 def write_report(folder: Path, out: Path | None = None) -> Path:
@@ -67,8 +69,11 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
     incidents = read.incidents()
     found, summary = read.occurrences(legend, incidents), read.summary()
     moments = [time for i in incidents for time in (i.opened, i.resolved or i.opened)]
-    moments += [int(found.times.min()), int(found.times.max())] if len(found.times) else []
+    moments += [int(found.times.min()), int(found.ends.max())] if len(found.times) else []
     moments += [milliseconds(summary[k]) for k in ("first_event", "last_event")] if summary else []
+    moments += (
+        [int(found.stops.max(initial=max(moments), where=found.stops < FOREVER))] if moments else []
+    )
     last = max(moments, default=0)
 
     progress("Drawing")
@@ -77,6 +82,7 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
     for incident in incidents:
         curve = drawn[incident.id]
         facts = {"needed": curve.needed, "over": curve.over_ms, "faithful": curve.faithful}
+        facts["ofLocations"] = curve.of_locations
         listed.append(vars(incident) | facts | {"curve": [points, points + len(curve.times)]})
         points += len(curve.times)
     ordered = [drawn[incident.id] for incident in incidents]
@@ -97,11 +103,11 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
         "incidents": listed,
         "rejects": read.rejects(),
         "integers": {
-            **{name: _packed(v, "<i4") for name, v in vars(found).items() if name != "times"},
+            **{name: _packed(v, "<i4") for name, v in vars(found).items() if name not in _TIMES},
             "curveValues": _packed(np.concatenate([[], *(c.values for c in ordered)]), "<i4"),
         },
         "floats": {
-            "times": _packed(found.times, "<f8"),
+            **{name: _packed(getattr(found, name), "<f8") for name in _TIMES},
             "curveTimes": _packed(np.concatenate([[], *(c.times for c in ordered)]), "<f8"),
         },
     }

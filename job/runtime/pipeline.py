@@ -16,7 +16,7 @@ from pyflink.java_gateway import get_gateway
 from oncewatch.job.plan import Plan
 from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.settings import Settings
-from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, KEYED, REJECTS
+from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, KEYED, REJECTS, STOPS
 from oncewatch.operators.flink.stages import CountFunction, IncidentFunction
 from oncewatch.operators.timing.limits import Timing
 
@@ -33,9 +33,16 @@ def by_key(keyed: DataStream) -> KeyedStream:
 
 
 def count_and_judge(
-    env: StreamExecutionEnvironment, sources: Sequence[DataStream], plan: Plan, settings: Settings
+    env: StreamExecutionEnvironment,
+    sources: Sequence[DataStream],
+    plan: Plan,
+    settings: Settings,
+    had_stops: bool = False,
 ) -> dict[str, DataStream]:
-    """Add both keyed stages after streams of shipments. Returns the output streams by name."""
+    """Add both keyed stages after streams of shipments. Returns the output streams by name.
+
+    A sink has state, which Flink will not drop. So a job that `had_stops` keeps that stream.
+    """
     add_glue(env, "state")
     timing = Timing(settings.max_delay) if settings.is_live else None
     shipments = sources[0].union(*sources[1:]) if sources[1:] else sources[0]
@@ -44,11 +51,14 @@ def count_and_judge(
     judge = IncidentFunction(plan.rules, plan.inventory, timing)
     incidents = named(by_key(counted).process(judge, Types.STRING()), "incidents")
     rejects = [side_output(stream, REJECTS) for stream in (counted, incidents, *sources)]
-    return {
+    streams = {
         "frequencies": side_output(counted, FREQUENCIES),
         "incidents": incidents,
         "rejects": rejects[0].union(*rejects[1:]),
     }
+    if had_stops or any(rule.until for rule in plan.rules):
+        streams["stops"] = side_output(counted, STOPS)
+    return streams
 
 
 def side_output(stream: DataStream, tag: OutputTag) -> DataStream:

@@ -16,15 +16,17 @@ from oncewatch.rules.document import Document, one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import Inventory, Lines
-from oncewatch.rules.loader import load_rules, locate, read_alarm
-from oncewatch.rules.model import Alarm, Rule
+from oncewatch.rules.loader import load_rules, locate
+from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.selectors import Alarm
+from oncewatch.rules.steps import read_alarm
 
 MAX_EVENTS = 1_000_000
 
 _FILE_KEYS = ("version", "rules", "cases", "inventory")
 _CASE_KEYS = ("name", "events", "inventory", "until", "counts", "incidents")
-_EVENT_KEYS = ("time", "alarm", "location", "repeat", "every")
+_EVENT_KEYS = ("time", "alarm", "location", "fields", "repeat", "every")
 _COUNT_KEYS = ("rule", "count", "location")
 _INCIDENT_KEYS = ("rule", "group", "status", "time", "value")
 
@@ -36,6 +38,7 @@ class Event(NamedTuple):
     time: int
     alarm: Alarm
     location: dict[str, str]
+    """With its other fields."""
     line: int
 
 
@@ -70,7 +73,9 @@ def load_suite(source: str) -> Suite:
     document.raise_problems()
 
     beside = document.path.parent / named
-    rules = load_rules(named if named.isidentifier() and not beside.exists() else beside)
+    rules = load_rules(
+        named if named.replace("-", "_").isidentifier() and not beside.exists() else beside
+    )
     reader = _CaseReader(document, rules)
     inventory = reader.inventory(top.get("inventory"))
     cases = [reader.case(node, inventory) for node in document.items(top["cases"], "'cases'")]
@@ -103,6 +108,7 @@ class _CaseReader:
         self._rules = {fold(rule.name): rule for rule in rules}
         self._columns = {column for rule in rules for column in rule.level}
         self._columns |= {c for rule in rules if rule.incident for c in rule.incident.level}
+        self._columns |= {c for rule in rules for s in rule.selectors for c, _ in s.where}
 
     def case(self, node: Node, inventory: Inventory | None) -> Case:
         document = self._document
@@ -157,12 +163,19 @@ class _CaseReader:
             document.complain(node, "give 'repeat', of 1 or more, and 'every' together")
         repeat = repeat or 1
         locations = self._locations(node, fields.get("location"), room // repeat)
+        given = document.mapping(fields.get("fields"), "'fields'").items()
+        others = {fold(column): self._value(value, repr(column)) for column, value in given}
+        locations = [location | others for location in locations]
         for column in sorted(locations[0].keys() - columns) if locations else ():
             document.complain(node, f"no rule uses {column!r}{did_you_mean(column, columns)}")
         if time is None or alarm is None:
             return []
         line = node.start_mark.line + 1
         return [Event(time + n * every, alarm, at, line) for at in locations for n in range(repeat)]
+
+    def _value(self, node: Node, what: str) -> str:
+        is_empty = isinstance(node, ScalarNode) and not node.value.strip()
+        return "" if is_empty else self._document.text(node, what) or ""
 
     def _locations(self, row: Node, node: Node | None, room: int) -> list[dict[str, str]]:
         """A list of values stands for one location with each."""

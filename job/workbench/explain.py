@@ -1,35 +1,29 @@
 """`oncewatch explain`: one rule at one location, on a timeline."""
 
-import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta, timezone
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.times import TimeReader
 from oncewatch.job.reading.timetext import EPOCH
-from oncewatch.job.replay.intake import Intake
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text, plain, say, show_table
-from oncewatch.job.workbench.history import read_history
-from oncewatch.job.workbench.misses import Explanation, Match, Sighting
-from oncewatch.operators.events import concatenate, digest, duplicates
+from oncewatch.job.workbench.misses import Explanation
+from oncewatch.job.workbench.sightings import Match, Sighting, read_sightings
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.keys import location_key, strings
-from oncewatch.rules.model import Rule, alarms_of, token
+from oncewatch.rules.model import Absence, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.selectors import Step, token
 
 _SHOWN_ROWS = 300
-_MAX_HINTS = 200_000
 
 
 def choose_rule(rules: Sequence[Rule], name: str | None) -> Rule:
@@ -39,7 +33,9 @@ def choose_rule(rules: Sequence[Rule], name: str | None) -> Rule:
         hint = name and did_you_mean(name, names)
         lead = f"there is no rule {name!r}" if name else "choose a rule with --rule"
         raise UsageError(lead + (hint or f"; there are {quoted(names[:30])}"))
-    return replace(chosen[0], incident=None)
+    # Of its incident only `until` concerns one location, and that needs no further column.
+    (rule,), incident = chosen, chosen[0].incident
+    return replace(rule, incident=incident and replace(incident, per=rule.by, share=False))
 
 
 def choose_location(rule: Rule, given: Sequence[str]) -> dict[str, str]:
@@ -80,8 +76,8 @@ def explain(settings: Settings, plan: Plan, location: dict[str, str], period: ra
         moment = (EPOCH + timedelta(milliseconds=time)).replace(tzinfo=timezone.utc)
         return moment.astimezone(zone).isoformat(" ", "milliseconds")[:23].removesuffix(".000")
 
-    sightings = _sightings(settings, plan, location)
-    found = Explanation(rule.episode, sightings, lambda time: clock(time)[11:])
+    sightings, end_of_input = read_sightings(settings, plan, location)
+    found = Explanation(rule.episode, sightings, lambda time: clock(time)[11:], end_of_input)
     occurrences, misses = (
         [match for match in matches if match.end >= period.start and match.start < period.stop]
         for matches in (found.occurrences, found.misses)
@@ -95,7 +91,7 @@ def explain(settings: Settings, plan: Plan, location: dict[str, str], period: ra
     say(_describe(rule))
     say()
     if shown:
-        _show_timeline(rule, shown[:_SHOWN_ROWS], labels, zone.key, clock)
+        _show_timeline(rule, shown[:_SHOWN_ROWS], labels, found.stops(rule.until), zone.key, clock)
     visible = {sighting.match for sighting in shown[:_SHOWN_ROWS]}
     rows = [(labels[m][0], clock(m.start), m.reason) for m in misses if m in visible]
     if rows:
@@ -110,51 +106,58 @@ def explain(settings: Settings, plan: Plan, location: dict[str, str], period: ra
 
 
 def _describe(rule: Rule) -> str:
+    episode, is_ordered = rule.episode, rule.episode.order == "listed"
+    parts = [(" > " if is_ordered else " + ").join(map(str, episode.sequence))]
+    if len(episode.sequence) > 1:
+        within_ms = episode.within_ms
+        parts.append(f"within {'unlimited' if within_ms is None else format_duration(within_ms)}")
+    for key, steps in _conditions(rule).items():
+        absence = getattr(episode, key, None)
+        text = absence if isinstance(absence, Absence) else " or ".join(map(str, steps))
+        parts += [f"{key.replace('_', ' ')} {text}"] if steps else []
+    ties = f"{episode.ties} ties" if is_ordered else "in any order"
+    return f"{', '.join(parts)} ({episode.frequency}, {ties})"
+
+
+def _conditions(rule: Rule) -> dict[str, Sequence[Step]]:
+    """Return all but the steps, by the rule's key."""
     episode = rule.episode
-    within = "unlimited" if episode.within_ms is None else format_duration(episode.within_ms)
-    unless = f", unless {' or '.join(map(str, episode.unless))}" if episode.unless else ""
-    steps = " > ".join(map(str, episode.sequence))
-    return f"{steps}, within {within}{unless} ({episode.frequency}, {episode.ties} ties)"
+    absences = {
+        "not_preceded_by": episode.not_preceded_by,
+        "not_followed_by": episode.not_followed_by,
+    }
+    barred = {key: [absence.step] for key, absence in absences.items() if absence}
+    return {"unless": episode.unless, **barred, "until": rule.until}
 
 
 def _show_timeline(
     rule: Rule,
     sightings: Sequence[Sighting],
     labels: Mapping[Match, tuple[str, str]],
+    stops: Mapping[Sighting, list[Match]],
     zone: str,
     clock: Callable[[int], str],
 ) -> None:
-    cancelling = set(map(token, rule.episode.unless))
+    roles = {key: set(map(token, steps)) for key, steps in _conditions(rule).items()}
     rows = []
     for before, sighting in zip([None, *sightings], sightings, strict=False):
-        part = plain("unless" if token(sighting.alarm) in cancelling else "", "red")
-        if sighting.match:
-            label, style = labels[sighting.match]
-            part = plain(f"{label}, step {sighting.step}", style)
+        text, style = ", ".join(key for key in roles if roles[key] & sighting.fits), "red"
+        if match := sighting.match:
+            label, style = labels[match]
+            text = f"{label}, step {sighting.step}"
+            if match.number and match.wait_ms and sighting is match.sightings[-1]:
+                text += f"; ends at {clock(match.end)[11:]}"
+        elif not sighting.fits:
+            text, style = "; ".join(dict.fromkeys(sighting.failures.values())), "dim"
+        if stopped := stops.get(sighting):
+            first, last = stopped[0].number, stopped[-1].number
+            stop = (
+                f"stops occurrence {first}"
+                if first == last
+                else f"stops occurrences {first} to {last}"
+            )
+            text = f"{text}; {stop}" if match else stop
+        part = plain(text, style)
         gap = f"+{format_duration(sighting.time - before.time)}" if before else ""
         rows.append((clock(sighting.time), gap, str(sighting.alarm), part, sighting.source))
     show_table("Timeline", [f"time ({zone})", "after", "alarm", "part of", "read at"], rows)
-
-
-def _sightings(settings: Settings, plan: Plan, location: dict[str, str]) -> list[Sighting]:
-    alarms = {digest(name): alarm for name, alarm in alarms_of(plan.rules[0].episode).items()}
-    key, others, is_seen = location_key(location), set[str](), False
-    parts, sightings = [], []
-    for batch in read_history(settings, plan, Intake()):
-        keys = batch.keys(0)
-        here = pc.equal(keys, key).fill_null(False).to_numpy(zero_copy_only=False)
-        is_seen |= here.any()
-        if not is_seen and len(others) < _MAX_HINTS:
-            others.update(strings(keys))
-        events = batch.events[here[batch.places]]
-        parts.append(events[np.isin(events["alarm"], list(alarms))])
-        sightings += [
-            Sighting(time, alarms[alarm], batch.origin.at(position))
-            for time, alarm, _, position in parts[-1].tolist()
-        ]
-    if not is_seen:
-        seen = [", ".join(json.loads(other).values()) for other in others if other]
-        hint = did_you_mean(", ".join(json.loads(key).values()), seen)
-        raise UsageError(f"the input has no alarm at {place_text(location)}{hint}")
-    repeated = duplicates(concatenate(parts)).tolist()
-    return [sighting for sighting, again in zip(sightings, repeated, strict=True) if not again]

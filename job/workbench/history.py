@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from oncewatch.job.inputs import find_files, own_files
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.batches import Batch
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.decoder import Decoded, Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.replay.intake import Intake
 from oncewatch.job.replay.summary import show_choices
@@ -14,16 +13,15 @@ from oncewatch.job.terminal import meter, warn
 from oncewatch.rules.errors import UsageError
 
 
-def read_history(settings: Settings, plan: Plan, intake: Intake) -> Iterator[Batch]:
-    """Yield the input's batches, then say how it was read and what was rejected."""
+def read_history(settings: Settings, plan: Plan, intake: Intake) -> Iterator[Decoded]:
+    """Yield the input's blocks, then say how it was read and what was rejected."""
     if settings.topics:
         raise UsageError("this command reads files; save the topic's messages to one first")
     locator = plan.locator()
     paths = find_files(settings.paths, own_files(settings))
     reader = FileReader(paths, settings.reading, locator, Decoder(locator, every_alarm=True))
     with meter() as progress:
-        for decoded in intake.read(reader, progress):
-            yield decoded.batch
+        yield from intake.read(reader, progress)
     show_choices(reader.choices)
     for warning in (*reader.warnings(), *intake.causes()):
         warn(warning)

@@ -68,7 +68,7 @@ def _read(settings: Settings, search: Search) -> tuple[History, list[str]]:
     plan = Plan(rules, load_inventory(settings.inventory, rules, settings.reading))
     check_maps(settings, plan)
     intake = Intake()
-    batch = join(list(read_history(settings, plan, intake)))
+    batch = join([decoded.batch for decoded in read_history(settings, plan, intake)])
     raised = {alarm: name for alarm, name in intake.alarms.items() if isinstance(name, str)}
     numbers, keys = numbered(batch.keys(0))
     # The order of the locations, and of tied alarms, must not depend on that of the records.

@@ -17,7 +17,8 @@ from oncewatch.operators.events import EVENT, digest
 from oncewatch.operators.level import ROUTED_AT_ONCE
 from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.rules.model import Episode, Rule, token
+from oncewatch.rules.model import Episode, Rule
+from oncewatch.rules.selectors import token
 
 _CANDIDATES_PER_LEVEL = 1000
 # A longer episode explains a shorter one if it keeps this much of its count, and of its score.

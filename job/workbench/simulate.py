@@ -7,7 +7,7 @@ from typing import Any
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.batches import Batch, pack
 from oncewatch.operators.count_stage import CountStage
-from oncewatch.operators.frequencies import Updates
+from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.group import Incident
 from oncewatch.operators.incident_stage import IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
@@ -21,6 +21,8 @@ from oncewatch.operators.store import MemoryStore
 class Outcome:
     frequencies: list[dict[str, Any]] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
+    stops: list[dict[str, Any]] = field(default_factory=list)
+    pending: dict[str, int] = field(default_factory=dict)
 
 
 def simulate(plan: Plan, batch: Batch, end_of_input: int) -> Outcome:
@@ -33,8 +35,11 @@ def simulate(plan: Plan, batch: Batch, end_of_input: int) -> Outcome:
         for result in count.receive(shipment):
             if isinstance(result, Updates):
                 outcome.frequencies += map(json.loads, result.lines)
+            elif isinstance(result, Stops):
+                outcome.stops += map(json.loads, result.lines)
             elif isinstance(result, Shipment):
                 for incidents in judge.receive(result):
                     outcome.incidents += incidents.records
     outcome.incidents.sort(key=lambda incident: (incident["time"], incident["rule"]))
+    outcome.pending = count.unreached
     return outcome

@@ -24,9 +24,10 @@ from oncewatch.operators.events import Origin
 from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.fitting import names_fit
 from oncewatch.rules.inventory import check_inventory
-from oncewatch.rules.model import Cleared, alarms_of, token
 from oncewatch.rules.names import fold, near_spellings
+from oncewatch.rules.selectors import Cleared, as_selector, token
 
 # No folded column has a capital letter, so these cannot collide with a location's.
 _TIME, _ALARM, _CLEAR = "Time", "Alarm", "Clear"
@@ -57,10 +58,12 @@ def judge_case(suite: Suite, case: Case) -> Verdict:
 
 def likely_typos(suite: Suite) -> Iterator[str]:
     """A misspelt alarm would let a case that expects nothing pass for the wrong reason."""
-    named = {name: str(a) for rule in suite.rules for name, a in alarms_of(rule.episode).items()}
+    selectors = [as_selector(step) for rule in suite.rules for step in rule.named.values()]
+    named = {token(alarm): str(alarm) for selector in selectors for alarm in selector.alarms}
     lines = {event.alarm: event.line for case in suite.cases for event in case.events}
-    for alarm, line in lines.items():
-        if isinstance(alarm, str) and token(alarm) not in named:
+    are_named = names_fit([s for s in selectors if s.alarms or s.globs], list(lines)).any(axis=0)
+    for (alarm, line), is_named in zip(lines.items(), are_named, strict=True):
+        if isinstance(alarm, str) and not is_named:
             for near in near_spellings(alarm, named.values(), limit=1):
                 yield f"{suite.path}:{line}: no rule names {alarm!r}; did you mean {near!r}?"
 
@@ -82,11 +85,11 @@ def write_junit(path: Path, results: Mapping[Path, Sequence[Verdict]]) -> None:
 
 def _run(suite: Suite, case: Case) -> Outcome:
     """Only rules that could match ask for columns or an inventory, so that a case stays short."""
-    present = {token(event.alarm) for event in case.events}
+    present = list({event.alarm for event in case.events})
     rules = [
         rule if case.incidents is not None else replace(rule, incident=None)
         for rule in suite.rules
-        if present.issuperset(map(token, rule.episode.sequence))
+        if names_fit(list(map(as_selector, rule.episode.sequence)), present).any(axis=1).all()
     ]
     if not rules:
         return Outcome()
@@ -97,7 +100,9 @@ def _run(suite: Suite, case: Case) -> Outcome:
     locator = plan.locator()
     if missing := locator.missing(columns):
         raise UsageError(f"neither the events nor the inventory give {missing[0]!r}")
-    layout = Layout((_TIME,), _ALARM, None, {c: c for c in columns}, ((_CLEAR, "true"),), ())
+    places = {column: column for column in columns if column in locator.columns}
+    fields = {"alarm": _ALARM} | {column: column for column in columns}
+    layout = Layout((_TIME,), _ALARM, None, places, ((_CLEAR, "true"),), (), fields)
     times = TimeReader(ReadOptions(time_unit="ms"))
     decoded = Decoder(locator).decode(block, Origin("line"), layout, times)
     for reject in decoded.rejects:

@@ -22,7 +22,8 @@ _NONE = np.iinfo(np.int64).min
 def can_trace(matcher: Matcher[Any]) -> bool:
     """Where tied events may fill several steps with one alarm, their number matters too."""
     steps = matcher.steps
-    is_plain = matcher.strict or len(set(steps)) == len(steps)
+    is_plain = matcher.strict or (len(set(steps)) == len(steps) and not matcher.shares_events)
+    is_plain &= not matcher.is_guarded
     return isinstance(matcher, Once) and is_plain and len(steps) <= _MAX_STEPS
 
 
@@ -33,12 +34,12 @@ class Shape:
         self.first = first
         self.length, self.strict = len(matchers[0].steps), matchers[0].strict
         self.within_ms = np.array([matcher.within_ms for matcher in matchers], np.int64)
-        self.roles = np.zeros((len(matchers), max(len(m.symbols) for m in matchers)), np.uint16)
+        self.roles = np.zeros((len(matchers), max(len(m.fits) for m in matchers)), np.uint16)
         """By rule and symbol: a bit for each step that it fills, and above those if it cancels."""
         for roles, matcher in zip(self.roles, matchers, strict=True):
-            for step, symbol in enumerate(matcher.steps):
-                roles[symbol] |= 1 << step
-            roles[list(matcher.cancelling)] |= 1 << self.length
+            for symbol in range(len(matcher.fits)):
+                roles[symbol] = matcher.mask(symbol) | matcher.cancels([symbol]) << self.length
+        self.restarts = np.array([isinstance(m, Once) and m.restarts for m in matchers])
 
 
 class Chains:
@@ -47,6 +48,7 @@ class Chains:
     def __init__(self, shape: Shape, routed: Routed, before: FlatOccMaps) -> None:
         self._length, self._times, self._edges = shape.length, routed.times, routed.edges
         self._within_ms = shape.within_ms[routed.rules - shape.first]
+        self._restarts = shape.restarts[routed.rules - shape.first]
         self._strands = owners(np.diff(routed.edges))
         self._roles = shape.roles[routed.rules[self._strands] - shape.first, routed.symbols]
         self._latest = [_latest(self._roles >> step & 1) for step in range(shape.length + 1)]
@@ -70,8 +72,12 @@ class Chains:
         valid = times[:, 0] >= times[:, -1] - self._within_ms[strands]
         valid &= times[:, 0] >= self._last_cancel(strands, self._instant_starts[lasts])
         chosen = np.flatnonzero(valid)
-        chosen = chosen[_greedy(starts[chosen], self._instant_stops[lasts[chosen]])]
+        stops = self._instant_stops[lasts]
+        overlapping = chosen[changes(stops[chosen]) & ~self._restarts[strands[chosen]]]
+        chosen = chosen[self._restarts[strands[chosen]]]
+        chosen = chosen[_greedy(starts[chosen], stops[chosen])]
         self._counted_to[strands[chosen]] = times[chosen, -1]
+        chosen = np.sort(np.append(chosen, overlapping)) if len(overlapping) else chosen
         return strands[chosen], times[chosen]
 
     def occmaps(self, done: Numbers) -> FlatOccMaps:

@@ -10,6 +10,7 @@ from oncewatch.operators.arrays import Marks, Numbers, offsets_of, owners
 from oncewatch.operators.bulk.chains import Chains, Shape, can_trace
 from oncewatch.operators.bulk.occmaps import FlatOccMaps
 from oncewatch.operators.counter import matcher_for
+from oncewatch.operators.kinds import Members
 from oncewatch.operators.occmap import FOREVER, MAX_PENDING, Matcher
 from oncewatch.operators.routing import Routed, Router
 from oncewatch.rules.model import Rule
@@ -48,17 +49,26 @@ class BulkCounter:
         self._within_ms = np.array([matcher.within_ms for matcher in self._matchers], np.int64)
         self._max_pending = max_pending
         self.router = Router(self._matchers)
-        self._firsts, self._shapes = [0], list[Shape | None]()
-        for (is_traced, *_), some in groupby(self._matchers, kind):
-            matchers = list(some)
-            self._shapes.append(Shape(matchers, self._firsts[-1]) if is_traced else None)
-            self._firsts.append(self._firsts[-1] + len(matchers))
+        self._groups = [
+            (is_traced, list(some)) for (is_traced, *_), some in groupby(self._matchers, kind)
+        ]
+        self._firsts = offsets_of(np.array([len(some) for _, some in self._groups])).tolist()
+        self._shapes = self._make_shapes()
+
+    def learn(self, members: Members) -> None:
+        if self.router.learn(members):
+            self._shapes = self._make_shapes()
+
+    def _make_shapes(self) -> list[Shape | None]:
+        firsts = zip(self._groups, self._firsts, strict=False)
+        return [Shape(some, first) if is_traced else None for (is_traced, some), first in firsts]
 
     def count(self, routed: Routed, before: FlatOccMaps, done: Numbers | None) -> Outcome:
         """`done` is each strand's last time at its place. Without it, nothing will follow."""
         size = len(routed.rules)
         matches, occmaps = [], []
         inexact_from, overflowed = np.full(size, FOREVER), np.zeros(size, bool)
+        expiries = np.full(size, -FOREVER)
         spans = pairwise(routed.rules.searchsorted(self._firsts).tolist())
         for shape, (first, stop) in zip(self._shapes, spans, strict=True):
             if first == stop:
@@ -73,23 +83,25 @@ class BulkCounter:
                 chains = Chains(shape, part, stored)
                 strands, times = chains.occurrences()
                 after = FlatOccMaps.empty(stop - first) if done is None else chains.occmaps(reached)
+                expiries[own] = self._expiries(part, after)
             else:
-                marks = inexact_from[own], overflowed[own]
+                marks = expiries[own], inexact_from[own], overflowed[own]
                 (strands, times), after = self._feed(part, stored, reached, *marks)
             matches += [Matches(strands + first, times)] if len(strands) else []
             occmaps.append(after)
         after = FlatOccMaps.join(occmaps)
-        return Outcome(matches, after, self._expiries(routed, after), inexact_from, overflowed)
+        return Outcome(matches, after, expiries, inexact_from, overflowed)
 
     def _feed(
         self,
         routed: Routed,
         before: FlatOccMaps,
         done: Numbers,
+        expiries: Numbers,
         inexact_from: Numbers,
         overflowed: Marks,
     ) -> tuple[Matches, FlatOccMaps]:
-        """Fills in the last two arguments."""
+        """Fills in the last three arguments."""
         times, symbols = routed.times.tolist(), routed.symbols.tolist()
         spans = pairwise(routed.edges.tolist())
         strands = zip(routed.rules.tolist(), spans, before.each(), done.tolist(), strict=True)
@@ -101,7 +113,11 @@ class BulkCounter:
                 inexact_from[strand] = inexact
             if layers and sum(map(len, layers)) > self._max_pending:
                 overflowed[strand], layers = True, []
-            occmaps.append(layers if layers and matcher.expiry(layers) > reached else [])
+            if layers and (expiry := matcher.expiry(layers)) > reached:
+                expiries[strand] = expiry
+            else:
+                layers = []
+            occmaps.append(layers)
             found.append(own)
         flat = np.fromiter(chain.from_iterable(chain.from_iterable(found)), np.int64)
         sizes = np.fromiter(map(len, found), np.int64)

@@ -12,14 +12,15 @@ from oncewatch.operators.bulk.counter import BulkCounter, Outcome
 from oncewatch.operators.bulk.ledgers import Ledgers
 from oncewatch.operators.bulk.occmaps import FlatOccMaps
 from oncewatch.operators.events import digest
-from oncewatch.operators.found import Found, last_alarms
+from oncewatch.operators.found import Found, last_alarms, last_steps
+from oncewatch.operators.kinds import Kinds
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.routing import Routed
 from oncewatch.operators.rows import Rows
 from oncewatch.operators.store import Lists, Store
 from oncewatch.operators.timing.lanes import occmap_name
 from oncewatch.operators.timing.recent import remember_all
-from oncewatch.rules.model import Rule, token
+from oncewatch.rules.model import Rule
 
 
 class Located(NamedTuple):
@@ -61,13 +62,19 @@ class BulkVisits:
         self._store = store
         self._tolerance_ms = tolerance_ms
         self._rules = self._counter.rules
-        self.fan_out = self._counter.router.fan_out
-        self._last_steps = np.array([digest(token(r.episode.sequence[-1])) for r in self._rules])
+        self._kinds = Kinds()
+        self._last_steps = [last_steps(rule.episode) for rule in self._rules]
         # The level's own rules keep their numbers, and all others follow.
         digests = list(dict.fromkeys([*(digest(r.state_id) for r in self._rules), *state_ids]))
         self._names = [occmap_name(state_ids[number]) for number in digests]
         self._digests = np.array(digests, np.int64)
         self._by_digest = self._digests.argsort()
+
+    def learn(self, kinds: Kinds) -> int:
+        """Take those of the alarms that come next. Returns the most rules that one goes to."""
+        self._kinds = kinds
+        self._counter.learn(kinds.members)
+        return self._counter.router.fan_out
 
     def visit(self, located: Located, reads: bool, writes: bool) -> Visited:
         """No state is read while there is none, and none is written after the input's end."""
@@ -100,7 +107,7 @@ class BulkVisits:
         times, stops = data["time"].copy(), sizes.cumsum()
         done = times[stops - 1] if writes else np.full(len(sizes), FOREVER)
         routed = self._counter.router.route(
-            times, data["alarm"].copy(), owners(sizes), ledgers.heads["done"], done
+            times, self._kinds.of(data), owners(sizes), ledgers.heads["done"], done
         )
         books = Books(ledgers, routed, self._numbers(ledgers.entries["rule"]), self._digests)
         before = self._read(routed, keys, books.expiries >= routed.times[routed.edges[:-1]])
@@ -108,10 +115,10 @@ class BulkVisits:
 
         found = []
         for strands, matched in outcome.matches:
-            rules, places, ends = routed.rules[strands], routed.places[strands], matched[:, -1]
+            rules, places, ends = routed.rules[strands], routed.places[strands], matched.max(axis=1)
             firsts = search(times, (stops - sizes)[places], stops[places], ends)
             spans = firsts, search(times, firsts, stops[places], ends + 1)
-            lasts = last_alarms(located.rows, *spans, self._last_steps[rules])
+            lasts = last_alarms(located.rows, self._kinds, *spans, self._last_steps, rules)
             counts, exact = books.add(strands)
             exact &= ends < outcome.inexact_from[strands]
             found.append(Found(self._digests[rules], lasts, matched, counts, exact))

@@ -1,5 +1,6 @@
 """Side outputs, metrics and the log. An element of text is one or more lines of JSON."""
 
+import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,10 +18,16 @@ KEYED = Types.ROW([Types.STRING(), BYTES])
 """What an operator emits for a keyed one: a key, and the value that the next receives."""
 
 FREQUENCIES = OutputTag("frequencies", Types.STRING())
+STOPS = OutputTag("stops", Types.STRING())
 REJECTS = OutputTag("rejects", Types.STRING())
 ALERTS = OutputTag("alerts", KEYED)
 
 _LINES_PER_ELEMENT = 2000
+
+
+def pending_name(rule: str) -> str:
+    """Name the accumulator of a rule's deadlines that a replay did not reach."""
+    return f"pending {json.dumps(rule)}"
 
 
 def new_glue(context: RuntimeContext, name: str) -> Any:
@@ -93,6 +100,11 @@ class Metrics:
         """End a level that has labels, and no other metric with the same."""
         del self._levels[(name, *labels)]
         self._counters.pop((name, *labels))[0]._metrics.close()
+
+    def accumulate(self, name: str, amount: int) -> None:
+        """Add to a sum over all subtasks, which the job's result will have."""
+        context = self._runtime_context._runtime_context
+        context.getLongCounter(name).add(amount)
 
     def age(self, name: str) -> Any:
         """Return a new gauge of the time since its `setSince`; see Age.java."""

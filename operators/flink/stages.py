@@ -13,15 +13,17 @@ from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.flink.outputs import (
     ALERTS,
     FREQUENCIES,
+    STOPS,
     Metrics,
     addressed,
     key_groups,
     logger,
+    pending_name,
     task_of,
 )
 from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.formats import take_format_1
-from oncewatch.operators.frequencies import Updates
+from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import to_json
@@ -115,7 +117,7 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
 
 
 class CountFunction(StageFunction[CountStage]):
-    """The main output feeds the incident stage. Frequency updates and rejects are side outputs."""
+    """The main output feeds the incident stage. Updates, stops and rejects are side outputs."""
 
     def __init__(
         self,
@@ -134,9 +136,14 @@ class CountFunction(StageFunction[CountStage]):
             self._metrics.add("occurrences", 0, "rule", rule.name)
         return CountStage(subtask, self._rules, self._inventory, self._max_pending, self._timing)
 
-    def _emit(self, result: Shipment | Updates) -> Iterator[Any]:
+    def _emit(self, result: Shipment | Updates | Stops) -> Iterator[Any]:
         if isinstance(result, Shipment):
+            if not self._timing and result.progress and result.progress.floor == FOREVER:
+                for name, number in self._stage.unreached.items():
+                    self._metrics.accumulate(pending_name(name), number)
             return addressed(result, self._subtask.groups)
+        if isinstance(result, Stops):
+            return ((STOPS, block) for block in result.blocks)
         for name, number in result.by_rule.items() if self._timing else ():
             self._metrics.add("occurrences", number, "rule", name)
         return ((FREQUENCIES, block) for block in result.blocks)

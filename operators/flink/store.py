@@ -39,8 +39,8 @@ class FlinkStore:
     def select(self, key: str) -> None:
         self._bulk.select(key)
 
-    def keys(self, name: str) -> Iterator[str]:
-        self._value(name)
+    def keys(self, name: str, of_lists: bool = False) -> Iterator[str]:
+        (self._list if of_lists else self._value)(name)
         stream = self._backend.getKeys(name, self._namespace)
         rows = stream.toArray()
         stream.close()

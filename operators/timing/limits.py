@@ -8,6 +8,9 @@ KEEP_MS = 7 * 24 * 3_600_000
 CURRENT_MS = 3_600_000
 """How long a stream that has shown a right clock is not taken for an old one."""
 
+PORTIONS_APART_MS = 30_000
+"""A past is often handed over in portions, and a shorter pause between them is not yet quiet."""
+
 RESEND_MS = 3000
 """How long a sender takes to notice that an outage is over."""
 

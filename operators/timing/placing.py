@@ -5,15 +5,14 @@ occurrence before, the two lie as far apart as their arrivals did, so both stay 
 """
 
 from collections.abc import Generator, Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
-from oncewatch.operators.thresholds import Change, Window
-from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.thresholds import Change, Entry, Window
+from oncewatch.operators.timing.limits import PORTIONS_APART_MS, Timing
 
-# A past is often handed over in portions, and a short pause between them is not yet quiet.
-_PORTIONS_APART_MS = 30_000
 _TRUSTED = {(0, Clock.HISTORY), (0, Clock.RIGHT)}
 
 
@@ -26,8 +25,8 @@ class Present(NamedTuple):
     """By arrival."""
 
 
-Arrival = tuple[str, int, int, int, int, int]
-"""An occurrence's location, and its `time`, `end`, `skew`, `clock` and `arrival`."""
+Arrival = tuple[str, int, int, int, int, int, int]
+"""An occurrence's location, and its `time`, `end`, `skew`, `clock`, `arrival` and `stops`."""
 
 
 class Anchor(NamedTuple):
@@ -69,23 +68,24 @@ class Placer:
             and {row[3:5] for row in rows} <= _TRUSTED
             and rows[0][1] >= window.now - self._slack_ms
         ):
-            yield from window.add([(row[1], row[0]) for row in rows])
-            self.anchor = self._anchored(*rows[-1])
+            yield from window.add([(row[1], row[0], row[6]) for row in rows])
+            self.anchor = self._anchored(*rows[-1][:6])
             return
-        pairs: list[tuple[int, str]] = []
+        entries: list[Entry] = []
         now = window.now
         for row in rows:
-            own = self._anchored(*row)
+            own = self._anchored(*row[:6])
             placed = self._place(own, now)
             if abs(placed - own.placed) > self._tolerance_ms and placed != own.end:
-                yield from window.add(sorted(pairs))
+                yield from window.add(sorted(entries, key=itemgetter(0)))
                 placed = yield from self._realign(placed, own.placed, row[4])
-                pairs, now = [], window.now
-            pairs.append((placed, own.location))
+                entries, now = [], window.now
             now = max(now, placed)
+            # A stop must stay between the occurrences that it came between.
+            entries.append((now if window.has_stops else placed, own.location, row[6]))
             in_step = abs(placed - own.placed) <= self._slack_ms
             self.anchor = own._replace(placed=placed, in_step=in_step, setbacks=window.setbacks)
-        yield from window.add(sorted(pairs))
+        yield from window.add(sorted(entries, key=itemgetter(0)))
 
     def reached(self, present: Present) -> int:
         """Return the window's time, for a test without a new occurrence.
@@ -103,7 +103,7 @@ class Placer:
         self, location: str, time: int, end: int, skew: int, clock: int, arrival: int
     ) -> Anchor:
         sent = end if clock == Clock.HISTORY else end - skew
-        seen = arrival + _PORTIONS_APART_MS * (clock == Clock.HISTORY)
+        seen = arrival + PORTIONS_APART_MS * (clock == Clock.HISTORY)
         doubtful, setbacks = clock == Clock.DOUBTFUL, self._window.setbacks
         return Anchor(end, time, sent, doubtful, seen, True, location, setbacks)
 

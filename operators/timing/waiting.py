@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from oncewatch.operators.arrays import Marks, changes, order_by_time
+from oncewatch.operators.arrays import Marks, Numbers, Timeline, changes, order_by_time
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Rows
+from oncewatch.rules.keys import numbered
 
 
 class Waiting:
@@ -57,6 +59,15 @@ class Waiting:
             return None
         keys, _ = self.rows.numbered("key")
         return self._take(np.bincount(keys)[keys] > limit)
+
+    def arrival_within(self, keys: pa.Array, firsts: Numbers, lasts: Numbers) -> Numbers:
+        """Return the arrival of a row that waits at each key and in its span, or else -FOREVER."""
+        data = self.rows.data
+        data = data.compress((data["time"] >= firsts.min()) & (data["time"] <= lasts.max()))
+        own, different = numbered(keys)
+        places = pc.index_in(self.rows.texts.take(data["key"]), different).fill_null(len(different))
+        rows, times = Timeline(places.to_numpy(), data["time"]).first_from(own, firsts)
+        return np.append(data["arrival"], -FOREVER)[np.where(times <= lasts, rows, -1)]
 
     def median_time(self) -> int:
         return int(np.partition(self.rows.data["time"], self.size // 2)[self.size // 2])

@@ -33,7 +33,7 @@ def test_changes_agree_with_a_test_at_every_instant(found, needed, share, over_m
         window = Window(rule, needed, holds=bool(changes and changes[-1].holds))
         window.load(stored)
         due = window.due()
-        ready = [pair for pair in found if reached < pair[0] <= cut]
+        ready = [(end, place, 0) for end, place in found if reached < end <= cut]
         new = [*window.add(ready), *window.advance(cut)]
         if new and not ready:
             assert new[0].time == due
@@ -47,12 +47,12 @@ def test_changes_agree_with_a_test_at_every_instant(found, needed, share, over_m
 
 def test_an_arrival_and_an_expiry_at_one_instant_keep_the_incident_open():
     window = Window(threshold(1, over_ms=10), 1)
-    changes = [*window.add([(0, "a"), (10, "a")]), *window.advance(100)]
+    changes = [*window.add([(0, "a", 0), (10, "a", 0)]), *window.advance(100)]
     assert [change[:2] for change in changes] == [(True, 0), (False, 20)]
     assert window.is_empty
 
 
 def test_an_occurrence_from_the_past_is_tested_now_and_leaves_on_time():
     window = Window(threshold(2, over_ms=10), 2)
-    changes = [*window.add([(8, "a")]), *window.add([(3, "b")]), *window.advance(100)]
+    changes = [*window.add([(8, "a", 0)]), *window.add([(3, "b", 0)]), *window.advance(100)]
     assert [change[:2] for change in changes] == [(True, 8), (False, 13)]

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.events import Origin, digest
-from oncewatch.operators.frequencies import Updates
+from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
@@ -46,6 +46,7 @@ class Stages:
         self.judge = IncidentStage(judging, rules, inventory, timing)
         self.wall = earlier.wall if earlier else WALL
         self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
+        self.stops = []
         for each in (self.count, self.judge) if live else ():
             each.restore(self.wall)
 
@@ -54,6 +55,8 @@ class Stages:
             self.results += 1
             if isinstance(result, Updates):
                 self.updates += map(json.loads, result.lines)
+            elif isinstance(result, Stops):
+                self.stops += map(json.loads, result.lines)
             elif isinstance(result, list):
                 self.rejects += result
             else:

@@ -10,7 +10,8 @@ import yaml
 from oncewatch.job.workbench.cases import load_suite
 from oncewatch.job.workbench.verdicts import judge_case, likely_typos
 from oncewatch.rules import UsageError, load_rules
-from oncewatch.rules.loader import INCIDENT_KEYS, PACKS, RULE_KEYS
+from oncewatch.rules.incidents import INCIDENT_KEYS
+from oncewatch.rules.loader import PACKS, RULE_KEYS
 from tests.support.runs import oncewatch, write_rules
 
 PACK = load_suite("telecom")

@@ -1,7 +1,8 @@
 import pytest
 from hypothesis import given, settings
 
-from oncewatch.job.workbench.misses import Explanation, Sighting
+from oncewatch.job.workbench.misses import Explanation
+from oncewatch.job.workbench.sightings import Sighting
 from oncewatch.operators import Episode, occurrences
 from tests.operators.test_counting import episodes
 from tests.operators.test_stages import timelines
@@ -11,7 +12,7 @@ RULE = {"name": "r", "sequence": ["a", "b"], "within": "1m", "by": "site"}
 
 
 def explanation(episode, events):
-    sightings = [Sighting(time, alarm, "") for time, alarm in events]
+    sightings = [Sighting(time, alarm, "", frozenset([alarm.lower()])) for time, alarm in events]
     return Explanation(episode, sightings, lambda time: f"{time // 1000}")
 
 
@@ -84,3 +85,46 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
     alarms = write_csv(tmp_path / "alarms.csv", "time,alarm,site", [(1711000000, "Störung", "x")])
     flags = ["--rules", rules, "--input", alarms, "--location", "x"]
     assert "St\\xf6rung" in oncewatch("explain", *flags, env={"PYTHONIOENCODING": "ascii"})
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        (
+            {
+                "sequence": [
+                    "a",
+                    {"alarm": "b", "where": {"n": {"at_least": 2}, "severity": "major"}},
+                ]
+            },
+            ["step 2: n is '1', and must be at least 2; severity is empty, and must be major"],
+        ),
+        (
+            {"sequence": ["a"], "not_followed_by": {"cleared": "a", "for": "1m"}},
+            ["cancelled by 'a (cleared)' at 08:00:40", "ends at 09:01:00", "pending: its deadline"],
+        ),
+        (
+            {"sequence": ["b"], "not_preceded_by": {"like": "a", "for": "1m"}},
+            ["preceded by 'a' at"],
+        ),
+        (
+            {"sequence": ["b", "a"], "order": "any"},
+            ["occurrence 1, step 2", "step 1, 'b', is missing"],
+        ),
+        (
+            {
+                "sequence": ["a"],
+                "incident": {"per": "x", "at_least": 2, "until": [{"cleared": "a"}]},
+            },
+            ["until a (cleared)", "stops occurrence 1"],
+        ),
+    ],
+)
+def test_the_condition_that_failed_or_the_event_that_cancelled_is_named(tmp_path, keys, expected):
+    rows = [("08:00:00", "a", "", ""), ("08:00:30", "b", 1, ""), ("08:00:40", "a", "", "cleared")]
+    rows += [("09:00:00", "a", "", ""), ("10:00:00", "a", "", "")]
+    rows = [(f"2024-03-21 {time}", *others, "S1") for time, *others in rows]
+    alarms = write_csv(tmp_path / "alarms.csv", "time,alarm,n,severity,site", rows)
+    flags = ["--rules", write_rules(tmp_path / "rules.yaml", RULE | keys), "--input", alarms]
+    text = oncewatch("explain", *flags, "--location", "S1", env={"COLUMNS": "250"})
+    assert [part for part in expected if part not in text] == []

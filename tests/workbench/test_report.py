@@ -33,7 +33,12 @@ def results(tmp_path):
     rows += [(START + 5000, "c", HOSTILE), (START + 6000, "c", HOSTILE), (HOSTILE, "a", "C1")]
     alarms = write_csv(tmp_path / "alarms.csv", "time,alarm,cell", rows)
     reading = Reading(write_rules(tmp_path / "rules.yaml", *RULES), alarms, inventory=inventory)
+    return saved(reading, tmp_path)
+
+
+def saved(reading, tmp_path):
     streams = vars(reading.outcome()) | {"rejects": [r._asdict() for r in reading.rejects]}
+    del streams["pending"]
     for name, found in streams.items():
         (folder := tmp_path / "out" / name).mkdir(parents=True)
         (folder / "part-0.jsonl").write_text("".join(json.dumps(r) + "\n" for r in found))
@@ -90,6 +95,35 @@ def test_the_page_draws_the_results_and_filters_them(results, browse):
     assert totals(page) == ["0", "0", "0", "0"]
     page.fill("#location", "")
     assert (totals(page)[2], sum(plotted(page, "history", "y"))) == ("2", 2)
+
+
+def test_a_down_now_incident_is_drawn_with_its_deadlines_and_stops(tmp_path, browse):
+    incident = {"per": [], "at_least": 2, "count": "locations", "for": "1m", "keep_for": "2m"}
+    rule = {
+        "name": "down",
+        "sequence": ["a"],
+        "by": "cell",
+        "incident": incident | {"until": ["up"]},
+    }
+    rules = write_rules(
+        tmp_path / "rules.yaml", rule | {"not_followed_by": {"alarm": "up", "for": "1m"}}
+    )
+    rows = [(0, "a", "C1"), (2, "up", "C1"), (3, "a", "C2"), (4, "a", "C3"), (9, "up", "C2")]
+    rows = [(START + 60_000 * minute, *others) for minute, *others in [*rows, (30, "z", "C1")]]
+    page = browse(
+        saved(Reading(rules, write_csv(tmp_path / "a.csv", "time,alarm,cell", rows)), tmp_path)
+    )
+    assert totals(page) == ["1", "0", "3", "3"]
+    assert page.inner_text("#detail-note").endswith("2 locations, for 1m, kept for 2m, until up.")
+    assert plotted(page, "curve", "y") == [0, 1, 0, 1, 2, 2, 1, 1, 1]
+    assert page.locator("#evidence th").all_inner_texts() == [
+        "Location",
+        "a",
+        "Deadline",
+        "Stopped",
+    ]
+    cells = page.locator("#evidence td:not(:nth-child(2))").all_inner_texts()
+    assert cells == ["C2", "+1m", "+6m", "C3", "+1m", "not yet"]
 
 
 def test_names_from_the_input_stay_text(results, browse):

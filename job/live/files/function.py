@@ -108,4 +108,5 @@ class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
                 failed = True
                 yield from self._sending.notices([Reject("bad-file", str(error), name, "")])
             marks.put(name, mark, failed)
+        self._sending.warn(self._decoder.warnings())
         self._order.update(codec.dump_json(reader.date_order))

@@ -49,6 +49,7 @@ class DecodeFunction(ProcessFunction):  # type: ignore[misc]
         messages.tell(coverage, self._topic)
         yield from sending.notices(list(messages.notices(self._topic)))
         pieces, rejects = self._decoder.decode(messages)
+        sending.warn(self._decoder.warnings())
         yield from sending.account(len(messages.positions), rejects)
         if pieces := [piece for piece in pieces if len(piece.decoded.rows)]:
             yield from sending.alarms(pieces, self._stamps(pieces, messages), messages.wall)

@@ -29,13 +29,18 @@ class MessageDecoder:
         locator = plan.locator()
         self._origin = Origin(topic, is_topic=True)
         self._time_from = time_from
-        self._chooser = ColumnChooser(options, locator.columns, True, time_from == "alarm")
+        self._chooser = ColumnChooser(
+            options, locator.columns, locator.fields, True, time_from == "alarm"
+        )
         self._json = JsonReader(self._origin, self._chooser.candidates(), options.preset)
         self._decoder = Decoder(locator)
         unit = options.time_unit if time_from == "alarm" else "ms"
         self._times = TimeReader(replace(options, time_unit=unit), live=True)
         self._layout = lru_cache(maxsize=256)(self._choose)
         self._read_at = 0
+
+    def warnings(self) -> Iterator[str]:
+        return self._decoder.warnings()
 
     def decode(self, messages: Messages) -> tuple[list[Piece], list[Reject]]:
         pieces, rejects = [], []

@@ -1,0 +1,138 @@
+"""Seeded rules that use every key, and crowded timelines for them."""
+
+import random
+
+import numpy as np
+
+from oncewatch.job.reading.batches import join, pack
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import Clock
+from oncewatch.operators.shipments import Progress, Shipment
+from oncewatch.operators.timing.topic import Stamps
+from tests.support.runs import Reading, write_csv, write_rules
+from tests.support.stages import WALL, Stages
+
+CELLS = {f"c{n}": (f"d{n % 2}", "acme" if n < 4 else "") for n in range(6)}
+_CONDITIONS = [
+    {"severity": "Major"},
+    {"severity": ["minor", "major"]},
+    {"severity": {"not": "major"}},
+    {"severity": {"like": "m?n*"}},
+    {"severity": {"matches": "^m", "not": "minor"}},
+    {"peers": {"at_least": 2}},
+    {"peers": {"less_than": 2}},
+    {"peers": {"not": {"more_than": 1, "at_most": 2}}},
+    {"vendor": "acme"},
+]
+
+
+class Crowd:
+    """Times are whole seconds from WALL, and the input ends at `end`."""
+
+    def __init__(self, seed, folder):
+        self.pick = pick = random.Random(seed)
+        self.rules = [self._rule(f"r{n}") for n in range(4)]
+        span = pick.choice([4, 10, 25])
+        self.events = [self._event(cell, span) for cell in CELLS for _ in range(pick.randint(1, 9))]
+        self.end = max(event["time"] for event in self.events) + pick.choice([0, 3, 30])
+        rows = [
+            (WALL + 1000 * e["time"], e["alarm"], e["severity"], e["peers"], e["cell"])
+            for e in self.events
+        ]
+        rows.append((WALL + 1000 * self.end, "z", "cleared", "", "c0"))
+        pick.shuffle(rows)
+        inventory = [(cell, *columns) for cell, columns in CELLS.items()]
+        self.reading = Reading(
+            write_rules(folder / "rules.yaml", *self.rules),
+            write_csv(folder / "alarms.csv", "time,alarm,severity,peers,cell", rows),
+            inventory=write_csv(folder / "cells.csv", "cell,district,vendor", inventory),
+        )
+        self._plan, self._batch = self.reading.plan, join([b.batch for b in self.reading.blocks])
+        self._named = self._plan.locator().alarms
+
+    def replayed(self, slices=1):
+        stages = Stages(self._plan.rules, inventory=self._plan.inventory, live=False)
+        cuts = sorted({WALL + 1000 * self.pick.randint(1, self.end + 1) for _ in range(slices - 1)})
+        for start, end in zip([0, *cuts], [*cuts, FOREVER], strict=True):
+            self._send(stages, start, end)
+            stages.send(Shipment(progress=Progress(floor=end, time=WALL + 1000 * self.end)))
+        return stages
+
+    def live(self):
+        """Each alarm arrives as it is raised, and the job is now and then restored."""
+        runs = [Stages(self._plan.rules, inventory=self._plan.inventory)]
+        for second in range(self.end + 4):
+            stages = runs[-1]
+            stages.wall = wall = WALL + 1000 * second
+            self._send(stages, wall, wall + 1, wall)
+            stages.send(Shipment(progress=Progress(wall, FOREVER, wall, wall, current=True)))
+            if self.pick.random() < 0.15:
+                stages.send(Shipment(checkpoint=second))
+                runs.append(
+                    Stages(self._plan.rules, inventory=self._plan.inventory, earlier=stages)
+                )
+        return runs
+
+    def _send(self, stages, start, end, wall=0):
+        times = self._batch.events["time"]
+        if size := len(rows := np.flatnonzero((start <= times) & (times < end))):
+            stamps = Stamps(np.full(size, wall), np.zeros(size, int), np.full(size, Clock.RIGHT))
+            for packed in pack(self._batch.take(rows), self._named, stamps if wall else None):
+                stages.send(Shipment(rows=packed))
+
+    def _event(self, cell, span):
+        pick = self.pick
+        return {
+            "time": pick.randrange(span),
+            "alarm": pick.choice(["a", "a", "a", "B", "B", "ab", "x"]),
+            "severity": pick.choice(["major", "major", "minor", "", "cleared"]),
+            "peers": pick.choice(["1", "2", "3", "", "many"]),
+            "cell": cell,
+            "vendor": CELLS[cell][1],
+        }
+
+    def _selector(self):
+        pick = self.pick
+        selector = pick.choice(
+            [{"alarm": "a"}] * 3
+            + [{"alarm": "b"}] * 2
+            + [{"alarm": ["A", "b"]}, {"like": "a*"}, {"like": ["?b", "x"]}, {"cleared": "a"}, {}]
+            + [{"alarm": "x", "cleared": ["a", "b"]}]
+        )
+        return selector | ({"where": pick.choice(_CONDITIONS)} if pick.random() < 0.25 else {})
+
+    def _rule(self, name):
+        pick = self.pick
+
+        def maybe(chance, key, value):
+            return {key: value} if pick.random() < chance else {}
+
+        def span(*choices):
+            return f"{pick.choice(choices)}s"
+
+        sequence = [self._selector() for _ in range(pick.choice([1, 1, 2, 2, 3]))]
+        sequence[0] = sequence[0] | maybe(0.2, "times", 2)
+        rule = {"name": name, "sequence": sequence, "by": "cell"}
+        if len(sequence) + ("times" in sequence[0]) > 1:
+            rule["within"] = pick.choice([span(0, 2, 5, 12)] * 4 + ["unlimited"])
+        rule |= maybe(0.3, "frequency", "distinct") | maybe(0.4, "ties", "any-order")
+        rule |= maybe(0.2, "unless", [self._selector()]) | maybe(
+            0.1, "where", pick.choice(_CONDITIONS)
+        )
+        rule |= maybe(0.25, "order", "any")
+        for key, chance in (
+            () if "order" in rule else (("not_followed_by", 0.45), ("not_preceded_by", 0.25))
+        ):
+            rule |= maybe(chance, key, self._selector() | {"for": span(0, 1, 3, 6)})
+        incident = pick.choice(
+            [
+                {"at_least": pick.choice([1, 1, 2])},
+                {"per": "district", "more_than": pick.choice([0, 1, 2])},
+                {"per": "district", "at_least": 2, "count": "locations"},
+                {"per": "district", "more_than": "40%"},
+            ]
+        )
+        incident |= maybe(0.6, "until", [self._selector() for _ in range(pick.choice([1, 1, 2]))])
+        incident |= maybe(0.6, "over", span(1, 3, 8))
+        incident |= maybe(0.35, "for", span(1, 2, 5)) | maybe(0.35, "keep_for", span(1, 2, 5))
+        return rule | {"incident": incident}
