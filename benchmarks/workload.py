@@ -168,7 +168,8 @@ def with_selectors(plain: Workload) -> Workload:
             "frequency": "distinct",
         }
         until = {"incident": SHARE | {"until": [{"cleared": steps[-1]}]}}
-        own_keys.append(where | [{}, absence, until][number % 3])
+        kinds: list[dict[str, Any]] = [{}, absence, until]
+        own_keys.append(where | kinds[number % 3])
     folder = plain.folder.with_name(f"{plain.folder.name}-selectors")
     workload = replace(plain, folder=folder, own_keys=own_keys)
     if workload.alarms.exists():

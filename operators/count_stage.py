@@ -92,7 +92,7 @@ class CountStage(Stage):
 
     def _restore_watches(self) -> None:
         """Empty the lists of former rules, which each key group names."""
-        names, stored = sorted(n for w in self._watches.values() for n in w.names), set()
+        names, stored = sorted(n for w in self._watches.values() for n in w.names), set[str]()
         for _ in self._key_groups():
             stored.update(codec.load_json(value) if (value := self._store.value("watches")) else ())
             self._store.set_value("watches", codec.dump_json(names, 4) if names else None)

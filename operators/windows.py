@@ -95,7 +95,7 @@ class Sieve:
         return windows.take(np.flatnonzero(wanted.repeat(sizes)))
 
     def _thresholds(self, windows: Windows) -> tuple[Numbers, Numbers]:
-        """Return, for each occurrence, how long it matters, and the value that opens an incident."""
+        """Return how long each occurrence matters, and the value that opens its incident."""
         overs, needed = np.empty((2, len(windows.rules)), np.int64)
         order = order_by(windows.rules)
         totals = {}

@@ -25,20 +25,20 @@ def hashes(texts: pa.Array) -> Hashes:
 def _hashes(texts: pa.Array) -> Hashes:
     offsets, data = buffers(texts)
     padded = np.concatenate([data, np.zeros(8, np.uint8)])
-    words = np.ndarray(len(data) + 1, "<u8", padded, strides=(1,))
+    words: Hashes = np.ndarray(len(data) + 1, "<u8", padded, strides=(1,))
     starts, left = offsets[:-1].astype(np.intp), np.diff(offsets).astype(np.intp)
     found, rows = left.astype(np.uint64), np.arange(len(left))
-    mixed = found * _ODD
+    mixed: Hashes = found * _ODD
     while len(rows):
         mixed ^= words[starts] if left.min() >= 8 else words[starts] & _LOW_BYTES[left.clip(max=8)]
         for _ in range(2):
             mixed *= _ODD
-            mixed ^= mixed >> 32
+            mixed ^= mixed >> np.uint64(32)
         starts, left = starts + 8, left - 8
         if left.min() <= 0:
             found[rows] = mixed
             longer = np.flatnonzero(left > 0)
-            rows, starts, left, mixed = (x[longer] for x in (rows, starts, left, mixed))
+            rows, starts, left, mixed = rows[longer], starts[longer], left[longer], mixed[longer]
     return found
 
 
@@ -80,4 +80,4 @@ class Index:
             rows = rows[self._hashes[places[rows]] != wanted[rows]]
         if texts.null_count:
             places[texts.is_null().to_numpy(False)] = -1
-        return self._numbers[places]
+        return np.asarray(self._numbers[places])

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.index import Index, hashes
 from oncewatch.rules.keys import location_keys, numbered, strings
-from oncewatch.rules.model import Level, Rule
+from oncewatch.rules.model import Level, Rule, refuse_shares
 from oncewatch.rules.names import did_you_mean, fold, quoted
 
 Values = tuple[str, ...]
@@ -234,9 +234,8 @@ def describe(columns: Sequence[str], values: Values) -> str:
 def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
     """Raise a UsageError unless every share has its totals, and every location one group."""
     shares = [(rule, rule.incident) for rule in rules if rule.incident and rule.incident.share]
-    if shares and inventory is None:
-        names = quoted(rule.name for rule, _ in shares)
-        raise UsageError(f"a share needs an inventory; give one with --inventory (for {names})")
+    if inventory is None:
+        refuse_shares(rules)
     for rule, threshold in shares:
         assert inventory is not None
         for column in (*rule.level, *threshold.level):

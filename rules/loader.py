@@ -12,7 +12,7 @@ from oncewatch.rules.errors import UsageError
 from oncewatch.rules.incidents import read_columns, read_threshold
 from oncewatch.rules.model import Episode, Frequency, Order, Rule, Ties
 from oncewatch.rules.names import fold
-from oncewatch.rules.steps import read_absence, read_sequence, read_steps, read_where
+from oncewatch.rules.steps import is_one_step, read_absence, read_sequence, read_steps, read_where
 
 PACKS = Path(__file__).parent / "packs"
 _ABSENCES = {"not_preceded_by": "first", "not_followed_by": "last"}
@@ -51,8 +51,10 @@ def locate(source: str | os.PathLike[str], suffix: str = ".yaml") -> Path:
 def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule | None:
     known_problems = len(document.problems)
     document.subject = _subject(node)
-    fields = document.mapping(node, "a rule", RULE_KEYS, required=RULE_KEYS[:2])
-    is_misspelt = any("'within'" in text for _, text in document.problems[known_problems:])
+    has_one_step = is_one_step(
+        document, document.mapping(node, "a rule", RULE_KEYS).get("sequence")
+    )
+    fields = document.mapping(node, "a rule", RULE_KEYS, RULE_KEYS[: 2 if has_one_step else 3])
     name = document.text(fields.get("name"), "'name'") or ""
     if fold(name) in first_lines:
         document.complain(fields["name"], f"the name is taken by line {first_lines[fold(name)]}")
@@ -62,11 +64,9 @@ def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule |
     sequence = read_sequence(
         document, fields.get("sequence"), read_where(document, fields.get("where"))
     )
-    within_ms = document.parsed(fields.get("within"), "'within'", parse_window)
-    if "within" not in fields and len(sequence) == 1:
-        within_ms = 0
-    elif "within" not in fields and fields and not is_misspelt:
-        document.complain(node, "a rule lacks the key 'within'")
+    within_ms = (
+        document.parsed(fields["within"], "'within'", parse_window) if "within" in fields else 0
+    )
     unless = read_steps(document, fields.get("unless"), "'unless'")
     frequency, ties, order = (
         document.parsed(fields.get(key), repr(key), one_of(*get_args(kind)))
@@ -80,8 +80,9 @@ def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule |
     if len(document.problems) > known_problems:
         return None
     ties = ties or ("any-order" if order == "any" else "strict")
-    counting = frequency or "non-overlapped", ties, unless, order or "listed"
-    return Rule(name, Episode(sequence, within_ms, *counting, before, after), by, incident)
+    frequency, order = frequency or "non-overlapped", order or "listed"
+    episode = Episode(sequence, within_ms, frequency, ties, unless, order, before, after)
+    return Rule(name, episode, by, incident)
 
 
 def _refuse_what_needs_an_order(

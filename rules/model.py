@@ -10,7 +10,8 @@ from itertools import combinations, groupby
 from typing import Literal, NamedTuple, get_args
 
 from oncewatch.rules.durations import format_duration
-from oncewatch.rules.names import fold
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.names import fold, quoted
 from oncewatch.rules.overlap import may_overlap
 from oncewatch.rules.selectors import Selector, Step, token
 
@@ -179,3 +180,9 @@ class Rule:
     def state_id(self) -> str:
         """The name of the rule's state: it changes exactly when counts must start afresh."""
         return f"{self.name}/{fingerprint_of(self.episode, self.level)}"
+
+
+def refuse_shares(rules: Sequence[Rule]) -> None:
+    """For a run that has no inventory."""
+    if names := quoted(rule.name for rule in rules if rule.incident and rule.incident.share):
+        raise UsageError(f"a share needs an inventory; give one with --inventory (for {names})")

@@ -48,6 +48,11 @@ def read_sequence(document: Document, node: Node | None, where: Where) -> list[S
     return steps
 
 
+def is_one_step(document: Document, node: Node | None) -> bool:
+    is_single = isinstance(node, SequenceNode) and len(node.value) == 1
+    return is_single and len(read_sequence(document, node, ())) == 1
+
+
 def read_steps(document: Document, node: Node | None, what: str) -> tuple[Step, ...]:
     return tuple(_step(document, item, what)[0] for item in document.items(node, what))
 

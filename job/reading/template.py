@@ -82,7 +82,7 @@ def _is_plain_text(data: bytes, lines: int) -> bool:
 def _is_at(raw: Numbers, part: bytes, starts: Numbers) -> bool:
     """Compare up to eight bytes at a time."""
     width = min(8, 1 << len(part).bit_length() - 1)
-    words = np.ndarray(len(raw) - width + 1, f"<u{width}", raw.data, strides=(1,))
+    words: Numbers = np.ndarray(len(raw) - width + 1, f"<u{width}", raw.data, strides=(1,))
     return all(
         (words[at:][starts] == int.from_bytes(part[at : at + width], "little")).all()
         for at in [*range(0, len(part) - width, width), len(part) - width]

@@ -12,10 +12,13 @@ from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import say
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.loader import load_rules
+from oncewatch.rules.model import refuse_shares
 
 
 def replay(settings: Settings) -> None:
     rules = load_rules(settings.rules)
+    if not settings.inventory:
+        refuse_shares(rules)
     with ExitStack() as stack:
         out = settings.out
         if not isinstance(out, Path):

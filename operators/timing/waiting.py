@@ -67,7 +67,7 @@ class Waiting:
         own, different = numbered(keys)
         places = pc.index_in(self.rows.texts.take(data["key"]), different).fill_null(len(different))
         rows, times = Timeline(places.to_numpy(), data["time"]).first_from(own, firsts)
-        return np.append(data["arrival"], -FOREVER)[np.where(times <= lasts, rows, -1)]
+        return np.append(data["arrival"], -FOREVER).take(np.where(times <= lasts, rows, -1))
 
     def median_time(self) -> int:
         return int(np.partition(self.rows.data["time"], self.size // 2)[self.size // 2])

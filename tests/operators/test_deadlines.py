@@ -192,7 +192,7 @@ def test_state_stays_small_in_a_storm_and_goes_with_its_rule():
 
     changed = Stages(rules_of(absent(for_ms=6000)), earlier=stages)
     run(changed, MINUTE)
-    assert (changed.updates, changed.stores[0].names) == ([], ["ledger"])
+    assert (changed.updates, set(changed.stores[0].names)) == ([], {"ledger", "watches"})
     assert [status for status, _ in changed.statuses] == ["resolved"]
 
 

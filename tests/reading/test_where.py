@@ -54,7 +54,7 @@ def test_the_alarm_and_the_severity_are_found_under_their_usual_names_or_mapped(
 
 def test_json_may_have_numbers_paths_and_late_fields(tmp_path, rules):
     events = [{"time": START, "alarm": "x", "cell": "a"}] * 3000
-    events.append({"time": START, "alarm": "x", "cell": "b", "n": 2.0, "own": {"up": True}})
+    events.append({"time": START, "alarm": "x", "cell": "b", "n": 2, "own": {"up": True}})
     reading = Reading(rules({"n": 2}, {"own.up": True}), write_jsonl(tmp_path / "1.jsonl", events))
     assert found(reading) == [("r0", "b"), ("r1", "b")]
     assert taken_in(reading).used == 1

@@ -13,25 +13,28 @@ from tests.support.runs import oncewatch, records, write_csv, write_rules
 
 pytestmark = pytest.mark.jvm
 
-DOWN = {"per": [], "at_least": 3, "count": "locations", "until": [{"cleared": "0"}]}
+CLEAR = {"cleared": list(map(str, range(24)))}
+DOWN = {"per": [], "at_least": 5, "count": "locations", "until": [CLEAR]}
 RULES = [
-    {"name": "stays", "sequence": ["0"], "not_followed_by": {"cleared": "0", "for": "600s"}},
-    {"name": "down", "sequence": ["0"], "incident": DOWN},
+    {"name": "stays", "sequence": [{}], "not_followed_by": CLEAR | {"for": "600s"}},
+    {"name": "down", "sequence": [{}], "incident": DOWN},
 ]
 
 
 @pytest.mark.parametrize("parallelism", [1, 2])
 def test_the_microwave_log(tmp_path, parallelism):
-    rows, by_device = [], defaultdict(list)
+    """Each row is a raise and a clear, most often in the same second."""
+    rows, by_place = [], defaultdict(list)
     for row in csv.DictReader(shared("data/microwave/Alarm.csv").read_text().splitlines()):
         for column, severity in (("start_timestamp", "major"), ("end_timestamp", "cleared")):
             rows.append((int(row[column]), row["alarm_id"], row["device_id"], severity))
     end = sorted(rows)[len(rows) * 9 // 10][0]
     rows = [row for row in rows if row[0] <= end]
     for time, name, device, severity in sorted(rows):
-        if name == "0":
-            by_device[device].append({"time": time, "alarm": name, "severity": severity})
-    rules = write_rules(tmp_path / "rules.yaml", *(rule | {"by": "device"} for rule in RULES))
+        by_place[device, name].append({"time": time, "alarm": name, "severity": severity})
+    rules = write_rules(
+        tmp_path / "rules.yaml", *(rule | {"by": ["device", "alarm"]} for rule in RULES)
+    )
     alarms, out = (
         write_csv(tmp_path / "log.csv", "time,alarm,device,severity", rows),
         tmp_path / "out",
@@ -40,12 +43,12 @@ def test_the_microwave_log(tmp_path, parallelism):
     oncewatch("run", "--rules", rules, "--input", alarms, "--out", out, *flags)
 
     deadlines, steps = [], defaultdict(int)
-    for device, events in by_device.items():
+    for place, events in by_place.items():
         raises = sorted({e["time"] for e in events if e["severity"] == "major"})
         clears, free_from = [e["time"] for e in events if e["severity"] == "cleared"], 0
         for time in raises:
             if time >= free_from and not any(time <= clear <= time + 600 for clear in clears):
-                deadlines.append((device, time + 600))
+                deadlines.append((place, time + 600))
                 free_from = time + 601
         covered = -1
         for start, stop in standing(DOWN, raises, events):
@@ -54,10 +57,10 @@ def test_the_microwave_log(tmp_path, parallelism):
     changes, value = [], 0
     for time in sorted(time for time in steps if time <= end):
         before, value = value, value + steps[time]
-        changes += [(1000 * time, value)] if (before >= 3) != (value >= 3) else []
+        changes += [(1000 * time, value)] if (before >= 5) != (value >= 5) else []
 
     stays = [u for u in records(out, "frequencies") if u["rule"] == "stays"]
-    found = sorted((u["location"]["device"], milliseconds(u["end"]) // 1000) for u in stays)
+    found = sorted((tuple(u["location"].values()), milliseconds(u["end"]) // 1000) for u in stays)
     assert found == sorted(pair for pair in deadlines if pair[1] <= end)
     assert (
         sorted((milliseconds(r["time"]), r["value"]) for r in records(out, "incidents")) == changes
@@ -74,5 +77,8 @@ def test_the_summary_counts_the_deadlines_that_were_not_reached(tmp_path):
     alarms = write_csv(tmp_path / "log.csv", "time,alarm,device", rows)
     flags = ["--input", alarms, "--out", tmp_path / "out", "--parallelism", "2"]
     text = oncewatch("run", "--rules", rules, *flags)
-    assert "stays: 6 pending" in text and "ends nothing: the input never has a clear" in text
+    assert (
+        "stays: 6 pending" in text
+        and "ends nothing: the input never has an event that fits '0 (cleared)" in text
+    )
     assert len(records(tmp_path / "out", "frequencies")) == 4

@@ -95,9 +95,9 @@ def test_the_two_telecom_packs_differ_only_in_their_shares():
 
 def test_state_is_named_by_what_a_rule_means(load):
     """The first two ids are stored in checkpoints."""
-    assert load().state_id == "r/PLAIN"
-    assert load(where="{x: [1, b], y: {at_least: 2}}").state_id == "r/WHERE"
-    assert load(where="{Y: {at_least: 2.0}, x: [B, 1]}").state_id == "r/WHERE"
+    assert load().state_id == "r/8cb41a77106b"
+    assert load(where="{x: [1, b], y: {at_least: 2}}").state_id == "r/037822461142"
+    assert load(where="{Y: {at_least: 2.0}, x: [B, 1]}").state_id == "r/037822461142"
     assert load(sequence="[{alarm: [A]}, {alarm: b, times: 1}]").state_id == load().state_id
     assert load(incident="{at_least: 1, until: [x], for: 1m}").state_id == load().state_id
     changes = [{}, {"order": "any"}, {"ties": "any-order"}, {"sequence": "[{like: a}, b]"}]

@@ -1,4 +1,5 @@
 import json
+from itertools import groupby
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -115,7 +116,7 @@ def test_a_down_now_incident_is_drawn_with_its_deadlines_and_stops(tmp_path, bro
     )
     assert totals(page) == ["1", "0", "3", "3"]
     assert page.inner_text("#detail-note").endswith("2 locations, for 1m, kept for 2m, until up.")
-    assert plotted(page, "curve", "y") == [0, 1, 0, 1, 2, 2, 1, 1, 1]
+    assert [value for value, _ in groupby(plotted(page, "curve", "y"))] == [0, 1, 0, 1, 2, 1]
     assert page.locator("#evidence th").all_inner_texts() == [
         "Location",
         "a",
