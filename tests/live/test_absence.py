@@ -2,13 +2,16 @@
 
 import json
 import re
+import shutil
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
 from tests.support.outages import alarm
-from tests.support.runs import kill_tree, write_rules
+from tests.support.runs import Reading, canonical, kill_tree, records, write_rules
+from tests.support.streams import settles
 
 pytestmark = pytest.mark.jvm
 
@@ -62,3 +65,26 @@ def test_only_the_silent_device_pages_through_an_outage_a_kill_and_a_rule_change
     job.wait(lambda: len(broker.records(topic, "frequencies")) == 3)
     counts = [(u["location"]["cell"], u["count"]) for u in broker.records(topic, "frequencies")]
     assert counts == [("dead", 1), ("dead", 2), ("alive", 1)]
+
+
+def test_state_format_4_restores(start, tmp_path):
+    """The fixture has counted 1.csv, and the alarms of 2.csv still wait.
+
+    Some deadlines have passed and some not, occurrences stand, and a `for` is running.
+    """
+    fixture = Path(__file__).parent / "format-4"
+    shutil.copytree(fixture / "state", tmp_path / "state")
+    (tmp_path / "in").mkdir()
+    shutil.copy(fixture / "3.csv", tmp_path / "in")
+    flags = ["--rules", fixture / "rules.yaml", "--input", tmp_path / "in", "--follow"]
+    job = start(*flags, "--out", tmp_path / "out", "--max-delay", "1s", "--parallelism", "2")
+    outcome = Reading(fixture / "rules.yaml", *sorted(fixture.glob("*.csv"))).outcome()
+    expected = {
+        name: canonical(getattr(outcome, name)) for name in ("frequencies", "incidents", "stops")
+    }
+    assert all(0 < len(records(fixture / "out", name)) < len(expected[name]) for name in expected)
+    settles(
+        lambda name: records(fixture / "out", name) + records(tmp_path / "out", name),
+        expected,
+        job.wait,
+    )
