@@ -40,8 +40,10 @@ class Updates(_Lines):
         """Take each occurrence's index into `rules`, and its location's key."""
         heads = pa.array([f'{{"rule": {to_json(rule.name)}, "location": ' for rule in rules])
         start, end, listed = _times(found.times)
-        if any(rule.episode.order == "any" or rule.episode.not_followed_by for rule in rules):
-            start, end, _ = _times(np.stack([found.times.min(axis=1), found.lasts["time"]], 1))
+        if any(rule.episode.order == "any" for rule in rules):
+            start = next(_times(found.times.min(axis=1, keepdims=True)))
+        if (found.lasts["time"] != found.times[:, -1]).any():
+            end = next(_times(found.lasts["time"][:, None]))
         lines = pc.binary_join_element_wise(
             *(heads.take(numbers), _locations(rules, numbers, keys)),
             *(', "count": ', pa.array(found.counts).cast(pa.string())),

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
@@ -68,10 +68,13 @@ def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule |
         document.parsed(fields["within"], "'within'", parse_window) if "within" in fields else 0
     )
     unless = read_steps(document, fields.get("unless"), "'unless'")
-    frequency, ties, order = (
-        document.parsed(fields.get(key), repr(key), one_of(*get_args(kind)))
-        for key, kind in (("frequency", Frequency), ("ties", Ties), ("order", Order))
-    )
+
+    def choice(key: str, kind: object, default: str) -> Any:
+        return document.parsed(fields.get(key), repr(key), one_of(*get_args(kind))) or default
+
+    frequency = choice("frequency", Frequency, "non-overlapped")
+    order = choice("order", Order, "listed")
+    ties = choice("ties", Ties, "any-order" if order == "any" else "strict")
     before, after = (read_absence(document, fields.get(key), repr(key)) for key in _ABSENCES)
     if order == "any":
         _refuse_what_needs_an_order(document, fields, ties)
@@ -79,8 +82,6 @@ def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule |
     incident = read_threshold(document, fields["incident"], by) if "incident" in fields else None
     if len(document.problems) > known_problems:
         return None
-    ties = ties or ("any-order" if order == "any" else "strict")
-    frequency, order = frequency or "non-overlapped", order or "listed"
     episode = Episode(sequence, within_ms, frequency, ties, unless, order, before, after)
     return Rule(name, episode, by, incident)
 

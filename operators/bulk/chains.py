@@ -13,6 +13,7 @@ from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of, offset
 from oncewatch.operators.bulk.occmaps import FlatOccMaps
 from oncewatch.operators.occmap import Matcher
 from oncewatch.operators.once import Once
+from oncewatch.operators.once_plus import OncePlus
 from oncewatch.operators.routing import Routed
 
 _MAX_STEPS = 12
@@ -24,7 +25,13 @@ def can_trace(matcher: Matcher[Any]) -> bool:
     steps = matcher.steps
     is_plain = matcher.strict or (len(set(steps)) == len(steps) and not matcher.shares_events)
     is_plain &= not matcher.is_guarded
-    return isinstance(matcher, Once) and is_plain and len(steps) <= _MAX_STEPS
+    is_known = isinstance(matcher, Once) or _counts_each(matcher)
+    return is_known and is_plain and len(steps) <= _MAX_STEPS
+
+
+def _counts_each(matcher: Matcher[Any]) -> bool:
+    """With one step, each event that fits is a distinct occurrence."""
+    return isinstance(matcher, OncePlus) and len(matcher.steps) == 1
 
 
 class Shape:
@@ -40,6 +47,7 @@ class Shape:
             for symbol in range(len(matcher.fits)):
                 roles[symbol] = matcher.mask(symbol) | matcher.cancels([symbol]) << self.length
         self.restarts = np.array([isinstance(m, Once) and m.restarts for m in matchers])
+        self.counts_each = np.array(list(map(_counts_each, matchers)))
 
 
 class Chains:
@@ -49,6 +57,7 @@ class Chains:
         self._length, self._times, self._edges = shape.length, routed.times, routed.edges
         self._within_ms = shape.within_ms[routed.rules - shape.first]
         self._restarts = shape.restarts[routed.rules - shape.first]
+        self._counts_each = shape.counts_each[routed.rules - shape.first]
         self._strands = owners(np.diff(routed.edges))
         self._roles = shape.roles[routed.rules[self._strands] - shape.first, routed.symbols]
         self._latest = [_latest(self._roles >> step & 1) for step in range(shape.length + 1)]
@@ -73,7 +82,8 @@ class Chains:
         valid &= times[:, 0] >= self._last_cancel(strands, self._instant_starts[lasts])
         chosen = np.flatnonzero(valid)
         stops = self._instant_stops[lasts]
-        overlapping = chosen[changes(stops[chosen]) & ~self._restarts[strands[chosen]]]
+        is_own = changes(stops[chosen]) | self._counts_each[strands[chosen]]
+        overlapping = chosen[is_own & ~self._restarts[strands[chosen]]]
         chosen = chosen[self._restarts[strands[chosen]]]
         chosen = chosen[_greedy(starts[chosen], stops[chosen])]
         self._counted_to[strands[chosen]] = times[chosen, -1]

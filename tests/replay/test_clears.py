@@ -2,7 +2,7 @@
 
 import csv
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pytest
 
@@ -14,9 +14,9 @@ from tests.support.runs import oncewatch, records, write_csv, write_rules
 pytestmark = pytest.mark.jvm
 
 CLEAR = {"cleared": list(map(str, range(24)))}
-DOWN = {"per": [], "at_least": 5, "count": "locations", "until": [CLEAR]}
+DOWN = {"per": "device", "at_least": 1, "count": "locations", "until": [CLEAR]}
 RULES = [
-    {"name": "stays", "sequence": [{}], "not_followed_by": CLEAR | {"for": "600s"}},
+    {"name": "stays", "sequence": [{}], "not_followed_by": CLEAR | {"for": "10s"}},
     {"name": "down", "sequence": [{}], "incident": DOWN},
 ]
 
@@ -28,8 +28,7 @@ def test_the_microwave_log(tmp_path, parallelism):
     for row in csv.DictReader(shared("data/microwave/Alarm.csv").read_text().splitlines()):
         for column, severity in (("start_timestamp", "major"), ("end_timestamp", "cleared")):
             rows.append((int(row[column]), row["alarm_id"], row["device_id"], severity))
-    end = sorted(rows)[len(rows) * 9 // 10][0]
-    rows = [row for row in rows if row[0] <= end]
+    end = max(rows)[0]
     for time, name, device, severity in sorted(rows):
         by_place[device, name].append({"time": time, "alarm": name, "severity": severity})
     rules = write_rules(
@@ -42,32 +41,33 @@ def test_the_microwave_log(tmp_path, parallelism):
     flags = ["--time-unit", "s", "--parallelism", parallelism]
     oncewatch("run", "--rules", rules, "--input", alarms, "--out", out, *flags)
 
-    deadlines, steps = [], defaultdict(int)
+    deadlines, steps = [], defaultdict(Counter)
     for place, events in by_place.items():
         raises = sorted({e["time"] for e in events if e["severity"] == "major"})
         clears, free_from = [e["time"] for e in events if e["severity"] == "cleared"], 0
         for time in raises:
-            if time >= free_from and not any(time <= clear <= time + 600 for clear in clears):
-                deadlines.append((place, time + 600))
-                free_from = time + 601
+            if time >= free_from and not any(time <= clear <= time + 10 for clear in clears):
+                deadlines.append((place, time + 10))
+                free_from = time + 11
         covered = -1
         for start, stop in standing(DOWN, raises, events):
             if stop > (start := max(start, covered)):
-                steps[start], steps[stop], covered = steps[start] + 1, steps[stop] - 1, stop
-    changes, value = [], 0
-    for time in sorted(time for time in steps if time <= end):
-        before, value = value, value + steps[time]
-        changes += [(1000 * time, value)] if (before >= 5) != (value >= 5) else []
+                steps[place[0]].update({start: 1, stop: -1})
+                covered = stop
+    changes = []
+    for own in steps.values():
+        value = 0
+        for time in sorted(time for time in own if time <= end):
+            before, value = value, value + own[time]
+            changes += [(1000 * time, value)] if bool(before) != bool(value) else []
 
     stays = [u for u in records(out, "frequencies") if u["rule"] == "stays"]
     found = sorted((tuple(u["location"].values()), milliseconds(u["end"]) // 1000) for u in stays)
     assert found == sorted(pair for pair in deadlines if pair[1] <= end)
-    assert (
-        sorted((milliseconds(r["time"]), r["value"]) for r in records(out, "incidents")) == changes
-    )
+    incidents = [(milliseconds(r["time"]), r["value"]) for r in records(out, "incidents")]
+    assert sorted(incidents) == sorted(changes)
     summary = json.loads((out / "summary.json").read_text())
     assert summary["rules"]["stays"]["pending"] == len(deadlines) - len(found)
-    print(len(rows), len(found), len(deadlines), len(changes), len(records(out, "stops")))
     assert min(len(found), len(changes)) > 20
 
 
