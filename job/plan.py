@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from oncewatch.job.reading.columns import ROLES
+from oncewatch.job.reading.events.columns import ROLES
+from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.inventory import load_inventory
-from oncewatch.job.reading.places import Locator
 from oncewatch.job.settings import Settings
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import Inventory, describe

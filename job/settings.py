@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
 from oncewatch.job.config import REPEATABLE, read_config
+from oncewatch.job.reading.formats.standards import PRESETS
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.presets import PRESETS
 from oncewatch.operators.occmap import MAX_PENDING
 from oncewatch.rules.document import one_of
 from oncewatch.rules.durations import parse_duration

@@ -17,7 +17,7 @@ from oncewatch.job.live.state.locks import held_by_command, in_use
 from oncewatch.job.live.state.manifest import Manifest
 from oncewatch.job.live.state.snapshots import Snapshot
 from oncewatch.job.plan import Plan, load_plan
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.runtime.cluster import is_running
 from oncewatch.job.runtime.environment import application_job, create_environment

@@ -12,8 +12,8 @@ from pyflink.datastream import RuntimeContext
 from oncewatch.job.live.reports import SkewReports, WaitReports
 from oncewatch.job.live.state.locks import held_by_job
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.batches import join, pack
-from oncewatch.job.reading.decoder import combine
+from oncewatch.job.reading.events.batches import join, pack
+from oncewatch.job.reading.events.decoder import combine
 from oncewatch.job.reading.files import Piece
 from oncewatch.operators.flink.outputs import Metrics, addressed, key_groups, logger, task_of
 from oncewatch.operators.records import Reject

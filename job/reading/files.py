@@ -7,15 +7,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from oncewatch.job.reading.columns import ColumnChooser, Layout, missing_column
-from oncewatch.job.reading.containers import open_table
-from oncewatch.job.reading.decoder import Decoded, Decoder
-from oncewatch.job.reading.jsonfile import JsonTable
+from oncewatch.job.reading.events.columns import ColumnChooser, Layout, missing_column
+from oncewatch.job.reading.events.decoder import Decoded, Decoder
+from oncewatch.job.reading.events.places import Locator
+from oncewatch.job.reading.events.timecolumn import TimeReader
+from oncewatch.job.reading.events.timeforms import order_shown_by
+from oncewatch.job.reading.formats.cells import coded
+from oncewatch.job.reading.formats.jsonfile import JsonTable
+from oncewatch.job.reading.formats.opening import open_table
+from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.places import Locator
-from oncewatch.job.reading.table import Block, Table, coded
-from oncewatch.job.reading.times import TimeReader
-from oncewatch.job.reading.timetext import order_shown_by
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import quoted
 from oncewatch.rules.selectors import Cleared

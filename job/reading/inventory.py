@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.job.reading.containers import open_table
+from oncewatch.job.reading.formats.cells import trimmed
+from oncewatch.job.reading.formats.headers import IsKnown
+from oncewatch.job.reading.formats.opening import open_table
+from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.rows import IsKnown
-from oncewatch.job.reading.table import Table, trimmed
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import Inventory, Lines, check_inventory
 from oncewatch.rules.model import Rule

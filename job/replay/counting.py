@@ -12,10 +12,10 @@ from typing import Any
 from oncewatch.job import results
 from oncewatch.job.legend import write_legend
 from oncewatch.job.plan import Plan, load_plan
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.events.decoder import Decoder
+from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.files import FileReader
-from oncewatch.job.reading.places import Locator
-from oncewatch.job.replay.intake import Intake
+from oncewatch.job.reading.intake import Intake
 from oncewatch.job.replay.inventory import SpooledInventory
 from oncewatch.job.replay.runs import Runs
 from oncewatch.job.replay.spool import Contents, Spool

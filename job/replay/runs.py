@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.batches import Batch, join
+from oncewatch.job.reading.events.batches import Batch, join
 from oncewatch.operators.events import EVENT, Origin
 from oncewatch.operators.occmap import FOREVER
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oncewatch.job.reading.batches import Batch, pack_level
+from oncewatch.job.reading.events.batches import Batch, pack_level
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.records import Reject
 from oncewatch.operators.rows import Rows

@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from oncewatch.job.replay.intake import Intake
+from oncewatch.job.reading.intake import Intake
 from oncewatch.job.results import part_files, read_records
 from oncewatch.job.terminal import plain, say, show_table, warn
 from oncewatch.operators.records import iso

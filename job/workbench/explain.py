@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 import pyarrow as pa
 
 from oncewatch.job.plan import Plan
+from oncewatch.job.reading.events.timecolumn import TimeReader
+from oncewatch.job.reading.events.timeforms import EPOCH
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.times import TimeReader
-from oncewatch.job.reading.timetext import EPOCH
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text, plain, say, show_table
 from oncewatch.job.workbench.misses import Explanation

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 import yaml
 
 from oncewatch.job.plan import Plan, check_maps
-from oncewatch.job.reading.batches import join
+from oncewatch.job.reading.events.batches import join
+from oncewatch.job.reading.intake import Intake
 from oncewatch.job.reading.inventory import load_inventory
-from oncewatch.job.replay.intake import Intake
 from oncewatch.job.results import make_folder
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter, say, show_table

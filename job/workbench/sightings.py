@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.decoder import Decoded
-from oncewatch.job.reading.table import trimmed
-from oncewatch.job.replay.intake import Intake
+from oncewatch.job.reading.events.decoder import Decoded
+from oncewatch.job.reading.formats.cells import trimmed
+from oncewatch.job.reading.intake import Intake
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text
 from oncewatch.job.workbench.history import read_history

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.batches import Batch, pack
+from oncewatch.job.reading.events.batches import Batch, pack
 from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.group import Incident

@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.columns import Layout
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.events.columns import Layout
+from oncewatch.job.reading.events.decoder import Decoder
+from oncewatch.job.reading.events.timecolumn import TimeReader
+from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.table import Block
-from oncewatch.job.reading.times import TimeReader
 from oncewatch.job.terminal import place_text, plain
 from oncewatch.job.workbench.cases import Case, Expected, Suite
 from oncewatch.job.workbench.simulate import Outcome, simulate

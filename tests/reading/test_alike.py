@@ -9,10 +9,10 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oncewatch.job.reading.jsonrecords import JsonReader
-from oncewatch.job.reading.places import Locator
-from oncewatch.job.reading.table import texts
-from oncewatch.job.reading.template import Template
+from oncewatch.job.reading.events.places import Locator
+from oncewatch.job.reading.formats.cells import texts
+from oncewatch.job.reading.formats.jsonrecords import JsonReader
+from oncewatch.job.reading.formats.template import Template
 from oncewatch.operators.events import Origin
 from oncewatch.rules import index
 from oncewatch.rules.inventory import Inventory, Lines

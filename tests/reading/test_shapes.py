@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from oncewatch.job.reading import text
+from oncewatch.job.reading.formats import text
 from oncewatch.rules import UsageError
 from tests.support.runs import Reading, write_csv, write_rules
 from tests.support.shapes import HEADER, T, pair, rejected, sites

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from oncewatch.job.reading.batches import join
-from oncewatch.job.replay.intake import Intake
+from oncewatch.job.reading.events.batches import join
+from oncewatch.job.reading.intake import Intake
 from oncewatch.job.replay.runs import Runs
 from oncewatch.job.terminal import meter
 from oncewatch.rules import UsageError

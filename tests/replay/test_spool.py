@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from oncewatch.job.reading.batches import Batch
+from oncewatch.job.reading.events.batches import Batch
 from oncewatch.job.replay import spool
 from oncewatch.job.replay.runs import Runs
 from oncewatch.operators.events import EVENT, Origin

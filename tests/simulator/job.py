@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.batches import Batch, pack
+from oncewatch.job.reading.events.batches import Batch, pack
 from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.events import EVENT, OFFSET_BITS, Origin, digest
 from oncewatch.operators.frequencies import Updates

@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 
-from oncewatch.job.reading.batches import join, pack
+from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Shipment

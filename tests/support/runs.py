@@ -14,8 +14,8 @@ import psutil
 
 from oncewatch.job.inputs import find_files
 from oncewatch.job.plan import load_plan
-from oncewatch.job.reading.batches import join
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.events.batches import join
+from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.results import read_records
 from oncewatch.job.settings import load_settings

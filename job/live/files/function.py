@@ -15,7 +15,7 @@ from oncewatch.job.live.files.listing import Listing
 from oncewatch.job.live.files.marks import Mark, Marks
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.settings import Settings
 from oncewatch.operators import codec

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from oncewatch.job.live.topics.blocks import Messages
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.columns import GIVEN_TIME, ColumnChooser, Layout
-from oncewatch.job.reading.decoder import Decoder
+from oncewatch.job.reading.events.columns import GIVEN_TIME, ColumnChooser, Layout
+from oncewatch.job.reading.events.decoder import Decoder
+from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.files import Piece
-from oncewatch.job.reading.jsonrecords import JsonReader
+from oncewatch.job.reading.formats.jsonrecords import JsonReader
+from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.table import Block
-from oncewatch.job.reading.times import TimeReader
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError

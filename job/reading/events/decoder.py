@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.batches import Batch
-from oncewatch.job.reading.columns import Layout
+from oncewatch.job.reading.events.batches import Batch
+from oncewatch.job.reading.events.columns import Layout
+from oncewatch.job.reading.events.places import Locator, Places
+from oncewatch.job.reading.events.selecting import Fits, Selecting
+from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
+from oncewatch.job.reading.formats.cells import coded, encoded, texts, trimmed
+from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
-from oncewatch.job.reading.places import Locator, Places
-from oncewatch.job.reading.selecting import Fits, Selecting
-from oncewatch.job.reading.table import Block, coded, encoded, texts, trimmed
-from oncewatch.job.reading.times import Milliseconds, TimeReader
 from oncewatch.operators.events import EVENT, Origin, digest
 from oncewatch.operators.records import Reject
 from oncewatch.rules.keys import numbered, strings

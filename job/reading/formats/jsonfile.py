@@ -8,7 +8,8 @@ from itertools import chain, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.jsonrecords import (
+from oncewatch.job.reading.formats.headers import IsKnown
+from oncewatch.job.reading.formats.jsonrecords import (
     DECODER,
     TOO_DEEP,
     BadRecordError,
@@ -16,10 +17,9 @@ from oncewatch.job.reading.jsonrecords import (
     flatten,
     parse_records,
 )
+from oncewatch.job.reading.formats.table import Block, Table
+from oncewatch.job.reading.formats.text import Text
 from oncewatch.job.reading.options import MAX_LINE_BYTES, MAX_RECORD_BYTES
-from oncewatch.job.reading.rows import IsKnown
-from oncewatch.job.reading.table import Block, Table
-from oncewatch.job.reading.text import Text
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold
 

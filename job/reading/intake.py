@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from oncewatch.job.reading.decoder import Decoded
+from oncewatch.job.reading.events.decoder import Decoded
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.terminal import Meter
 from oncewatch.operators.events import digest

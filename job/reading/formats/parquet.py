@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.jsonrecords import flatten_table
-from oncewatch.job.reading.table import BLOCK_ROWS, Block, Table, texts
+from oncewatch.job.reading.formats.cells import texts
+from oncewatch.job.reading.formats.jsonrecords import flatten_table
+from oncewatch.job.reading.formats.table import BLOCK_ROWS, Block, Table
 from oncewatch.operators.records import to_json
 from oncewatch.rules.errors import UsageError
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from io import BufferedIOBase
 from pathlib import Path
 
-from oncewatch.job.reading.encodings import detect_encoding
+from oncewatch.job.reading.formats.encodings import detect_encoding
 from oncewatch.job.reading.options import MAX_LINE_BYTES, MAX_RECORD_BYTES
 from oncewatch.rules.document import unicode_encoding
 from oncewatch.rules.errors import UsageError

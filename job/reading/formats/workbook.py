@@ -12,9 +12,16 @@ from pathlib import Path
 
 from python_calamine import CalamineError, CalamineWorkbook
 
+from oncewatch.job.reading.formats.cells import number_text
+from oncewatch.job.reading.formats.headers import (
+    HEAD_ROWS,
+    IsKnown,
+    RowCollector,
+    column_names,
+    find_header,
+)
+from oncewatch.job.reading.formats.table import BLOCK_ROWS, Block, Table
 from oncewatch.job.reading.options import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
-from oncewatch.job.reading.rows import HEAD_ROWS, IsKnown, RowCollector, column_names, find_header
-from oncewatch.job.reading.table import BLOCK_ROWS, Block, Table, number_text
 from oncewatch.operators.events import Origin
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted

@@ -9,10 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from oncewatch.job.reading.formats.headers import (
+    HEAD_ROWS,
+    IsKnown,
+    RowCollector,
+    column_names,
+    find_header,
+)
+from oncewatch.job.reading.formats.table import Block, Table
+from oncewatch.job.reading.formats.text import Text, has_long_line, readable
 from oncewatch.job.reading.options import MAX_RECORD_BYTES, TOO_LONG
-from oncewatch.job.reading.rows import HEAD_ROWS, IsKnown, RowCollector, column_names, find_header
-from oncewatch.job.reading.table import Block, Table
-from oncewatch.job.reading.text import Text, has_long_line, readable
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _CODED = pa.dictionary(pa.int32(), pa.string())

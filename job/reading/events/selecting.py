@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.job.reading.table import encoded
+from oncewatch.job.reading.formats.cells import encoded
 from oncewatch.operators.arrays import Marks, Numbers
 from oncewatch.operators.events import digest
 from oncewatch.rules.fitting import Values, names_fit

@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.json
 from numpy.typing import NDArray
 
+from oncewatch.job.reading.formats.standards import PRESETS, Record
+from oncewatch.job.reading.formats.table import Block
+from oncewatch.job.reading.formats.template import Template
+from oncewatch.job.reading.formats.text import readable
 from oncewatch.job.reading.options import MAX_JSON_DEPTH, MAX_RECORD_BYTES, TOO_LONG
-from oncewatch.job.reading.presets import PRESETS, Record
-from oncewatch.job.reading.table import Block
-from oncewatch.job.reading.template import Template
-from oncewatch.job.reading.text import readable
 from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject, to_json

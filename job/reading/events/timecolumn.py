@@ -11,9 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.table import coded, texts
-from oncewatch.job.reading.timetext import (
+from oncewatch.job.reading.events.timeforms import (
     EARLIEST_MS,
     EPOCH,
     LATEST_MS,
@@ -25,6 +23,8 @@ from oncewatch.job.reading.timetext import (
     UnclearTimeError,
     parse_time,
 )
+from oncewatch.job.reading.formats.cells import coded, texts
+from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.errors import UsageError
 
 Milliseconds = NDArray[np.int64]

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.job.reading.columns import missing_column
+from oncewatch.job.reading.events.columns import missing_column
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
 from oncewatch.operators.arrays import Marks
 from oncewatch.operators.events import digest

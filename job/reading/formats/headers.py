@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.job.reading.columns import is_severity
-from oncewatch.job.reading.table import Block, is_bare
-from oncewatch.job.reading.text import readable
+from oncewatch.job.reading.events.columns import is_severity
+from oncewatch.job.reading.formats.cells import is_bare
+from oncewatch.job.reading.formats.table import Block
+from oncewatch.job.reading.formats.text import readable
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError

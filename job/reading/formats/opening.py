@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-from oncewatch.job.reading.delimited import DelimitedTable
-from oncewatch.job.reading.jsonfile import JsonTable
+from oncewatch.job.reading.formats.delimited import DelimitedTable
+from oncewatch.job.reading.formats.headers import IsKnown
+from oncewatch.job.reading.formats.jsonfile import JsonTable
+from oncewatch.job.reading.formats.table import Table
+from oncewatch.job.reading.formats.text import Text, unpacked
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.rows import IsKnown
-from oncewatch.job.reading.table import Table
-from oncewatch.job.reading.text import Text, unpacked
 from oncewatch.rules.errors import UsageError
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -35,11 +35,11 @@ def open_table(path: Path, options: ReadOptions, is_known: IsKnown) -> Table:
 
     table: Table
     if magic.startswith(b"PAR1\x15"):
-        from oncewatch.job.reading.parquet import ParquetTable
+        from oncewatch.job.reading.formats.parquet import ParquetTable
 
         table = ParquetTable(path)
     elif magic.startswith(_WORKBOOKS):
-        from oncewatch.job.reading.workbook import WorkbookTable
+        from oncewatch.job.reading.formats.workbook import WorkbookTable
 
         table = WorkbookTable(path, options.sheet, is_known)
     else:

@@ -1,0 +1,1 @@
+"""What a sample of a file suggests about how to read it."""

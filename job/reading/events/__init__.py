@@ -1,0 +1,1 @@
+"""From records in named columns to events."""

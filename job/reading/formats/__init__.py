@@ -1,0 +1,1 @@
+"""From a file or a message to records in named columns."""
