@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from oncewatch.operators.arrays import changes
 
 EVENT = np.dtype([("time", "<i8"), ("alarm", "<i8"), ("id", "<i8"), ("position", "<i8")])
-"""`alarm` and `id` are digests, so they outlive a change of rules. An `id` of 0 means none."""
+"""`alarm` and `id` are digests, so they outlive a change of rules. An `id` of 0 means none.
+A record's second event has the bits of its `position` inverted."""
 
 Events = NDArray[Any]
 
@@ -31,6 +32,7 @@ class Origin(NamedTuple):
     is_topic: bool = False
 
     def at(self, position: int) -> str:
+        position = max(position, ~position)
         if not self.is_topic:
             return f"{self.name}:{position}"
         partition, offset = divmod(position, 1 << OFFSET_BITS)

@@ -88,8 +88,10 @@ class IncidentStage(Stage):
             return
         if self._live:
             yield from self._release()
-            self._stream.move_on(progress, self._through - self._timing.jitter_ms)
-            self.present = Present(self._stream.time, self._through)
+            timing = self._timing
+            quiet = min(self._through, progress.settled - timing.delay_ms - timing.hold_ms)
+            self._stream.move_on(progress, quiet - timing.jitter_ms)
+            self.present = Present(self._stream.time, quiet)
         else:
             yield from self._pass_on(self.waiting.take_until(progress.floor - 1))
             self._judged_to = progress.floor

@@ -31,6 +31,8 @@ class Progress(NamedTuple):
     """The number of partitions that `through` speaks for..."""
     total: int = 0
     """...out of so many in the sender's topic."""
+    settled: int = FOREVER
+    """Past this wall time, what an outage held up may have arrived too recently to be judged."""
 
 
 class Sender(NamedTuple):
@@ -97,6 +99,7 @@ class Senders:
             max(times),
             max(walls),
             any(currents),
+            settled=min(word.settled for word in self._heard.values()),
         )
 
     def reach(self, sender: Sender, checkpoint: int) -> bool:

@@ -44,6 +44,8 @@ class _Kept:
     """What comes after its ends was sent after this wall time."""
     is_trusted: bool
     """Whether no sender can have been holding back what belongs before its ends."""
+    is_settled: bool
+    """Whether that has also had the time to be judged."""
 
 
 class Wait(NamedTuple):
@@ -70,6 +72,7 @@ class Coverage:
         self._sent_after = 0
         self.covered = Survey(-FOREVER, -FOREVER, {}, 0)
         """The latest survey that is read to its ends, and that no outage has put in doubt."""
+        self.settled = -FOREVER
 
     def surveyed(self, survey: Survey) -> None:
         if survey.total != self._latest.total:
@@ -84,7 +87,8 @@ class Coverage:
             del self._open[1::2]
         self._grace.hear(survey.asked)
         self._sent_after = max(self._sent_after, self._grace.trusted)
-        self._open.append(_Kept(survey, self._sent_after, self._grace.trusted == survey.asked))
+        is_trusted = self._grace.trusted == survey.asked
+        self._open.append(_Kept(survey, self._sent_after, is_trusted, is_trusted))
 
     def failed(self, subjects: list[str], cause: str, wall: int) -> None:
         self._interrupt()
@@ -160,6 +164,7 @@ class Coverage:
     def _cover(self) -> None:
         if self._last_read and self._last_read.is_trusted:
             self.covered = self._last_read.survey
+            self.settled = self.covered.asked if self._last_read.is_settled else self.settled
 
     def _unread(self, survey: Survey) -> list[int]:
         return [n for n, ends in survey.ends.items() if self._positions.get(n, FOREVER) < ends.high]

@@ -17,7 +17,8 @@ class Grace:
         self._grace_ms = timing.grace_ms
         self._is_interrupted = True
         self._first_resumed_at = self._resumed_at = self._heard_at = -FOREVER
-        self.trusted = -FOREVER
+        self.trusted = self.settled = -FOREVER
+        """The second moves only when the whole wait is over."""
 
     def interrupt(self) -> None:
         if self._heard_at >= self._resumed_at + RESEND_MS:
@@ -33,7 +34,7 @@ class Grace:
             self._resumed_at = wall
         self._is_interrupted, self._heard_at = False, wall
         if wall >= self._resumed_at + self._grace_ms:
-            self.trusted = wall
+            self.trusted = self.settled = wall
 
     @property
     def is_holding(self) -> bool:

@@ -55,7 +55,7 @@ class Placer:
 
     def __init__(self, window: Window, anchor: Anchor | None, timing: Timing) -> None:
         self._window = window
-        self._tolerance_ms = timing.tolerance_ms
+        self._tolerance_ms, self._jitter_ms = timing.tolerance_ms, timing.jitter_ms
         self._slack_ms = min(timing.tolerance_ms, window.over_ms // 2)
         self.anchor = anchor
         window.setbacks = anchor.setbacks if anchor else 0
@@ -76,7 +76,8 @@ class Placer:
         for row in rows:
             own = self._anchored(*row[:6])
             placed = self._place(own, now)
-            if abs(placed - own.placed) > self._tolerance_ms and placed != own.end:
+            is_held_up = placed == own.end < now + window.over_ms
+            if abs(placed - own.placed) > self._tolerance_ms and not is_held_up:
                 yield from window.add(sorted(entries, key=itemgetter(0)))
                 placed = yield from self._realign(placed, own.placed, row[4])
                 entries, now = [], window.now
@@ -119,7 +120,9 @@ class Placer:
         gap = own.end - last.end if own.doubtful and last.doubtful else own.sent - last.sent
         readings = [own.placed, last.placed + gap]
         # A time that looks wrong may be that of an alarm that was held up on its way.
-        if own.end < last.placed + self._window.over_ms < min(readings):
+        is_as_wrong = abs((own.end - own.sent) - (last.end - last.sent)) <= self._jitter_ms
+        is_as_wrong &= own.location == last.location and last.placed != last.end
+        if own.end < last.placed + self._window.over_ms < min(readings) and not is_as_wrong:
             readings.append(own.end)
         # Alarms that come together, and whose own times agree, belong together on any clock.
         if abs(own.seen - last.seen) <= self._tolerance_ms >= abs(own.end - last.end):

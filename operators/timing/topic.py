@@ -51,4 +51,5 @@ class TopicTime:
         covered = self.coverage.covered
         floor = min(map(self._clocks.floor, self.coverage.behind(wall)), default=FOREVER)
         time, current = self._clocks.time, self._clocks.is_current(wall)
-        return Progress(covered.asked, floor, time, wall, current, len(covered.ends), covered.total)
+        partitions, settled = (len(covered.ends), covered.total), self.coverage.settled
+        return Progress(covered.asked, floor, time, wall, current, *partitions, settled)

@@ -1,5 +1,7 @@
 """What a source makes of clocks and of the broker's answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -7,10 +9,13 @@ import pytest
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
+from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.timing.clocks import FolderClocks, TopicClocks
 from oncewatch.operators.timing.coverage import Coverage, Ends, Survey
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.topic import TopicTime
+from oncewatch.rules.model import Episode
+from tests.support.stages import ONCE_IN_100, Stages, rows, rules_of
 
 WALL, HOUR = 1_790_000_000_000, 3_600_000
 
@@ -122,3 +127,40 @@ def test_keys_fall_in_the_groups_that_flink_gives_them():
     assert [group for n in range(7) for group in groups.owned_by(n)] == list(range(240))
     inboxes = pa.array(map(groups.inbox_of, range(7)))
     assert groups.subtasks_of(inboxes).tolist() == list(range(7))
+
+
+def paging():
+    """An incident lasts for 20 s after its last alarm."""
+    threshold = replace(ONCE_IN_100, over_ms=20_000)
+    return Stages(rules_of(Episode(["a"], 0), threshold=threshold), delay=2000)
+
+
+@pytest.mark.parametrize("back_for", range(1, 12))
+def test_an_incident_outlasts_a_broker_that_comes_back_only_for_a_moment(back_for):
+    stages, topic, offset = paging(), TopicTime("t", Timing(2000)), 0
+    held = list(range(10, 100, 10))
+    for second in range(140):
+        wall = WALL + 1000 * second
+        if 15 <= second < 45 or 45 + back_for <= second < 70:
+            topic.coverage.failed(["t"], "away", wall)
+        else:
+            sent = np.array([WALL + 1000 * s for s in held if s <= second][offset:], np.int64)
+            offsets, offset = np.arange(offset, offset + len(sent)), offset + len(sent)
+            topic.coverage.surveyed(Survey(wall, wall, {0: Ends(offset, offset)}, 1))
+            if len(sent):
+                arrival = topic.stamp(offsets, sent, sent, wall).arrival[0]
+                alarms = rows([(time, "a") for time in sent], arrival, clock=Clock.RIGHT)
+                stages.send(Shipment(rows=alarms))
+            topic.coverage.read_to({0: offset})
+        stages.send(Shipment(progress=topic.progress(wall)))
+    assert stages.statuses == [("opened", WALL + 10_000), ("resolved", WALL + 110_000)]
+
+
+def test_a_clock_that_stays_behind_is_not_taken_for_a_held_up_alarm():
+    stages, start = paging(), WALL
+    for gap in (0, 190_000, 300_000):
+        stages.wait(gap)
+        stages.take([(stages.wall - 180_000, "a")], skew=-180_000, clock=Clock.WRONG)
+        stages.wait(5000)
+    opened = [(time - start) // 1000 for status, time in stages.statuses if status == "opened"]
+    assert opened == [0, 195, 500]
