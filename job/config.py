@@ -12,7 +12,7 @@ from oncewatch.rules.document import Document
 
 Parser = Callable[[str], Any]
 
-REPEATABLE = ("input", "map", "clear_when", "alertmanager")
+REPEATABLE = ("input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager")
 _PATHS = ("rules", "input", "out", "inventory", "state", "kafka_jar")
 
 
@@ -25,7 +25,7 @@ def read_config(path: Path, parsers: Mapping[str, Parser]) -> dict[str, Any]:
         name = key.replace("-", "_")
         if name in ("flink", "kafka"):
             values[name] = _passed_through(document, node, key)
-        elif name in ("map", "clear_when") and isinstance(node, MappingNode):
+        elif name in ("map", "clear_when", "pair") and isinstance(node, MappingNode):
             pairs = document.mapping(node, repr(key)).items()
             values[name] = tuple((k, text) for k, v in pairs for text in document.texts(v, repr(k)))
         else:

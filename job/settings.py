@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +12,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from oncewatch.job.config import REPEATABLE, read_config
 from oncewatch.job.reading.formats.standards import PRESETS
-from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
+from oncewatch.job.terminal import warn
 from oncewatch.operators.occmap import MAX_PENDING
 from oncewatch.rules.document import one_of
 from oncewatch.rules.durations import parse_duration
@@ -144,6 +145,39 @@ def _pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def _extraction(text: str) -> tuple[str, str]:
+    from oncewatch.job.reading.formats.extracting import checked, groups_of
+
+    column, _, pattern = text.partition("=")
+    if not (column.strip() and pattern) or "(?" in column:
+        raise ValueError(
+            f"{text[:200]!r} is not of the form COLUMN=PATTERN; a log's column is 'line'"
+        )
+    if not groups_of(pattern := checked(pattern)):
+        raise ValueError("the pattern has no named group, like (?P<alarm>...)")
+    return column.strip(), pattern
+
+
+class _Pattern(NamedTuple):
+    column: str
+    text: str
+
+
+def _clear(text: str) -> tuple[str, str]:
+    column, _, pattern = text.partition("~")
+    if "=" in column or not (column.strip() and pattern):
+        return _pair(text)
+    from oncewatch.job.reading.formats.extracting import checked
+
+    return _Pattern(column.strip(), checked(pattern))
+
+
+def _year(text: str) -> int:
+    if not re.fullmatch(r"(19[7-9]|2[0-9][0-9])[0-9]", text):
+        raise ValueError(f"{text!r} is not a year like 2024")
+    return int(text)
+
+
 def _zone(text: str) -> str:
     try:
         return ZoneInfo(text).key
@@ -192,13 +226,16 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "out": lambda text: _topic(text) if text.startswith("kafka://") else _folder(text),
     "inventory": _path,
     "map": _pair,
-    "time_unit": one_of("s", "ms", "us", "ns"),
+    "time_unit": one_of("s", "ms", "us", "ns", "excel"),
+    "year": _year,
+    "extract": _extraction,
+    "pair": _pair,
     "timezone": _zone,
     "date_order": one_of("dmy", "mdy", "ymd"),
     "encoding": _encoding,
     "sheet": str,
-    "clear_when": _pair,
-    "preset": one_of(*PRESETS),
+    "clear_when": _clear,
+    "preset": one_of(*PRESETS, *LOG_PRESETS),
     "parallelism": _whole_number(MAX_PARALLELISM),
     "overwrite": _boolean,
     "follow": _boolean,
@@ -235,6 +272,8 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
             parsed = [parse(str(text)) for text in (given if name in REPEATABLE else [given])]
         except ValueError as error:
             raise UsageError(f"{flag_of(name)}: {error}") from None
+        if name == "map":
+            _warn_of_repeats(parsed)
         kept = values.get(name, ()) if name == "map" else ()
         values[name] = (*kept, *parsed) if name in REPEATABLE else parsed[0]
     if missing := [flag_of(name) for name in required if not values.get(name)]:
@@ -242,6 +281,24 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
 
     if isinstance(start := values.get("start_from"), datetime) and start.tzinfo is None:
         values["start_from"] = start.replace(tzinfo=ZoneInfo(values.get("timezone", "UTC")))
+    clears = values.pop("clear_when", ())
+    values["clear_when"] = tuple(c for c in clears if not isinstance(c, _Pattern))
+    values["clear_patterns"] = tuple((*c,) for c in clears if isinstance(c, _Pattern))
+    _check_pairs(values.get("pair", ()))
     values["maps"] = {fold(name): column for name, column in values.pop("map", ())}
     reading = {f.name: values.pop(f.name) for f in fields(ReadOptions) if f.name in values}
     return Settings(reading=ReadOptions(**reading), config=config, **values)
+
+
+def _warn_of_repeats(maps: Sequence[tuple[str, str]]) -> None:
+    last = {fold(name): column for name, column in maps}
+    for name, column in maps:
+        if fold(column) != fold(kept := last[fold(name)]):
+            warn(f"--map {name} is given twice; {kept!r} is used, and {column!r} is not")
+
+
+def _check_pairs(pairs: Sequence[tuple[str, str]]) -> None:
+    raises = {fold(clear): fold(raised) for raised, clear in pairs}
+    for raised, clear in pairs:
+        if raises[fold(clear)] != fold(raised) or fold(raised) in raises:
+            raise UsageError(f"--pair {raised}={clear}: a clear ends one alarm, and raises none")

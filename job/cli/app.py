@@ -5,9 +5,10 @@ import os
 import signal
 import sys
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from oncewatch.job.cli import demo, run, workbench
 from oncewatch.job.runtime.errors import RunError
@@ -15,11 +16,39 @@ from oncewatch.job.runtime.host import UNUSED_MODULES
 from oncewatch.job.terminal import say, warn
 from oncewatch.rules.errors import UsageError
 
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Say so if a flag that takes one value is given another."""
+        single = {
+            name
+            for p in self.params
+            if not p.multiple and not getattr(p, "is_flag", 0)
+            for name in p.opts
+        }
+        earlier: dict[str, str] = {}
+        for argument, following in zip(args, [*args[1:], ""], strict=False):
+            name, joined, value = argument.partition("=")
+            value = value if joined else following
+            if name.startswith("--") and name in single:
+                if earlier.get(name, value) != value:
+                    warn(f"{name} is given twice, and takes one value; only the last is used")
+                earlier[name] = value
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo.demo, run.run, run.check, run.fetch_kafka, run.fetch_s3):
-    app.command()(command)
-for tool in (workbench.test, workbench.explain, workbench.mine, workbench.report, workbench.schema):
-    app.command(rich_help_panel="Workbench")(tool)
+    app.command(cls=_Command)(command)
+for tool in (
+    workbench.inspect,
+    workbench.test,
+    workbench.explain,
+    workbench.mine,
+    workbench.report,
+    workbench.schema,
+):
+    app.command(cls=_Command, rich_help_panel="Workbench")(tool)
 
 
 def _show_version(wanted: bool) -> None:

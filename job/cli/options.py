@@ -26,17 +26,33 @@ Config = Annotated[str | None, option("FILE", "These settings as YAML; flags win
 Map = Annotated[
     list[str] | None,
     option(
-        "NAME=COLUMN", "Where time, alarm, id, severity or a location is. Repeatable.", _READING
+        "NAME=COLUMN",
+        "Where time, alarm, id, severity, cleared_at or a location is. Repeatable.",
+        _READING,
     ),
 ]
-TimeUnit = Annotated[str | None, option("s|ms|us|ns", "The unit of numeric times.", _READING)]
+TimeUnit = Annotated[str | None, option("s|ms|us|ns|excel", "The unit of numeric times.", _READING)]
 Timezone = Annotated[
     str | None, option("ZONE", "For times without a zone. Default: UTC.", _READING)
 ]
 DateOrder = Annotated[str | None, option("dmy|mdy|ymd", "For dates like 05/03/2024.", _READING)]
 Encoding = Annotated[str | None, option("NAME", "The text encoding, such as gbk.", _READING)]
-Sheet = Annotated[str | None, option("NAME", "The workbook's sheet.", _READING)]
-ClearWhen = Annotated[
-    list[str] | None, option("COLUMN=VALUE", "Marks a record as a clear. Repeatable.", _READING)
+Year = Annotated[
+    str | None, option("YYYY", "That of the first line, if times have none.", _READING)
 ]
-Preset = Annotated[str | None, option("tmf642|ves|rfc8632", "A standard's JSON.", _READING)]
+Sheet = Annotated[list[str] | None, option("NAME", "A workbook's sheet. Repeatable.", _READING)]
+Extract = Annotated[
+    list[str] | None,
+    option("COLUMN=PATTERN", "Its named groups become columns. Repeatable.", _READING),
+]
+Pair = Annotated[
+    list[str] | None, option("RAISE=CLEAR", "Two names of one alarm. Repeatable.", _READING)
+]
+ClearWhen = Annotated[
+    list[str] | None,
+    option("COLUMN=VALUE", "Marks a clear, as does COLUMN~PATTERN. Repeatable.", _READING),
+]
+Preset = Annotated[
+    str | None,
+    option("NAME", "syslog, snmptrapd, or a standard's JSON: tmf642, ves, rfc8632.", _READING),
+]

@@ -35,10 +35,15 @@ def run(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     clear_when: options.ClearWhen = None,
+    pair: options.Pair = None,
     preset: options.Preset = None,
+    extract: options.Extract = None,
+    year: options.Year = None,
     follow: Annotated[
         bool,
-        typer.Option("--follow", help="Watch the folder for new files.", rich_help_panel=_LIVE),
+        typer.Option(
+            "--follow", help="Watch the input for new files and lines.", rich_help_panel=_LIVE
+        ),
     ] = False,
     state: Annotated[
         str | None, option("DIR", "Checkpoint to this folder or s3://..., and resume.", _LIVE)

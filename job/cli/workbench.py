@@ -40,6 +40,49 @@ def test(
     raise typer.Exit(1 if failed else 0)
 
 
+def inspect(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="An export, a log or an archive.")],
+    rules: options.Rules = None,
+    inventory: options.Inventory = None,
+    config: options.Config = None,
+    map: options.Map = None,
+    time_unit: options.TimeUnit = None,
+    timezone: options.Timezone = None,
+    date_order: options.DateOrder = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    clear_when: options.ClearWhen = None,
+    pair: options.Pair = None,
+    preset: options.Preset = None,
+    extract: options.Extract = None,
+    year: options.Year = None,
+) -> None:
+    """Show what a file holds, and the command that reads it."""
+    from oncewatch.job.inputs import find_files
+    from oncewatch.job.plan import Plan
+    from oncewatch.job.reading.inventory import load_inventory
+    from oncewatch.job.settings import flag_of, load_settings
+    from oncewatch.job.workbench import inspection
+    from oncewatch.rules.loader import load_rules
+
+    settings, plan = load_settings(context.params), None
+    if settings.rules:
+        loaded = load_rules(settings.rules)
+        plan = Plan(loaded, load_inventory(settings.inventory, loaded, settings.reading, False))
+    given = [
+        part
+        for name, values in context.params.items()
+        if values and name != "file"
+        for value in ([values] if isinstance(values, str) else values)
+        for part in (flag_of(name), value)
+    ]
+    first, *others = find_files([str(file)])
+    if others:
+        say(f"Of {len(others) + 1:,} files, this is the first.")
+    inspection.inspect(first, settings.reading, plan, ["--input", str(file), *given])
+
+
 def explain(
     context: typer.Context,
     rules: options.Rules = None,
@@ -59,7 +102,10 @@ def explain(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     clear_when: options.ClearWhen = None,
+    pair: options.Pair = None,
     preset: options.Preset = None,
+    extract: options.Extract = None,
+    year: options.Year = None,
 ) -> None:
     """Show one rule at one location: its alarms, its occurrences and its near misses."""
     from oncewatch.job.plan import Plan, check_maps
@@ -103,7 +149,10 @@ def mine(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     clear_when: options.ClearWhen = None,
+    pair: options.Pair = None,
     preset: options.Preset = None,
+    extract: options.Extract = None,
+    year: options.Year = None,
 ) -> None:
     """Discover episodes in an alarm history, and write them as a rule file."""
     from dataclasses import replace

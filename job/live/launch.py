@@ -16,7 +16,9 @@ from oncewatch.job.live.state.folder import FOLDER_OPTIONS, StateFolder, folder_
 from oncewatch.job.live.state.locks import held_by_command, in_use
 from oncewatch.job.live.state.manifest import Manifest
 from oncewatch.job.live.state.snapshots import Snapshot
+from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan, load_plan
+from oncewatch.job.reading.advice.errors import advised
 from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.runtime.cluster import is_running
@@ -48,6 +50,9 @@ def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
         load_file_systems(settings.flink)
     manifest = Manifest.of(settings, plan.rules)
     state = _claim_state(settings, manifest, stack)
+    for topic in settings.topics[:1]:
+        # A column that no line can have is an error here, and would be a restart loop there.
+        MessageDecoder(topic.name, plan, settings.reading, settings.time_from)
     snapshot = _resume(state, settings, manifest) if state else None
     fresh = snapshot is None and not LAUNCHED_BY_FLINK
     if fresh:
@@ -141,11 +146,11 @@ def _check_first_file(settings: Settings, plan: Plan) -> None:
     """A mistake in the flags should stop the command, not send every file to rejects."""
     files = [path for given in settings.paths for path in list_files(given, own_files(settings))]
     locator = plan.locator()
-    reader = FileReader(files, settings.reading, locator, Decoder(locator))
+    reader = FileReader(files, settings.reading, locator, Decoder(locator), live=True)
     errors = []
     for path in files[:3]:
         try:
-            next(reader.read(path), None)
+            next(advised(reader, path), None)
         except UsageError as error:
             errors.append(error)
     if errors and len(errors) == len(files[:3]):

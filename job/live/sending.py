@@ -80,9 +80,7 @@ class Sending:
         starts = accumulate((len(piece.decoded.rows) for piece in pieces), initial=0)
         for piece, start in zip(pieces, starts, strict=False):
             rows = piece.decoded.rows
-            is_used = np.zeros(len(piece.block.positions), bool)
-            is_used[piece.decoded.used] = True
-            used.append(start + np.flatnonzero(is_used[rows]))
+            used.append(start + np.flatnonzero(piece.decoded.used))
             off = np.flatnonzero(stamps.clock[start : start + len(rows)] >= Clock.DOUBTFUL)
             if len(off := off[-_NAMED_ROWS:]):
                 skews = stamps.skew[start + off].tolist()
@@ -103,7 +101,7 @@ class Sending:
 def _devices(piece: Piece, rows: Any) -> list[str]:
     """Name each row's device by its location, and any column that looks like a device's."""
     names = dict.fromkeys([*piece.layout.locations.values(), *piece.layout.devices])
-    numbers, columns = combine([piece.block.columns[name] for name in names], rows)
+    numbers, columns = combine([piece.decoded.block.columns[name] for name in names], rows)
     devices = list(zip(*map(strings, columns), strict=True)) or [()]
     named = [", ".join(filter(None, values))[:200] or "unnamed" for values in devices]
     return [named[number] for number in numbers.tolist()]

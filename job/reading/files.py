@@ -2,21 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
+from oncewatch.job.reading.advice.clears import history_doubt, state_doubts
+from oncewatch.job.reading.advice.sample import sample_of
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, missing_column
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
 from oncewatch.job.reading.events.places import Locator
-from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.events.timeforms import order_shown_by
 from oncewatch.job.reading.formats.cells import coded
-from oncewatch.job.reading.formats.jsonfile import JsonTable
-from oncewatch.job.reading.formats.opening import open_table
+from oncewatch.job.reading.formats.opening import open_tables
+from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.tables import TableReading
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import quoted
 from oncewatch.rules.selectors import Cleared
@@ -28,14 +31,19 @@ _SHIFTS = {
 }
 
 
+_TABLE_BITS = 40
+_SURVEYED_ALIKE = 3
+
+
 @dataclass
 class Piece:
-    """A decoded block, with what it was decoded from."""
+    """A decoded block. `position` is its last record's, with the number of its table above."""
 
     decoded: Decoded
-    block: Block
     layout: Layout
-    bytes_read: int
+    position: int = 0
+    share: float = 0
+    """How much of its file has been read, if that is known."""
 
 
 class FileReader:
@@ -50,8 +58,8 @@ class FileReader:
         live: bool = False,
     ) -> None:
         self.paths = paths
-        self._options = options
-        self._locator = locator
+        self.options = options
+        self.locator = locator
         self._decoder = decoder
         self._chooser = ColumnChooser(options, locator.columns, locator.fields, live)
         self._live = live
@@ -60,6 +68,10 @@ class FileReader:
         self._zoned_headers: set[str] = set()
         self._saw_clear = False
         self._columns: dict[str, None] = {}
+        self._surveyed = Counter[tuple[str, ...]]()
+        self._of_states: dict[str, str] = {}
+        self._of_histories: dict[str, str] = {}
+        self.remarks = Counter[str]()
         self.date_order: str | None = None
         """The order that the dates last showed."""
         self.choices: dict[str, list[str]] = {}
@@ -70,36 +82,55 @@ class FileReader:
 
         Raises a UsageError that names the file if it cannot be read without guessing.
         """
-        table = open_table(path, self._options, self._chooser.is_known)
-        if not table.columns:
+        number = -1
+        for number, table in enumerate(self.tables(path)):
+            name, first = table.source.name, number << _TABLE_BITS
+            if not table.columns:
+                self.choices.setdefault("empty", []).append(name)
+                continue
+            with _naming(name):
+                reading = self.start(path, table)
+                size = table.source.path.stat().st_size if table.source.path == path else 0
+                for block in table.blocks(reading.wanted):
+                    piece = self.decode(reading, block, max(0, after - first))
+                    piece.position += first
+                    piece.share = table.bytes_read() / size if size else 0
+                    yield piece
+            self.choices.setdefault(reading.describe(), []).append(name)
+            self._shifts += reading.times.shifts
+            self._zoned_headers.update(filter(_OFFSET.search, reading.layout.time))
+        if number < 0:
             self.choices.setdefault("empty", []).append(str(path))
-            return
-        with _naming(path):
-            layout = self._layout(table)
-            self._columns |= dict.fromkeys(table.columns)
-            for name in self._locator.fields:
-                if name in layout.fields or self._locator.supplies(layout.locations, name):
-                    self._decoder.unseen.discard(name)
-            times = TimeReader(self._options, lambda: self._date_order(path), self._live)
-            used = self._sparse(table) or layout
-            for whole in table.blocks(used.wanted):
-                block = whole.after(after) if after else whole
-                decoded = self._decoder.decode(block, table.origin, used, times)
-                self._saw_clear |= any(isinstance(a, Cleared) for a in decoded.alarms.values())
-                yield Piece(decoded, block, used, table.bytes_read())
-        order = f", dates in the order {times.found_order}" if times.found_order else ""
-        self.choices.setdefault(f"{table.describe()}; {layout.describe()}{order}", []).append(
-            str(path)
-        )
-        self._shifts += times.shifts
-        self._zoned_headers.update(filter(_OFFSET.search, layout.time))
+
+    def tables(self, path: Path) -> Iterator[Table]:
+        return open_tables(Source.of(path), self.options, self._chooser.is_known)
+
+    def start(self, path: Path, table: Table) -> TableReading:
+        """Choose how to read a table of the file at `path`."""
+        reading = self._start(table, lambda: self._date_order(path))
+        self._columns |= dict.fromkeys(reading.columns)
+        for name in self.locator.fields:
+            found = reading.found
+            if name in found.fields or self.locator.supplies(found.locations, name):
+                self._decoder.unseen.discard(name)
+        self._surveyed[columns := tuple(table.columns)] += 1
+        if self._surveyed[columns] <= _SURVEYED_ALIKE and not (table.is_log or self.options.preset):
+            self._survey(table, reading.found)
+        return reading
+
+    def decode(self, reading: TableReading, block: Block, after: int = 0) -> Piece:
+        self.remarks += block.remarks
+        fresh, origin = reading.prepare(block, after), reading.table.origin
+        decoded = self._decoder.decode(fresh, origin, reading.layout, reading.times)
+        self._saw_clear |= any(isinstance(a, Cleared) for a in decoded.alarms.values())
+        return Piece(decoded, reading.layout, block.last_position)
 
     def check_fields(self) -> None:
         """Raise a UsageError if a `where` names a column that none of the files has had."""
         for column in sorted(self._decoder.unseen):
             names = [
                 r.name
-                for r in self._locator.rules
+                for r in self.locator.rules
                 if any(column in dict(s.where) for s in r.selectors)
             ]
             advice = (
@@ -109,28 +140,41 @@ class FileReader:
             raise missing_column(column, list(self._columns), advice)
 
     def warnings(self) -> Iterator[str]:
-        zone = self._options.timezone
+        zone = self.options.timezone
         for shift, number in self._shifts.items():
             hour = f"an hour that daylight saving in {zone} {_SHIFTS[shift]}"
             yield f"{number:,} times fall in {hour}"
         for header in sorted(self._zoned_headers) if zone == "UTC" else ():
             yield f"times without a zone in {header!r} are read as UTC; see --timezone"
-        if self._options.clear_when and not self._saw_clear:
+        options = self.options
+        if (options.clear_when or options.clear_patterns) and not self._saw_clear:
             yield "no record matches --clear-when, so every record is a raised alarm"
+        yield from self.doubts().values()
+        for remark, number in self.remarks.items():
+            yield f"{number:,} {remark}"
 
-    def _layout(self, table: Table) -> Layout:
-        try:
-            layout = self._chooser.choose(table.columns)
-            self._locator.check(layout.locations, table.columns)
-        except UsageError:
-            if not table.find_more_columns():
-                raise
-            return self._layout(table)
-        return layout
+    def doubts(self) -> dict[str, str]:
+        """Return a warning for each sign that clears are misread, by the flag that it names."""
+        return self._of_states | (self._of_histories if self._saw_clear else {})
 
-    def _sparse(self, table: Table) -> Layout | None:
-        """In JSON, a later record may have a location or a severity that the first ones lack."""
-        return self._chooser.choose(table.columns, True) if isinstance(table, JsonTable) else None
+    def _survey(self, table: Table, layout: Layout) -> None:
+        sample, name = sample_of(table, self.options), table.origin.name
+        if not {*layout.time, layout.alarm} <= sample.cells.keys():
+            return
+        if history := history_doubt(sample, layout):
+            self._of_histories.setdefault(history.flags[1], f"{name}: {history}")
+        for doubt in islice(state_doubts(sample, layout), 3):
+            self._of_states.setdefault(doubt.flags[1], f"{name}: {doubt}")
+
+    def _start(self, table: Table, date_order: Callable[[], str | None]) -> TableReading:
+        while True:
+            try:
+                return TableReading(
+                    table, self.options, self._chooser, self.locator, date_order, self._live
+                )
+            except UsageError:
+                if not table.find_more_columns():
+                    raise
 
     def _date_order(self, path: Path) -> str | None:
         shown = self._orders_in(path)
@@ -148,19 +192,19 @@ class FileReader:
 
     def _orders_in(self, path: Path) -> Counter[str]:
         if path not in self._orders:
-            table = open_table(path, self._options, self._chooser.is_known)
-            layout = self._layout(table)
             orders = Counter[str]()
-            for block in table.blocks(layout.wanted):
-                _, values = coded(block.columns[layout.time[0]])
-                orders.update(filter(None, map(order_shown_by, values)))
+            for table in (table for table in self.tables(path) if table.columns):
+                reading = self._start(table, lambda: None)
+                for block in table.blocks(reading.wanted):
+                    _, values = coded(reading.prepare(block).columns[reading.layout.time[0]])
+                    orders.update(filter(None, map(order_shown_by, values)))
             self._orders[path] = orders
         return self._orders[path]
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming(name: str) -> Iterator[None]:
     try:
         yield
     except UsageError as error:
-        raise UsageError(error if str(path) in str(error) else f"{path}: {error}") from None
+        raise UsageError(error if name in str(error) else f"{name}: {error}") from None

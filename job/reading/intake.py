@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+from oncewatch.job.reading.advice.errors import advised, with_fixes
 from oncewatch.job.reading.events.decoder import Decoded
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.terminal import Meter
@@ -41,16 +42,20 @@ class Intake:
         """Yield every block of the input. It is a UsageError if no record can be read."""
         done, total = 0, sum(path.stat().st_size for path in reader.paths)
         for path in reader.paths:
-            for piece in reader.read(path):
+            size = path.stat().st_size
+            for piece in advised(reader, path):
                 self._add(piece.decoded)
                 meter.update(
-                    f"Reading: {self.records:,} records", (done + piece.bytes_read) / total
+                    f"Reading: {self.records:,} records", (done + piece.share * size) / total
                 )
                 yield piece.decoded
-            done += path.stat().st_size
-        if self.rejected.total() == self.records:
-            causes = "; ".join(self.causes()) or "the input has none"
-            raise UsageError(f"no record could be read: {causes}")
+            done += size
+        if self.last is None:
+            causes = "; ".join(self.causes())
+            causes = causes or ("no line has an alarm" if self.records else "the input has none")
+            raise with_fixes(
+                UsageError(f"no record could be read: {causes}"), reader, reader.paths[0]
+            )
         reader.check_fields()
 
     def warnings(self, rules: Sequence[Rule]) -> Iterator[str]:
@@ -106,6 +111,6 @@ def _with_hint(alarm: Step, names: list[str]) -> str:
     if isinstance(alarm, Selector):
         return f"an event that fits {str(alarm)!r}"
     if isinstance(alarm, Cleared):
-        return f"a clear of {alarm.alarm!r} (see --clear-when)"
+        return f"a clear of {alarm.alarm!r} (see --clear-when, --pair and --map cleared_at)"
     near = near_spellings(alarm, names)
     return f"{alarm!r} (but has {quoted(near)})" if near else repr(alarm)

@@ -1,7 +1,7 @@
 """Reading the inventory, through the same containers as the alarms."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from oncewatch.job.reading.formats.cells import trimmed
 from oncewatch.job.reading.formats.headers import IsKnown
-from oncewatch.job.reading.formats.opening import open_table
+from oncewatch.job.reading.formats.opening import open_tables
+from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.errors import UsageError
@@ -35,7 +36,14 @@ def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
     }
     # A column may carry the name that the alarms give it.
     renamed = {fold(column): name for name, column in options.maps.items()}
-    table = _open(path, options, lambda name: fold(name) in levels or fold(name) in renamed)
+    with _opened(
+        path, options, lambda name: fold(name) in levels or fold(name) in renamed
+    ) as table:
+        return _of_table(table, levels, renamed)
+
+
+def _of_table(table: Table, levels: set[str], renamed: dict[str, str]) -> Inventory:
+    path = table.source.name
     table.find_more_columns()
     parts, positions = [], []
     for block in table.blocks(table.columns) if table.columns else ():
@@ -63,12 +71,19 @@ def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
     return Inventory(names, values, Lines(f"{table.origin.name}:", lines))
 
 
-def _open(path: Path, options: ReadOptions, is_known: IsKnown) -> Table:
+@contextmanager
+def _opened(path: Path, options: ReadOptions, is_known: IsKnown) -> Iterator[Table]:
     """`--encoding` and `--sheet` are about the alarms, and apply here only if nothing else does."""
     try:
-        table = open_table(path, ReadOptions(), is_known)
+        table = next(tables := open_tables(Source.of(path), ReadOptions(), is_known), None)
     except UsageError:
         if not (options.encoding or options.sheet):
             raise
-        table = open_table(path, replace(options, preset=None), is_known)
-    return table
+        own = ReadOptions(encoding=options.encoding, sheet=options.sheet)
+        table = next(tables := open_tables(Source.of(path), own, is_known), None)
+    if table is None:
+        raise UsageError(f"the inventory {path} lists no locations")
+    yield table
+    if other := next(tables, None):
+        names = quoted([table.origin.name, other.origin.name])
+        raise UsageError(f"an inventory is one table, but there are {names}")

@@ -49,7 +49,7 @@ def count(
                 SpooledInventory(spool).write(plan.inventory)
             assert intake.last is not None
             contents = Contents(runs.close(), intake.last)
-            writing = _write(runs, contents, spool, locator, intake, "id" in settings.reading.maps)
+            writing = _write(runs, contents, spool, locator, intake, settings.reading.has_ids)
             progress.update("Starting Flink")
             while not submitted.done() and next(writing, None) is not None:
                 pass

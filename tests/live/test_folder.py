@@ -1,5 +1,6 @@
 """Which records of a followed folder are read, without a JVM."""
 
+import json
 from itertools import count
 
 import pytest
@@ -89,14 +90,24 @@ def test_a_file_that_failed_is_tried_again_at_the_next_start(follow, tmp_path):
     assert follow(date_order="dmy")() == ["04-01"]
 
 
-def test_a_file_that_never_rests_is_named_and_holds_up_no_other(follow, tmp_path, log):
+def test_a_table_that_never_rests_is_read_as_it_grows(follow, tmp_path):
+    look, found = follow(), []
+    for day in range(10, 20):
+        append(tmp_path / "busy.csv", f"2024-03-{day}")
+        found += look(1)
+    assert found + look(1) == [f"03-{day}" for day in range(10, 20)]
+
+
+def test_a_document_that_never_rests_is_named_and_holds_up_no_other(follow, tmp_path, log):
     look = follow()
-    for _ in range(8):
-        append(tmp_path / "busy.csv", "2024-03-01")
+    for size in range(1, 9):
+        (tmp_path / "busy.json").write_text(
+            json.dumps([{"time": START, "alarm": "a", "cell": "c"}] * size)
+        )
         assert look(1) == []
     assert look.progress.through == look.progress.wall
-    assert look.context.metrics["wait_ms", "file", str(tmp_path / "busy.csv")] > 3000
-    assert "busy.csv: it is read once it has stopped changing" in log[0]
+    assert look.context.metrics["wait_ms", "file", str(tmp_path / "busy.json")] > 3000
+    assert "busy.json: it is read once it has stopped changing" in log[0]
 
 
 def test_a_file_that_ends_in_mid_line_is_waited_for(follow, tmp_path):

@@ -11,6 +11,7 @@ from oncewatch.job.live.topics.blocks import Messages
 from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.rules import UsageError
 from oncewatch.rules.model import Episode, Rule
 from tests.support.streams import START
 
@@ -44,6 +45,22 @@ def test_a_clock_that_is_decades_off_is_read_in_the_unit_of_the_others(sent, rea
     assert (times, len(rejects)) == (read, len(sent) - len(read))
 
 
+def test_a_message_may_be_a_line_or_a_trap_or_hold_one():
+    line = b"<187>1 2024-03-21T05:46:40Z x - - a - two\nlines\n"
+    trap = b"2024-03-21 05:46:40 x [UDP: [10.0.0.1]:1->[10.0.0.2]:162]:\nsnmpTrapOID.0 = OID: M::a"
+    pattern = r"(?P<time>\d+) (?P<alarm>\w) at (?P<cell>\w)"
+    for message, options in [
+        (line, ReadOptions({"cell": "host"}, preset="syslog")),
+        (trap, ReadOptions({"cell": "host"}, preset="snmptrapd")),
+        (b"1711000000 a at x", ReadOptions(extract=(("line", pattern),))),
+    ]:
+        assert decode([b"banner \xff", message, b""], options) == ([START], [], 3)
+    holder = json.dumps({"log": {"text": "1711000000 a at x"}}).encode()
+    assert decode([holder], ReadOptions(extract=(("log.text", pattern),))) == ([START], [], 1)
+    with pytest.raises(UsageError, match="no column 'cell'"):
+        decode([line], ReadOptions(preset="syslog"))
+
+
 def test_a_message_may_lack_a_field_that_a_flag_spells_another_way():
     messages = [GOOD, {"time": START, "Alarm Name": "a"}]
     _, rejects, _ = decode([json.dumps(message).encode() for message in messages], FLAGS)
@@ -60,6 +77,7 @@ values = st.recursive(
 documents = values | st.dictionaries(names, values, max_size=2).map(lambda more: GOOD | more)
 messages = documents.map(lambda value: json.dumps(value).encode()) | st.binary(max_size=8)
 presets = [ReadOptions(preset=name) for name in ("tmf642", "ves", "rfc8632")]
+presets += [ReadOptions({"cell": "host"}, preset=name) for name in ("syslog", "snmptrapd")]
 
 
 @settings(max_examples=200)

@@ -84,7 +84,7 @@ def test_the_date_order_comes_from_the_whole_column_then_from_other_files(read):
         (["25/03/2024 10:00", "03/25/2024 10:00"], "--date-order"),
         (["24/03/21 10:00"], "--date-order"),
         (["12", "86400"], "--time-unit"),
-        (["45372.5847"], "format the column as dates"),
+        (["45372.5847"], "give --time-unit excel"),
         (["5000", "6000", "7000", *["1000000000"] * 50], "--time-unit"),
         (["2024-03-21 10:00 CST"], "--timezone"),
     ],

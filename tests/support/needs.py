@@ -21,4 +21,4 @@ def shared(name):
 
 
 def program(name):
-    return shutil.which(name) or lacking(f"needs {name}")
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin") or lacking(f"needs {name}")

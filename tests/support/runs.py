@@ -20,6 +20,7 @@ from oncewatch.job.reading.files import FileReader
 from oncewatch.job.results import read_records
 from oncewatch.job.settings import load_settings
 from oncewatch.job.workbench.simulate import simulate
+from oncewatch.operators.records import iso
 
 PATIENCE_S = int(os.environ.get("ONCEWATCH_TEST_PATIENCE_S", "120"))
 COMMAND = [sys.executable, "-m", "oncewatch.job"]
@@ -67,6 +68,14 @@ class Reading:
         self.rejects = [reject for block in self.blocks for reject in block.rejects]
         self.notices = [notice for block in self.blocks for notice in block.notices]
         self.times = [time for block in self.blocks for time in block.times.tolist()]
+
+    def events(self):
+        """Return the time and the name of each event that a rule names, in order."""
+        return sorted(
+            (iso(time), str(block.alarms[alarm]))
+            for block in self.blocks
+            for time, alarm, _, _ in block.batch.events.tolist()
+        )
 
     def outcome(self):
         return simulate(self.plan, join([block.batch for block in self.blocks]), max(self.times))

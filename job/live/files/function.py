@@ -1,7 +1,7 @@
 """The operator that reads a followed folder into shipments."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,13 @@ from pyflink.datastream import KeyedProcessFunction, RuntimeContext
 from pyflink.datastream.state import MapStateDescriptor, ValueStateDescriptor
 
 from oncewatch.job.inputs import own_files
+from oncewatch.job.live.files.follower import Follower
 from oncewatch.job.live.files.listing import Listing
-from oncewatch.job.live.files.marks import Mark, Marks
+from oncewatch.job.live.files.marks import Marks
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.decoder import Decoder
-from oncewatch.job.reading.files import FileReader
+from oncewatch.job.reading.files import FileReader, Piece
 from oncewatch.job.settings import Settings
 from oncewatch.operators import codec
 from oncewatch.operators.flink.outputs import BYTES
@@ -48,7 +49,8 @@ class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
         files = MapStateDescriptor("files", Types.STRING(), BYTES)
         self._files = runtime_context.get_map_state(files)
         self._order = runtime_context.get_state(ValueStateDescriptor("date-order", BYTES))
-        self._marks: Marks | None = None
+        self._follower: Follower | None = None
+        self._said: set[str] = set()
         self._locator = self._plan.locator()
         self._decoder = Decoder(self._locator)
         self._clocks = FolderClocks(self._timing)
@@ -68,15 +70,24 @@ class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
         if value is not None:
             yield from self._sending.checkpoint(value)
             return
-        marks = self._marks = self._marks or Marks(self._files)
         listing, wall = self._listing, self._wall()
+        self._follower = follower = self._follower or Follower(
+            listing, Marks(self._files), self._reader_of, self._options.reads_lines
+        )
         if listing.is_settled:
             self._clocks.next_delivery()
-        if ready := listing.look(marks.stamps(), wall):
-            yield from self._read(ready, marks, wall)
-        marks.forget_all_but(listing.stamps, wall)
+        for found in follower.look(wall):
+            if isinstance(found, Piece):
+                yield from self._send(found, wall)
+            elif isinstance(found, Reject):
+                yield from self._sending.notices([found])
+            else:
+                self._sending.warn([found])
+        for reader in dict.fromkeys(follower.readers):
+            self._learn_from(reader)
         self._through = max(self._through, listing.through(wall))
         progress = Progress(self._through, FOREVER, self._clocks.reached, wall)
+        progress = progress._replace(settled=listing.settled)
         yield from self._sending.progress(progress, listing.waits())
 
     def _wall(self) -> int:
@@ -85,28 +96,24 @@ class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._offset = max(self._offset, time.time_ns() // 1_000_000 - steady)
         return steady + self._offset
 
-    def _read(self, names: list[str], marks: Marks, wall: int) -> Iterator[Any]:
-        paths, stamps = list(map(Path, names)), self._listing.stamps
+    def _reader_of(self, paths: Sequence[Path]) -> FileReader:
         reader = FileReader(paths, self._options, self._locator, self._decoder, live=True)
         if stored := self._order.value():
             reader.date_order = codec.load_json(stored)
-        for name, path in zip(names, paths, strict=True):
-            mark, failed = Mark(*stamps[name]), False
-            try:
-                mark = marks.resume(name, stamps)
-                for piece in reader.read(path, mark.position):
-                    decoded = piece.decoded
-                    mark = mark._replace(position=max(mark.position, piece.block.last_position))
-                    yield from self._sending.account(
-                        decoded.records, decoded.rejects + decoded.notices
-                    )
-                    if size := len(decoded.times):
-                        verdicts = self._clocks.judge(decoded.times, self._wall())
-                        timed = Stamps(np.full(size, wall), *verdicts)
-                        yield from self._sending.alarms([piece], timed, wall)
-            except Exception as error:  # No file may put the job in a restart loop.
-                failed = True
-                yield from self._sending.notices([Reject("bad-file", str(error), name, "")])
-            marks.put(name, mark, failed)
+        return reader
+
+    def _send(self, piece: Piece, wall: int) -> Iterator[Any]:
+        decoded = piece.decoded
+        yield from self._sending.account(decoded.records, decoded.rejects + decoded.notices)
+        if size := len(decoded.times):
+            verdicts = self._clocks.judge(decoded.times, self._wall())
+            yield from self._sending.alarms([piece], Stamps(np.full(size, wall), *verdicts), wall)
+
+    def _learn_from(self, reader: FileReader) -> None:
+        """Each kind of warning is given once, however many files deserve it."""
+        warnings = reader.doubts() | {remark: f"some {remark}" for remark in reader.remarks}
+        self._sending.warn(text for kind, text in warnings.items() if kind not in self._said)
         self._sending.warn(self._decoder.warnings())
-        self._order.update(codec.dump_json(reader.date_order))
+        self._said.update(warnings)
+        if reader.date_order:
+            self._order.update(codec.dump_json(reader.date_order))

@@ -1,80 +1,166 @@
-"""What has been read of each followed file, even if it has since grown or been renamed."""
+"""What has been read of each followed file.
 
-import hashlib
+A file is known by its content, so it is recognised after it has grown, or been renamed, copied or
+compressed, whether or not the job was running then.
+"""
+
 import os
-from collections.abc import Mapping
-from functools import cache, partial
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from pyflink.datastream.state import MapState
 
+from oncewatch.job.live.files.cursor import samples
 from oncewatch.job.live.files.listing import Stamp
+from oncewatch.job.live.files.rotation import family_of
 from oncewatch.operators import codec
+from oncewatch.rules.errors import UsageError
 
 _FORGET_AFTER_MS = 3_600_000
-_SAMPLE_BYTES = 4096
+_FOUND_WITHIN_MS = 30_000
 
 
 class Mark(NamedTuple):
-    """A file as it was when read, and the position of its last record."""
+    """A file's stamp when all of it was read, and the position of its last record.
 
-    size: int
-    modified_ns: int
+    `sample` digests its first `length` bytes. If those are whole records, `line` is the number of
+    the next line. A mark that `is_raw` is of the bytes as they are stored, as for an archive.
+    """
+
+    size: int = 0
+    modified_ns: int = 0
     sample: str = ""
     position: int = 0
-
-
-def _sample(path: Path, size: int) -> str:
-    """Digest both ends of the file's first `size` bytes."""
-    with path.open("rb") as file:
-        head = file.read(min(size, _SAMPLE_BYTES))
-        file.seek(max(0, size - _SAMPLE_BYTES))
-        tail = file.read(min(size, _SAMPLE_BYTES))
-    return hashlib.sha256(head + tail).hexdigest()[:16]
+    length: int = 0
+    line: int = 0
+    is_raw: bool = False
+    has_failed: bool = False
 
 
 class Marks:
+    """A name with a zero byte is no file's. After one, it keeps what once had that name."""
+
     def __init__(self, state: MapState) -> None:
         self._state = state
+        self._marks: dict[str, Mark] = {}
+        self._families: defaultdict[str, set[str]] = defaultdict(set)
         self._missing_since: dict[str, int] = {}
-        self._marks = {
-            unquote(name, errors="surrogateescape"): Mark(*codec.load_json(mark))
-            for name, mark in state.items()
-        }
+        self._replaced: dict[str, int] = {}
+        self._found: dict[str, int] = {}
+        for key, stored in state.items():
+            mark = Mark(*codec.load_json(stored))
+            if stored[0] < 5:
+                mark = mark._replace(length=mark.size, is_raw=True, has_failed=not mark.modified_ns)
+            self._keep(unquote(key, errors="surrogateescape"), mark)
 
     def stamps(self) -> dict[str, Stamp]:
         return {name: mark[:2] for name, mark in self._marks.items()}
 
-    def resume(self, name: str, stamps: Mapping[str, Stamp]) -> Mark:
-        """Return the file as it is now, with the position that reading goes on from."""
-        sample, own = cache(partial(_sample, Path(name))), self._marks.get(name)
-        now = Mark(*stamps[name], sample(stamps[name][0]))
-        if own:
-            if sample(own.size) == own.sample:
-                return now._replace(position=own.position)
-            # What had this name may turn up under another, as when a log is rotated.
-            self.put(f"{name}\0{own.sample}", own)
-        positions = [
-            mark.position
-            for other, mark in self._marks.items()
-            if stamps.get(other) != mark[:2] or mark[:2] == now[:2]
-            if mark.size <= now.size and sample(mark.size) == mark.sample
-        ]
-        return now._replace(position=max(positions, default=0))
+    def of(self, name: str) -> Mark:
+        return self._marks.get(name, Mark())
 
-    def put(self, name: str, mark: Mark, failed: bool = False) -> None:
+    def is_log(self, name: str) -> bool:
+        """Tell whether this file, or one that it was rotated to, has been read as it grew."""
+        return any(self._marks[other].line for other in self._families[_family(name)])
+
+    def is_new_input(self, given: str) -> bool:
+        """Answer True only once in a job's life."""
+        if is_new := f"\0{given}" not in self._marks:
+            self.put(f"\0{given}", Mark())
+        return is_new
+
+    def resume(self, name: str, stamps: Mapping[str, Stamp], is_packed: bool, wall: int) -> Mark:
+        """Return the furthest mark that the file's content goes on from, or an empty one."""
+        family = {other: self._marks[other] for other in self._families[_family(name)]}
+        found = self._matching(name, family, is_packed)
+        if (own := self._marks.get(name)) and own.length and name not in found:
+            self.put(f"{name}\0{own.sample}", own)
+            self.put(name, Mark())
+            self._replaced |= {name: wall} if own.line and family_of(name) == name else {}
+        if not found:
+            moved = {
+                other: mark
+                for other, mark in self._marks.items()
+                if stamps.get(other) != mark[:2] or mark[:2] == stamps[name]
+                if other not in family and (is_packed or mark.length <= stamps[name][0])
+            }
+            found = {
+                other: mark
+                for other, mark in self._matching(name, moved, is_packed).items()
+                if mark[:2] == stamps[name] or not self._still_has(other, stamps)
+            }
+        self._found |= {other.partition("\0")[0]: wall for other in found if other != name}
+        # Of a compressed file, its own bytes say more than the log that it was made from.
+        best = max(
+            found.values(),
+            key=lambda m: (is_packed and m.is_raw, m.length, m.position),
+            default=Mark(),
+        )
+        return best if is_packed else self._as_copy(name, stamps, wall, best) or best
+
+    def put(self, name: str, mark: Mark) -> None:
         """A failed file looks changed to the next start, which may have the flag it lacked."""
-        self._marks[name] = mark
-        stored = mark._replace(modified_ns=0) if failed else mark
-        self._state.put(quote(os.fsencode(name)), codec.dump_json(stored))
+        self._keep(name, mark)
+        stored = mark._replace(modified_ns=0) if mark.has_failed else mark
+        self._state.put(quote(os.fsencode(name)), codec.dump_json(stored, 5))
 
     def forget_all_but(self, stamps: Mapping[str, Stamp], wall: int) -> None:
         """An empty listing may be a share that is not mounted, and proves nothing."""
         missing = self._marks.keys() - stamps.keys() if stamps else ()
-        self._missing_since = {name: self._missing_since.get(name, wall) for name in missing}
+        self._missing_since = {n: self._missing_since.get(n, wall) for n in missing if n[0] != "\0"}
         for name, since in self._missing_since.items():
             if wall - since > _FORGET_AFTER_MS:
                 del self._marks[name]
+                self._families[_family(name)].discard(name)
+                if not self._families[_family(name)]:
+                    del self._families[_family(name)]
                 self._state.remove(quote(os.fsencode(name)))
+
+    def lost(self, wall: int) -> Iterator[str]:
+        """Yield each log that was replaced a while ago, and has not turned up again."""
+        for name, since in list(self._replaced.items()):
+            if wall - since > _FOUND_WITHIN_MS:
+                del self._replaced[name]
+                yield from [] if name in self._found else [name]
+        self._found = {n: at for n, at in self._found.items() if wall - at < 3 * _FOUND_WITHIN_MS}
+
+    def _keep(self, name: str, mark: Mark) -> None:
+        self._marks[name] = mark
+        self._families[_family(name)].add(name)
+
+    def _as_copy(
+        self, name: str, stamps: Mapping[str, Stamp], wall: int, best: Mark
+    ) -> Mark | None:
+        """A log may be read further while it is being copied, and before it is truncated."""
+        log, size = self._marks.get(family := family_of(name)), stamps[name][0]
+        if log and family != name and family in stamps and best.length < size < log.length:
+            with suppress(UsageError):
+                own, theirs = samples(name, [size]), samples(family, [size, log.length])
+                if theirs == own | {log.length: log.sample} and own:
+                    self._found[family] = wall
+                    return Mark(sample=own[size], length=size)
+        return None
+
+    def _still_has(self, name: str, stamps: Mapping[str, Stamp]) -> bool:
+        with suppress(OSError, UsageError):
+            return name in stamps and bool(self._matching(name, {name: self._marks[name]}, False))
+        return False
+
+    @staticmethod
+    def _matching(name: str, marks: Mapping[str, Mark], is_packed: bool) -> dict[str, Mark]:
+        found: dict[str, Mark] = {}
+        for is_raw in (True, False):
+            some = {n: mark for n, mark in marks.items() if mark.length and mark.is_raw == is_raw}
+            if some and not (is_packed and found):
+                own = samples(name, {mark.length for mark in some.values()}, is_raw)
+                found |= {
+                    n: mark for n, mark in some.items() if own.get(mark.length) == mark.sample
+                }
+        return found
+
+
+def _family(name: str) -> str:
+    return family_of(name.partition("\0")[0])

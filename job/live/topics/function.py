@@ -58,7 +58,7 @@ class DecodeFunction(ProcessFunction):  # type: ignore[misc]
         yield from sending.progress(self._time.progress(messages.wall), coverage.waits())
 
     def _stamps(self, pieces: list[Piece], messages: Messages) -> Stamps:
-        positions = np.concatenate([p.block.positions[p.decoded.rows] for p in pieces])
+        positions = np.concatenate([p.decoded.block.positions[p.decoded.rows] for p in pieces])
         times = np.concatenate([piece.decoded.times for piece in pieces])
         is_ours = self._time_from == "arrival"
         sent = times if is_ours else messages.timestamps[messages.indexes(positions)]

@@ -9,11 +9,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from oncewatch.job.live.topics.blocks import Messages
+from oncewatch.job.live.topics.lines import LineReader
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.columns import GIVEN_TIME, ColumnChooser, Layout
 from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.files import Piece
+from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.jsonrecords import JsonReader
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import ReadOptions
@@ -32,22 +34,32 @@ class MessageDecoder:
         self._chooser = ColumnChooser(
             options, locator.columns, locator.fields, True, time_from == "alarm"
         )
-        self._json = JsonReader(self._origin, self._chooser.candidates(), options.preset)
+        self._lines = None
+        if options.reads_lines:
+            self._lines = LineReader(self._origin, options, self._chooser, locator)
+        self._names = self._chooser.candidates()
+        self._json = JsonReader(self._origin, self._names, options.preset)
+        self._extractor = Extractor(self._names, options.extract, None, is_sparse=True)
         self._decoder = Decoder(locator)
         unit = options.time_unit if time_from == "alarm" else "ms"
-        self._times = TimeReader(replace(options, time_unit=unit), live=True)
+        own = replace(options, time_unit=unit)
+        self._times = TimeReader(own, live=True, exact_numbers=True, is_unordered=True)
         self._layout = lru_cache(maxsize=256)(self._choose)
         self._read_at = 0
+        self._remarks: dict[str, bool] = {}
 
     def warnings(self) -> Iterator[str]:
-        return self._decoder.warnings()
+        yield from self._decoder.warnings()
+        for remark in [remark for remark, is_said in self._remarks.items() if not is_said]:
+            self._remarks[remark] = True
+            yield f"some {remark}"
 
     def decode(self, messages: Messages) -> tuple[list[Piece], list[Reject]]:
         pieces, rejects = [], []
         if not len(messages.positions):
             return [], []
         given = self._given_times(messages)
-        for mixed in self._json.blocks(messages.values, messages.ends, messages.positions):
+        for mixed in self._blocks(messages):
             rejects += mixed.rejects
             for block, layout in self._by_layout(mixed):
                 if isinstance(layout, str):
@@ -56,9 +68,18 @@ class MessageDecoder:
                 if given is not None:
                     block.columns[GIVEN_TIME] = pa.array(given[messages.indexes(block.positions)])
                 decoded = self._decoder.decode(block, self._origin, layout, self._times)
-                pieces.append(Piece(decoded, block, layout, 0))
+                pieces.append(Piece(decoded, layout))
                 rejects += decoded.rejects + decoded.notices
         return pieces, rejects
+
+    def _blocks(self, messages: Messages) -> Iterator[Block]:
+        if self._lines:
+            block = self._lines.block(messages)
+            self._remarks |= dict.fromkeys(block.remarks.keys() - self._remarks.keys(), False)
+            yield block
+            return
+        for block in self._json.blocks(messages.values, messages.ends, messages.positions):
+            yield self._extractor.apply(block, self._names)
 
     def _given_times(self, messages: Messages) -> NDArray[np.int64] | None:
         if self._time_from == "record":
@@ -73,12 +94,14 @@ class MessageDecoder:
 
     def _by_layout(self, block: Block) -> Iterator[tuple[Block, Layout | str]]:
         """Choose columns by each message's own fields, so that its neighbours never matter."""
-        size = len(block.positions)
+        size, block.rejects = len(block.positions), []
+        if self._lines:
+            yield block, self._lines.layout
+            return
         present = {name: c for name, c in block.columns.items() if c.null_count < size}
         partial = [
             column.is_valid().to_numpy(False) for column in present.values() if column.null_count
         ]
-        block.rejects = []
         if not partial:
             if size:
                 yield block, self._layout(tuple(present))

@@ -84,7 +84,8 @@ class Batch:
     def count_duplicates(self) -> int:
         some = self.take(suspects(self.events))
         slots = (numbered(column.combine_chunks())[0] for column in some.slots.columns)
-        return int(duplicates(some.events, *(numbers[some.places] for numbers in slots)).sum())
+        marks = duplicates(some.events, *(numbers[some.places] for numbers in slots))
+        return int((marks & (some.events["position"] >= 0)).sum())
 
 
 def pack(

@@ -4,56 +4,29 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.formats.extracting import Extractor
+from oncewatch.job.reading.options import Pairs, ReadOptions
+from oncewatch.job.reading.usual import (
+    ALARMS,
+    DEVICES,
+    SEVERITIES,
+    TIMES,
+    is_among,
+    is_later,
+    is_severity,
+    looks_like_time,
+    spellings,
+    words_of,
+)
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import did_you_mean, fold, quoted
 
-ROLES = ("time", "alarm", "id", "severity")
+ROLES = ("time", "alarm", "id", "severity", "cleared_at")
+
+_WITH_HISTORIES = ("tmf642", "rfc8632")
 
 GIVEN_TIME = "\0time"
 """The column of an input whose times come from outside its records."""
-
-_TIMES = (
-    "time", "timestamp", "@timestamp", "ts", "datetime", "date", "event time", "alarm time",
-    "occurred", "occurred on", "occurred at", "occurrence time", "occur time", "first occurrence",
-    "raised", "raised at", "raised on", "raise time", "raised time", "alarm raised time",
-    "start time", "start timestamp", "created at", "发生时间", "告警时间", "时间",
-)  # fmt: skip
-_ALARMS = (
-    "alarm", "alarm name", "alarm title", "alarm text", "alarm code", "alarm id", "alarm type",
-    "alertname", "alert", "specific problem", "problem", "probable cause", "event", "event name",
-    "name", "告警名称", "告警标题", "告警码", "告警类型", "告警",
-)  # fmt: skip
-_SEVERITIES = ("severity", "perceived severity", "alarm severity", "告警级别", "级别")
-_DEVICES = ("resource", "device", "device id", "host", "source", "node", "ne", "cell", "site")
-
-_TIME_WORDS = re.compile(
-    r"\b(time|timestamp|datetime|date)\b|\b(occurred|raised|cleared|created) (on|at)\b|时间"
-)
-_LATER_WORDS = re.compile(r"\b(clear\w*|end|ack\w*|recover\w*|update\w*)\b|恢复|清除|确认")
-
-
-def _words(name: str) -> str:
-    """Make `eventTime`, `EVENT_TIME` and `Event Time (UTC)` alike."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[_-]|\(.*\)$|#[0-9]+$", " ", name)
-    return fold(spaced)
-
-
-def _among(name: str, usual: Sequence[str]) -> bool:
-    return _words(name).replace(" ", "") in {other.replace(" ", "") for other in usual}
-
-
-def _spellings(usual: Iterable[str]) -> list[str]:
-    return [name.replace(" ", joint) for name in usual for joint in ("_", "", "-", " ")]
-
-
-def is_severity(name: str) -> bool:
-    return _among(name, _SEVERITIES)
-
-
-def _looks_like_time(name: str) -> bool:
-    words = _words(name)
-    return _among(name, _TIMES) or bool(_TIME_WORDS.search(words) and "zone" not in words)
 
 
 @dataclass(frozen=True)
@@ -68,11 +41,17 @@ class Layout:
     devices: tuple[str, ...]
     fields: dict[str, str] = field(default_factory=dict)
     """Those that a `where` names."""
+    cleared_at: str | None = None
+    clear_patterns: Pairs = ()
+    pairs: dict[str, str] = field(default_factory=dict)
+    """By the folded name of a clear, that of its raise."""
+    is_log: bool = False
+    """Whether a record without an alarm is ignored."""
 
     @property
     def wanted(self) -> list[str]:
         others = [self.id, *self.locations.values(), *(c for c, _ in self.clears), *self.devices]
-        others += self.fields.values()
+        others += [*self.fields.values(), self.cleared_at, *(c for c, _ in self.clear_patterns)]
         return list(dict.fromkeys([self.time[0], self.alarm, *self.time, *filter(None, others)]))
 
     def describe(self) -> str:
@@ -80,6 +59,9 @@ class Layout:
         parts += [f"id={self.id!r}"] if self.id else []
         parts += [f"{name}={column!r}" for name, column in (self.locations | self.fields).items()]
         parts += [f"a clear when {column!r} is {value!r}" for column, value in self.clears]
+        parts += [f"a clear when {c!r} has {pattern!r}" for c, pattern in self.clear_patterns]
+        parts += [f"{clear!r} clears {raised!r}" for clear, raised in self.pairs.items()]
+        parts += [f"also a clear at {self.cleared_at!r}"] if self.cleared_at else []
         return ", ".join(parts)
 
 
@@ -98,24 +80,26 @@ class ColumnChooser:
         self._options = options
         self._locations = list(locations)
         self._fields = list(fields)
-        self._devices = _DEVICES if live else ()
+        self._devices = DEVICES if live else ()
         named = [part for column in options.maps.values() for part in (column, *column.split("+"))]
-        named += [*self._locations, *self._fields, *(column for column, _ in options.clear_when)]
+        named += [*self._locations, *self._fields, *Extractor.names(options.extract)]
+        named += [column for column, _ in (*options.clear_when, *options.clear_patterns)]
+        named += ["id", "cleared_at"] if options.preset in _WITH_HISTORIES else []
         self._folded = {fold(name) for name in named}
-        usual = _spellings((*_TIMES, *_ALARMS, *_SEVERITIES, *self._devices))
+        usual = spellings((*TIMES, *ALARMS, *SEVERITIES, *self._devices))
         self._candidates = {fold(name): name for name in (*usual, *named)}
 
     def is_known(self, name: str) -> bool:
-        usual = (*_TIMES, *_ALARMS)
+        usual = (*TIMES, *ALARMS)
         return len(name) < 200 and (
-            fold(name.strip('"\ufeff')) in self._folded or _among(name, usual)
+            fold(name.strip('"\ufeff')) in self._folded or is_among(name, usual)
         )
 
     def candidates(self) -> list[str]:
         """Every name that could be chosen from a message, whose fields are not known in advance."""
         return list(self._candidates.values())
 
-    def choose(self, columns: Sequence[str], sparse: bool = False) -> Layout:
+    def choose(self, columns: Sequence[str], sparse: bool = False, is_log: bool = False) -> Layout:
         """Raise a UsageError that lists `columns` if one is missing or in doubt.
 
         In a `sparse` input, such as JSON, any record may have a column that `columns` lacks.
@@ -123,16 +107,16 @@ class ColumnChooser:
         maps = self._options.maps
 
         def find(column: str, required: bool = True) -> str | None:
-            found = _find(column, columns, required and not sparse)
+            found = find_column(column, columns, required and not sparse)
             return found or (self._candidates[fold(column)] if sparse else None)
 
-        time = self._time(columns) if self._timed else (GIVEN_TIME,)
-        alarm = _choose("alarm", maps.get("alarm"), columns, lambda name: _among(name, _ALARMS))
+        time = self.time(columns) if self._timed else (GIVEN_TIME,)
         locations = {
             name: column
             for name in self._locations
             if (column := find(maps.get(name, name), required=name in maps))
         }
+        alarm = self.alarm(columns, list(locations.values()))
         severities = list(filter(is_severity, columns))
         roles = {"alarm": alarm} | ({"severity": severities[0]} if len(severities) == 1 else {})
         fields = {
@@ -143,22 +127,60 @@ class ColumnChooser:
                 or find(maps.get(name, name), name in maps)
             )
         }
-        if "severity" in maps:
+        cleared_at = "cleared_at" if self._options.preset in _WITH_HISTORIES and sparse else None
+        if "cleared_at" in maps:
+            cleared_at, severities = find(maps["cleared_at"]), []
+        elif (
+            self._options.preset == "syslog"
+            and "severity" not in maps
+            and not self._has_own("severity")
+        ):
+            severities = []
+        elif self._options.preset in _WITH_HISTORIES and "severity" not in maps:
+            severities = [find("severity") or ""]
+        elif "severity" in maps:
             severities = [find(maps["severity"]) or ""]
         elif sparse:
-            severities += [find(name) or "" for name in _spellings(_SEVERITIES)]
+            severities += [find(name) or "" for name in spellings(SEVERITIES)]
         clears = [(column, "cleared") for column in dict.fromkeys(severities)]
         clears += [(find(column) or "", fold(value)) for column, value in self._options.clear_when]
-        devices = tuple(column for column in columns if _among(column, self._devices))
+        devices = tuple(column for column in columns if is_among(column, self._devices))
         identity = find(maps["id"]) if "id" in maps else None
-        return Layout(time, alarm, identity, locations, tuple(clears), devices, fields)
+        identity = identity or ("id" if self._options.has_ids and sparse else None)
+        patterns = tuple((find(c) or "", pattern) for c, pattern in self._options.clear_patterns)
+        pairs = {fold(clear): raised for raised, clear in self._options.pair}
+        return Layout(
+            time,
+            alarm,
+            identity,
+            locations,
+            tuple(clears),
+            devices,
+            fields,
+            cleared_at,
+            patterns,
+            pairs,
+            is_log,
+        )
 
-    def _time(self, columns: Sequence[str]) -> tuple[str, ...]:
+    def _has_own(self, column: str) -> bool:
+        return column in map(fold, Extractor.names(self._options.extract))
+
+    def alarm(self, columns: Sequence[str], locations: Sequence[str]) -> str:
+        """A column that is only guessed to be the alarm cannot also be where the alarm is."""
+
+        def is_candidate(name: str) -> bool:
+            is_taken = name in locations and (len(set(locations)) == 1 or words_of(name) == "name")
+            return is_among(name, ALARMS) and not is_taken
+
+        return _choose("alarm", self._options.maps.get("alarm"), columns, is_candidate)
+
+    def time(self, columns: Sequence[str]) -> tuple[str, ...]:
         mapped = self._options.maps.get("time")
-        if mapped and "+" in mapped and not _find(mapped, columns, required=False):
-            return tuple(_find(part, columns) or "" for part in mapped.split("+"))
-        column = _choose("time", mapped, columns, _looks_like_time)
-        if not mapped and _LATER_WORDS.search(_words(column)):
+        if mapped and "+" in mapped and not find_column(mapped, columns, required=False):
+            return tuple(find_column(part, columns) or "" for part in mapped.split("+"))
+        column = _choose("time", mapped, columns, looks_like_time)
+        if not mapped and is_later(column):
             raise UsageError(
                 f"the only time column, {column!r}, does not look like the time of raising; "
                 f"to use it all the same, give --map 'time={column}'"
@@ -174,11 +196,13 @@ def missing_column(name: str, columns: Sequence[str], advice: str = "") -> Usage
     )
 
 
-def _find(name: str, columns: Sequence[str], required: bool = True) -> str | None:
+def find_column(name: str, columns: Sequence[str], required: bool = True) -> str | None:
     found = [column for column in columns if fold(column) == fold(name)]
     repeats = [column for column in columns if fold(column).rpartition("#")[0] == fold(name)]
     if repeats and not found:
         raise UsageError(f"{name!r} heads several columns; choose {quoted(repeats)} with --map")
+    if not found and re.fullmatch(r"#[1-9][0-9]{0,4}", name):
+        found = list(columns[int(name[1:]) - 1 : int(name[1:])])
     if required and not found:
         raise missing_column(name, columns)
     return found[0] if found else None
@@ -187,7 +211,7 @@ def _find(name: str, columns: Sequence[str], required: bool = True) -> str | Non
 def _choose(
     role: str, mapped: str | None, columns: Sequence[str], is_candidate: Callable[[str], bool]
 ) -> str:
-    if exact := _find(mapped or role, columns, required=mapped is not None):
+    if exact := find_column(mapped or role, columns, required=mapped is not None):
         return exact
     candidates = [column for column in columns if is_candidate(column)]
     if not candidates:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.events.batches import Batch
+from oncewatch.job.reading.events.clears import alarm_kinds, clear_times
 from oncewatch.job.reading.events.columns import Layout
 from oncewatch.job.reading.events.places import Locator, Places
 from oncewatch.job.reading.events.selecting import Fits, Selecting
@@ -17,36 +18,36 @@ from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
 from oncewatch.job.reading.formats.cells import coded, encoded, texts, trimmed
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
+from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.events import EVENT, Origin, digest
 from oncewatch.operators.records import Reject
 from oncewatch.rules.keys import numbered, strings
 from oncewatch.rules.names import fold, quoted
-from oncewatch.rules.selectors import Alarm, Cleared, token
+from oncewatch.rules.selectors import Alarm, token
 
 _MAX_NOTICES = 1_000_000
 
 
 @dataclass
 class Decoded:
-    """`rows` are the block's rows that have a time and an alarm, named by a rule or not.
+    """`rows` are those of the `block` that have a time and an alarm, named by a rule or not. One
+    that is both a raise and a clear is there twice.
 
-    `used` are those among them that are the batch's events. `values` are theirs in the columns
+    `used` marks those among them that are the batch's events. `values` are theirs in the columns
     that a `where` names, if every alarm is kept.
     """
 
     batch: Batch
+    block: Block
     records: int
+    ignored: int
     rejects: list[Reject]
     notices: list[Reject]
     rows: NDArray[np.intp]
-    used: NDArray[np.intp]
+    used: NDArray[np.bool_]
     times: Milliseconds
     alarms: dict[int, Alarm]
     values: dict[str, pa.Array]
-
-    @property
-    def ignored(self) -> int:
-        return self.records - len(self.rejects) - len(self.batch.events)
 
 
 @lru_cache(maxsize=1 << 16)
@@ -92,16 +93,11 @@ class Decoder:
     def decode(
         self, block: Block, origin: Origin, layout: Layout, time_reader: TimeReader
     ) -> Decoded:
-        parts = [block.columns[name] for name in layout.time]
-        column = (
-            parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(texts, parts), " ")
-        )
-        times, bad_times = time_reader.read(column)
-        faults = {row: ("bad-time", detail) for row, detail in bad_times.items()}
-        kinds, alarms = _alarm_kinds(block, layout)
-        nameless = np.array([not fold(a if isinstance(a, str) else a.alarm) for a in alarms], bool)
-        for row in np.flatnonzero(nameless[kinds]).tolist() if nameless.any() else ():
-            faults.setdefault(row, ("missing-alarm", "the alarm's name is empty"))
+        records, unsplit = len(block.positions) + len(block.rejects), block.rejects
+        block = _with_alarms(block, layout.alarm) if layout.is_log else block
+        size = len(block.positions)
+        own, times, kinds, alarms, faults = _events(block, layout, time_reader)
+        whole, block = block, block.take(own) if len(own) > size else block
         valid = np.ones(len(times), bool)
         valid[list(faults)] = False
 
@@ -115,11 +111,11 @@ class Decoder:
             rows, sorts = rows[kept], sorts[kept]
         named = self._locator.alarms.values()
         numbers, combinations = combine([block.columns[c] for c in layout.locations.values()], rows)
-        size = len(combinations[0]) if combinations else 1
-        places = self._locator.place(dict(zip(layout.locations, combinations, strict=True)), size)
+        known = len(combinations[0]) if combinations else 1
+        places = self._locator.place(dict(zip(layout.locations, combinations, strict=True)), known)
 
         notices, keys = [], places.slots.columns[::2]
-        if any(k.null_count for k in keys) or any(k.null_count < size for k in places.unknown):
+        if any(k.null_count for k in keys) or any(k.null_count < known for k in places.unknown):
             wanted = [[self._every_alarm or not own.isdisjoint(f) for own in named] for f in fits]
             concerns = np.array(wanted, bool).reshape(len(fits), len(named))[sorts]
             placed = np.array([key.is_valid().to_numpy() for key in keys]).T[numbers]
@@ -137,21 +133,29 @@ class Decoder:
 
         events = np.zeros(len(rows), EVENT)
         events["time"], events["position"] = times[rows], block.positions[rows]
+        seconds = events["position"][rows.searchsorted(size) :]
+        np.invert(seconds, out=seconds)
         events["alarm"] = np.array(digests, np.int64)[kinds[rows]]
         if layout.id:
             indexes, ids = coded(block.columns[layout.id].take(rows))
             events["id"] = np.array([digest(text) if text else 0 for text in ids], np.int64)[
                 indexes
             ]
-        rejects = [_reject(block, origin, row, *faults[row]) for row in sorted(faults)]
+        faults = {int(own[row]): fault for row, fault in faults.items()}
+        rejects = unsplit + [_reject(whole, origin, row, *faults[row]) for row in sorted(faults)]
+        is_used, is_counted = np.zeros(len(times), bool), np.zeros(size, bool)
+        is_used[rows] = is_counted[own[rows]] = True
+        is_counted[list(faults)] = False
         seen = np.flatnonzero(np.bincount(kinds[valid], minlength=len(alarms))).tolist()
         return Decoded(
             Batch(origin, events, numbers, places.slots, self._selecting.noted(sorts, fits)),
-            records=len(times) + len(block.rejects),
-            rejects=block.rejects + rejects,
+            whole,
+            records=records,
+            ignored=records - len(rejects) - np.count_nonzero(is_counted),
+            rejects=rejects,
             notices=notices,
-            rows=np.flatnonzero(valid),
-            used=rows,
+            rows=own[valid],
+            used=is_used[valid],
             times=times[valid],
             alarms={digests[kind]: alarms[kind] for kind in seen},
             values=values if self._every_alarm else {},
@@ -209,18 +213,39 @@ class Decoder:
                     yield f"the inventory lacks {lack}: it is counted, but not in shares", index
 
 
-def _alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[Alarm]]:
-    """Return each row's index into a list of alarms and clears."""
-    kinds, names = coded(block.columns[layout.alarm])
-    alarms = list[Alarm](names)
-    clears = np.zeros(len(kinds), bool)
-    for column, clearing in layout.clears:
-        if block.columns[column].null_count < len(kinds):
-            indexes, values = coded(block.columns[column])
-            clears |= np.array([fold(value) == clearing for value in values], bool)[indexes]
-    if not clears.any():
-        return kinds, alarms
-    return kinds + clears * np.int32(len(names)), alarms + [Cleared(name) for name in names]
+def _events(
+    block: Block, layout: Layout, time_reader: TimeReader
+) -> tuple[Numbers, Milliseconds, Numbers, list[Alarm], dict[int, tuple[str, str]]]:
+    """Return each event's row, its time and its index into some alarms, and the rows' faults.
+
+    Each row has an event, in order. The clears of a history follow.
+    """
+    times, bad_times = time_reader.read(time_column(block, layout))
+    faults = {row: ("bad-time", detail) for row, detail in bad_times.items()}
+    kinds, alarms = alarm_kinds(block, layout)
+    nameless = np.array([not fold(a if isinstance(a, str) else a.alarm) for a in alarms], bool)
+    for row in np.flatnonzero(nameless[kinds]).tolist() if nameless.any() else ():
+        faults.setdefault(row, ("missing-alarm", "the alarm's name is empty"))
+    rows = np.arange(len(times))
+    if layout.cleared_at:
+        raises = kinds < len(alarms) // 2
+        raises[list(faults)] = False
+        ended, ends, bad = clear_times(block.columns[layout.cleared_at], times, raises, time_reader)
+        faults |= {row: ("bad-time", detail) for row, detail in bad.items()}
+        rows, times = np.append(rows, ended), np.append(times, ends)
+        kinds = np.append(kinds, kinds[ended] + len(alarms) // 2)
+    return rows, times, kinds, alarms, faults
+
+
+def time_column(block: Block, layout: Layout) -> pa.Array:
+    parts = [block.columns[name] for name in layout.time]
+    return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(texts, parts), " ")
+
+
+def _with_alarms(block: Block, column: str) -> Block:
+    """Most lines of a log may have no alarm, and their times need not be read."""
+    is_named = pc.not_equal(trimmed(block.columns[column]), "")
+    return block.take(np.flatnonzero(is_named.to_numpy(False))) if is_named.false_count else block
 
 
 def _reject(block: Block, origin: Origin, row: int, reason: str, detail: str) -> Reject:

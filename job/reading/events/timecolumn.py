@@ -3,7 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import timedelta
+from decimal import Decimal
+from itertools import starmap
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,22 +20,35 @@ from oncewatch.job.reading.events.timeforms import (
     LATEST_MS,
     MILLISECOND,
     PLAUSIBLE_S,
+    SERIAL_DAY_OF_EPOCH,
     UNIT_NS,
     Moment,
     SmallNumberError,
     UnclearTimeError,
+    day_without_year,
     parse_time,
 )
-from oncewatch.job.reading.formats.cells import coded, texts
+from oncewatch.job.reading.events.years import Years, day_of_year, nearest_years
+from oncewatch.job.reading.formats.cells import coded, texts, trimmed
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.arrays import Numbers, binaries
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.keys import buffers, numbered, strings
 
 Milliseconds = NDArray[np.int64]
 
 _BAD = np.iinfo(np.int64).min
 _QUARTER_HOUR_MS = 900_000
+_FEW = 100
+_FINER = [(step, 0) for step in range(10, 16)]
+_EXPONENT = re.compile(r"[0-9][.,]?[0-9]*[eE][+-]?[0-9]{1,2}")
+SERIAL_DAY = re.compile(r"[345][0-9]{4}[.,][0-9]+")
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?"
 _FORMS = (_ISO + r"(Z|[+-]\d\d:\d\d)$", _ISO + "$", r"^\d{1,18}$")
+
+
+class _NoYearError(ValueError):
+    pass
 
 
 class TimeReader:
@@ -42,7 +58,10 @@ class TimeReader:
     to ask, and a time that a flag would settle is a bad time rather than a UsageError.
 
     In a `live` input, a number that shows no unit is taken for the time of a clock that is decades
-    off, in the unit of the other times.
+    off, in the unit of the other times. Times without a year need no `--year` there.
+
+    A spreadsheet rounds a number that it writes with an exponent, so only `exact_numbers` may
+    have one. Where the input `is_unordered`, `--year` does not roll over.
     """
 
     def __init__(
@@ -50,8 +69,13 @@ class TimeReader:
         options: ReadOptions,
         find_date_order: Callable[[], str | None] | None = None,
         live: bool = False,
+        exact_numbers: bool = False,
+        is_unordered: bool = False,
     ) -> None:
         self._live = live
+        self._exact_numbers = exact_numbers
+        self._is_unordered = is_unordered
+        self._year, self._years = options.year, Years(options.year or 0)
         self._usual_unit: str | None = None
         self._unit = options.time_unit
         self._zone = ZoneInfo(options.timezone)
@@ -67,7 +91,7 @@ class TimeReader:
         if times is None:
             column = texts(column)
             times = np.full(len(column), _BAD)
-            for form in _FORMS if len(column) > 100 else ():
+            for form in _FORMS if len(column) > _FEW else ():
                 mask = pc.match_substring_regex(column, form).fill_null(False)
                 if (
                     mask.true_count
@@ -89,6 +113,8 @@ class TimeReader:
         if pa.types.is_timestamp(kind):
             times = _scale(column.cast(pa.int64()).to_numpy(), kind.unit)
             return times if kind.tz else self._from_wall_clock(times)
+        if self._unit == "excel" and (days := _serial_days(column)) is not None:
+            return self._from_wall_clock(days)
         if pa.types.is_signed_integer(kind):
             return self._from_numbers(column.cast(pa.int64()).to_numpy())
         if not pa.types.is_string(kind):
@@ -107,6 +133,8 @@ class TimeReader:
             return None
 
     def _from_numbers(self, numbers: Milliseconds) -> Milliseconds:
+        if self._unit == "excel":
+            return np.full(len(numbers), _BAD)
         if self._unit:
             in_range = np.abs(numbers) <= LATEST_MS * 10**6 / UNIT_NS[self._unit]
             return np.where(in_range, _scale(numbers, self._unit), _BAD)
@@ -124,39 +152,62 @@ class TimeReader:
     def _read_each(
         self, column: pa.Array, rows_in_block: int
     ) -> tuple[Milliseconds, dict[int, str]]:
-        indexes, values = coded(column)
-        times, local = np.full(len(values), _BAD), np.zeros(len(values), bool)
-        faults: dict[int, str] = {}
-        small = []
-        for index, text in enumerate(values):
+        """Parse each different text once. Among many, those of one minute count as one."""
+        column = trimmed(column)
+        minutes, added = _by_minute(column) if len(column) > _FEW else (column, 0)
+        indexes, values = coded(minutes)
+        indexes, dated = self._with_years(indexes, values)
+        times, local = np.full(len(dated), _BAD), np.zeros(len(dated), bool)
+        errors: dict[int, Exception] = {}
+        for index, (text, year) in enumerate(dated):
             try:
-                ms, local[index] = self._parse(text)
+                ms, is_local = self._parse(text, year)
                 if not EARLIEST_MS <= ms <= LATEST_MS:
                     raise ValueError("it is not between the years 1 and 9999")
-                times[index] = ms
+                times[index], local[index] = ms, is_local
             except UsageError:
                 raise
             except (ValueError, OverflowError) as error:
-                local[index] = False
-                faults[index] = _fault(text, error)
-                if isinstance(error, SmallNumberError):
-                    small.append(index)
-                elif isinstance(error, UnclearTimeError) and self._find_date_order:
-                    raise UsageError(faults[index]) from None
-
-        # A stray zero among good times is a bad record, but a run of small numbers is a scale.
-        rows = np.isin(indexes, small).sum()
-        scale = 2 * rows > rows_in_block or (len(small) >= 3 and 100 * rows > rows_in_block)
-        if scale and self._find_date_order:
-            raise UsageError(faults[small[-1]])
+                errors[index] = error
         times, local = times[indexes], local[indexes]
+        bad = np.flatnonzero(times == _BAD)
+        times += added
         times[local] = self._from_wall_clock(times[local])
-        bad = np.flatnonzero(times == _BAD).tolist()
-        return times, {row: faults[int(indexes[row])] for row in bad}
+        why = list(
+            zip(strings(column.take(bad)), map(errors.get, indexes[bad].tolist()), strict=True)
+        )
+        if self._find_date_order:
+            _refuse_what_a_flag_settles(why, rows_in_block)
+        times[bad] = _BAD
+        return times, dict(zip(bad.tolist(), starmap(_fault, why), strict=True))
 
-    def _parse(self, text: str) -> Moment:
+    def _with_years(
+        self, indexes: Numbers, values: list[str]
+    ) -> tuple[Numbers, list[tuple[str, int]]]:
+        """Number the texts again, each with the year that it lacks, or 0. An unknown one is -1."""
+        days = np.full(len(values), -1)
+        for index, text in enumerate(values):
+            with suppress(ValueError):
+                days[index] = day_of_year(*date) if (date := day_without_year(text)) else -1
+        rows = np.flatnonzero(days[indexes] >= 0)
+        if not len(rows):
+            return indexes, [(text, 0) for text in values]
+        years, own = np.zeros(len(indexes), np.int64), days[indexes[rows]]
+        if self._year is None:
+            years[rows] = nearest_years(own) if self._live else -1
+        else:
+            years[rows] = self._year if self._is_unordered else self._years.of(own)
+        indexes, pairs = numbered(pa.array(years * len(values) + indexes))
+        dated = (divmod(pair, len(values)) for pair in pairs.to_pylist())
+        return indexes, [(values[index], year) for year, index in dated]
+
+    def _parse(self, text: str, year: int) -> Moment:
+        if year < 0:
+            raise _NoYearError("it has no year; give that of the file's first line with --year")
+        if self._exact_numbers and _EXPONENT.fullmatch(text):
+            text = f"{Decimal(text):f}"
         try:
-            return parse_time(text, self._unit, self._zone, self._date_order)
+            return parse_time(text, self._unit, self._zone, self._date_order, year)
         except SmallNumberError:
             # Zero is how many devices say that they have no time at all.
             if not (self._live and text.isdecimal() and int(text)):
@@ -198,12 +249,71 @@ def _scale(numbers: Milliseconds, unit: str) -> Milliseconds:
     return numbers * 1000 if unit == "s" else numbers // (10**6 // UNIT_NS[unit])
 
 
-def _fault(text: str, error: Exception) -> str:
+def _serial_days(column: pa.Array) -> Milliseconds | None:
+    """A double holds today's days to a microsecond, so only a value near a half could differ."""
+    try:
+        days = column.cast(pa.float64()).to_numpy()
+    except pa.ArrowException:
+        return None
+    if not ((days >= 61) & (days < 100_000)).all():
+        return None
+    return np.asarray(np.rint((days - SERIAL_DAY_OF_EPOCH) * 86_400_000), np.int64)
+
+
+def _by_minute(column: pa.Array) -> tuple[pa.Array, Milliseconds]:
+    """Return texts with zeros for their seconds and fractions, and what those were worth."""
+    offsets, data = buffers(column)
+    raw = np.concatenate([data, np.zeros(16, np.uint8)])
+    colons = pc.find_substring(column, ":").to_numpy()
+    at, left = offsets[:-1] + colons, np.diff(offsets) - colons
+
+    def digits(step: int) -> Numbers:
+        """Where there is none, the value is above 9."""
+        return np.where(step < left, raw[at + step] - np.uint8(ord("0")), 10)
+
+    fits = (colons > 2) & (digits(-3) > 9) & (digits(-1) <= 9) & (raw[at + 3] == ord(":"))
+    fits &= (digits(1) <= 9) & (digits(2) <= 9)
+    fits &= (digits(4) <= 5) & (digits(5) <= 9) & (digits(6) > 9)
+    # After a sign it is an offset, and 24:00:00 has no later second.
+    fits &= (
+        (raw[at - 3] != ord("+"))
+        & (raw[at - 2] != ord("+"))
+        & ((digits(-2) != 2) | (digits(-1) != 4))
+    )
+    added = np.zeros(len(column), np.int64)
+    for step, worth in ((4, 10_000), (5, 1000), (6, 0), (7, 100), (8, 10), (9, 1), *_FINER):
+        if step == 6:
+            fits &= np.isin(raw[at + step], list(b".,"))
+            continue
+        fits &= (own := digits(step)) <= 9
+        if not len(rows := np.flatnonzero(fits)):
+            break
+        added[rows] += worth * own[rows].astype(np.int64)
+        raw[at[rows] + step] = ord("0")
+    return binaries(offsets, raw, pa.string()), added
+
+
+def _refuse_what_a_flag_settles(why: list[tuple[str, Exception | None]], rows: int) -> None:
+    for text, error in why:
+        if isinstance(error, UnclearTimeError):
+            raise UsageError(_fault(text, error))
+    yearless = [(text, error) for text, error in why if isinstance(error, _NoYearError)]
+    if 2 * len(yearless) > rows:
+        raise UsageError(_fault(*yearless[0]))
+    # A stray zero among good times is a bad record, but a run of small numbers is a scale.
+    small = [(text, error) for text, error in why if isinstance(error, SmallNumberError)]
+    if 2 * len(small) > rows or (len(dict(small)) >= 3 and 100 * len(small) > rows):
+        raise UsageError(_fault(*small[-1]))
+
+
+def _fault(text: str, error: Exception | None) -> str:
     if not text:
         return "the time is empty"
     cause = str(error)
     if isinstance(error, SmallNumberError):
         cause = "its size does not show its unit; give --time-unit s, ms, us or ns"
-        if re.fullmatch(r"[34]\d{4}[.,]\d+", text):
-            cause += ". If it is a spreadsheet's day number, format the column as dates instead"
+        if SERIAL_DAY.fullmatch(text):
+            cause = "if it is a spreadsheet's day number, give --time-unit excel"
+    elif _EXPONENT.fullmatch(text):
+        cause = "a spreadsheet has rounded it; export the column as text or as dates"
     return f"cannot read {text[:100]!r} as a time" + (f": {cause}" if cause else "")

@@ -15,6 +15,8 @@ EARLIEST_MS, LATEST_MS = -62_135_000_000_000, 253_402_000_000_000
 PLAUSIBLE_S = (631_152_000, 4_102_444_800)
 """From 1990 to 2100, the size of a number shows its unit."""
 
+SERIAL_DAY_OF_EPOCH = 25_569
+
 EPOCH = datetime(1970, 1, 1)
 MILLISECOND = timedelta(milliseconds=1)
 
@@ -43,6 +45,11 @@ _CLOCK = re.compile(
     r"(?: ?([ap])\.?m\b\.?)?",
     re.ASCII,
 )
+_YEARLESS = re.compile(
+    r"(?:[A-Za-z]{3},? )?(?:([A-Za-z]{3,9}) +(\d\d?)|(\d\d?) ([A-Za-z]{3,9})) +"
+    r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-][\d:]{2,5})?(?: ?[A-Za-z]{1,6})?",
+    re.ASCII,
+)
 _DOTTED_CLOCK = re.compile(r"(?<=\d)[ T-](\d{1,2})\.(\d\d)\.(\d\d)(?!\d)")
 _ZONE = re.compile(
     r"(?:(?:utc|gmt)? ?([+-])(\d{1,2})(?::?(\d\d))?)?"
@@ -67,9 +74,12 @@ class Moment(NamedTuple):
 
 
 def parse_time(
-    text: str, unit: str | None, zone: ZoneInfo, date_order: Callable[[], str]
+    text: str, unit: str | None, zone: ZoneInfo, date_order: Callable[[], str], year: int = 0
 ) -> Moment:
-    """Raise ValueError if `text` is no time. `date_order` is asked only where it matters."""
+    """Raise ValueError if `text` is no time. `date_order` is asked only where it matters.
+
+    `year` is for a text that `day_without_year` takes.
+    """
     if len(text) > 100:
         raise ValueError
     text = " ".join(text.removeprefix("=").strip("\"' \t").split())
@@ -77,10 +87,14 @@ def parse_time(
         text = _COMPACT_MS.sub(r"\1.\2", text)
     compact = _COMPACT.fullmatch(text.lower())
     if _NUMBER.fullmatch(text) and (unit or not compact):
-        return Moment(_from_number(Decimal(text.replace(",", ".")), unit), local=False)
+        number = Decimal(text.replace(",", "."))
+        if unit == "excel":
+            return Moment(_from_serial_day(number), local=True)
+        return Moment(_from_number(number, unit), local=False)
     if compact:
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")[:6]) + text[compact.start(7) :]
     date_text, clock, suffix = _split(text)
+    date_text += f" {year}" if year else ""
     half, hour, minute, second, fraction, thousandths, meridiem = clock.groups("")
     hours = int(hour)
     if half or meridiem:
@@ -97,6 +111,14 @@ def parse_time(
     return Moment((wall - EPOCH - offset) // MILLISECOND, local=not suffix)
 
 
+def day_without_year(text: str) -> tuple[int, int] | None:
+    """Return the month and the day of a time like syslog's, which has no year."""
+    if not (match := _YEARLESS.fullmatch(text)):
+        return None
+    month = _MONTHS.get((match[1] or match[4]).lower())
+    return (month, int(match[2] or match[3])) if month else None
+
+
 def order_shown_by(text: str) -> str | None:
     """Return the only order, `dmy` or `mdy`, in which this time's date can be read."""
     match = re.search(r"(?<![\d:])(\d{1,2})[./-] ?(\d{1,2})[./-] ?\d{4}(?!\d)", text, re.ASCII)
@@ -104,6 +126,12 @@ def order_shown_by(text: str) -> str | None:
     if not 1 <= min(first, second) <= 12:
         return None
     return "dmy" if 12 < first <= 31 else "mdy" if 12 < second <= 31 else None
+
+
+def _from_serial_day(number: Decimal) -> int:
+    if number < 61:
+        raise ValueError("it is too small for a spreadsheet's day")
+    return round((number - SERIAL_DAY_OF_EPOCH) * 86_400_000)
 
 
 def _from_number(number: Decimal, unit: str | None) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.formats.text import readable
+from oncewatch.operators.arrays import Numbers, binaries
 from oncewatch.rules.keys import buffers, filled, strings
 
 _SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))
@@ -20,10 +22,23 @@ def texts(column: pa.Array) -> pa.Array:
         column = column.dictionary_decode()
     if pa.types.is_floating(column.type):
         return pa.array([number_text(value) for value in column.to_pylist()], pa.string())
+    if pa.types.is_timestamp(column.type) and column.type.tz:
+        # Arrow cannot print a time in every zone that a file may name.
+        in_utc = column.view(pa.timestamp(column.type.unit)).cast(pa.string())
+        return pc.binary_join_element_wise(in_utc, "Z", "")
     try:
         return column.cast(pa.string())
     except pa.ArrowInvalid:
         return pa.array([v and readable(v) for v in column.to_pylist()], pa.string())
+
+
+def slices(data: Any, starts: Numbers, stops: Numbers, kind: pa.DataType | None = None) -> pa.Array:
+    """Return spans of a buffer, which are in order and do not overlap."""
+    if not len(starts):
+        return pa.array([], kind or pa.string())
+    offsets = np.empty((len(starts), 2), np.int32)
+    offsets[:, 0], offsets[:, 1] = starts, stops
+    return binaries(offsets.ravel(), data, kind or pa.string()).take(np.arange(0, offsets.size, 2))
 
 
 def trimmed(column: pa.Array) -> pa.Array:

@@ -3,7 +3,6 @@
 import csv
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +14,11 @@ from oncewatch.job.reading.formats.headers import (
     RowCollector,
     column_names,
     find_header,
+    is_record,
+    numbered_columns,
 )
-from oncewatch.job.reading.formats.table import Block, Table
-from oncewatch.job.reading.formats.text import Text, has_long_line, readable
+from oncewatch.job.reading.formats.table import Block, LineTable, More, Parser
+from oncewatch.job.reading.formats.text import Text, count_lines, has_long_line, readable
 from oncewatch.job.reading.options import MAX_RECORD_BYTES, TOO_LONG
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
@@ -26,10 +27,11 @@ _CODED = pa.dictionary(pa.int32(), pa.string())
 csv.field_size_limit(MAX_RECORD_BYTES)
 
 
-class DelimitedTable(Table):
+class DelimitedTable(LineTable):
+    needs_all_lines = True
+
     def __init__(self, text: Text, head: bytes, is_known: IsKnown) -> None:
-        super().__init__(text.path)
-        self._text = text
+        super().__init__(text)
         lines = head[: 4 * MAX_RECORD_BYTES].decode(errors="surrogateescape").split("\n", HEAD_ROWS)
         best = (-1, -1)
         for separator in _SEPARATORS:
@@ -38,31 +40,31 @@ class DelimitedTable(Table):
             if score > best:
                 best, self._separator = score, separator
                 self._header, self._header_end = spans[index]
+        if best[1] and is_record(self._header, best[0]):
+            self._header, self._header_end = numbered_columns(self._header), 0
         self.columns = column_names(self._header) if best[1] else []
 
     def describe(self) -> str:
-        title = f", header on line {self._header_end}" if self._header_end > 1 else ""
-        return f"CSV with {_SEPARATORS[self._separator]}, {self._text.encoding or 'utf-8'}{title}"
+        title = {0: ", no header", 1: ""}.get(
+            self._header_end, f", header on line {self._header_end}"
+        )
+        return f"CSV with {_SEPARATORS[self._separator]}, {self.text.encoding or 'utf-8'}{title}"
 
-    def bytes_read(self) -> int:
-        return self._text.bytes_read
-
-    def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
+    def parser(self, wanted: Sequence[str]) -> Parser:
         rows = RowCollector(self.origin, self._header, wanted)
-        line, unfinished = 1, b""
-        for chunk in chain(self._text.lines(), [b""]):
-            last, chunk, start = not chunk, unfinished + chunk, 0
+
+        def parse(chunk: bytes, line: int, more: More) -> tuple[list[Block], bytes]:
+            start = 0
             while line <= self._header_end and start < len(chunk):
                 line, start = line + 1, chunk.index(b"\n", start) + 1
             if not (chunk := chunk[start:]):
-                continue
-            size = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
-            block, unfinished = self._read_clean(chunk, line, size, wanted, rows), b""
-            if block is None:
-                unfinished = self._read_carefully(chunk, line, last, rows)
-                block = rows.block()
-            line += size - unfinished.count(b"\n")
-            yield block
+                return [], b""
+            if block := self._read_clean(chunk, line, count_lines(chunk), wanted, rows):
+                return [block], b""
+            unfinished = self._read_carefully(chunk, line, more is More.NO, rows)
+            return [rows.block()], unfinished
+
+        return parse
 
     def _read_clean(
         self, chunk: bytes, line: int, size: int, wanted: Sequence[str], rows: RowCollector

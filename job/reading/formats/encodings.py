@@ -1,15 +1,30 @@
 """Telling which encoding a text without a byte-order mark is in."""
 
 import re
+from collections.abc import Sequence
 
 import charset_normalizer
 
 from oncewatch.rules.errors import UsageError
 
 _HIGH_RUNS = re.compile(rb"[\x80-\xff]+")
+_IN_WORDS = re.compile(
+    rb"(?<![\x80-\xff])[\x80-\xff]{1,3}[a-zA-Z]|[a-zA-Z][\x80-\xff]{1,3}(?![\x80-\xff])"
+)
 _SAMPLE_LINES = 2000
 # Letters of Western Europe, and the signs that stand among them.
 _WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœ€°µ±²§«»’‘“”–—…•·ºª¡¿®™×\xa0")
+_WESTERN_ALPHABETS = ("àâæçèéêëîïôœùûüÿ", "áéíñóúüàèçïò", "áàâãçéêíóôõú", "àèéìíòóù", "åäöüßæøé")
+_CENTRAL_ALPHABETS = ("ąćęłńóśźż", "áčďéěíňóřšťúůýžäĺľôŕ", "áéíóöőúüű", "ăâîşţ", "čćđšž")
+
+
+class EncodingInDoubtError(UsageError):
+    def __init__(self, name: str, guesses: list[str]) -> None:
+        super().__init__(
+            f"{name} is not UTF-8, and its encoding is unclear; "
+            f"name it with --encoding (perhaps {' or '.join(guesses)})"
+        )
+        self.guesses = guesses
 
 
 def detect_encoding(name: str, data: bytes) -> str:
@@ -22,14 +37,23 @@ def detect_encoding(name: str, data: bytes) -> str:
     if len(lines) <= 2 and re.search(rb"\xff|[\x81\x8d\x8f\x90\x9d]", sample):
         return "gb18030" if _is_chinese(sample) else "utf-8"
     chinese, western = _is_chinese(sample), _is_western(sample)
-    if chinese != western:
+    central = _is_spelled(sample, "cp1250", _CENTRAL_ALPHABETS) and not (
+        western and _is_spelled(sample, "cp1252", _WESTERN_ALPHABETS)
+    )
+    if chinese != western and not central:
         return "gb18030" if chinese else "cp1252"
     guesses = [match.encoding for match in charset_normalizer.from_bytes(sample)][:3]
     guesses = ["gbk", "cp1252"] if chinese else guesses or ["gbk", "cp1252"]
-    raise UsageError(
-        f"{name} is not UTF-8, and its encoding is unclear; "
-        f"name it with --encoding (perhaps {' or '.join(guesses)})"
-    )
+    raise EncodingInDoubtError(name, list(dict.fromkeys(["cp1250"] * central + guesses)))
+
+
+def _is_spelled(sample: bytes, encoding: str, alphabets: Sequence[str]) -> bool:
+    """Tell whether its other letters are all of one alphabet, and stand among plain ones."""
+    letters = {c for c in (_decode(sample, encoding) or "").lower() if not c.isascii()}
+    letters = {letter for letter in letters if letter.isalpha() or letter not in _WESTERN}
+    in_words = _IN_WORDS.findall(sample)
+    is_latin = 2 * len(in_words) > len(_HIGH_RUNS.findall(sample))
+    return is_latin and bool(letters) and any(letters <= set(own) for own in alphabets)
 
 
 def _decode(data: bytes, encoding: str) -> str | None:

@@ -1,5 +1,6 @@
 """Rows under a header, as in CSV and workbooks, with titles above and filler between."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -7,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.job.reading.events.columns import is_severity
 from oncewatch.job.reading.formats.cells import is_bare
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.formats.text import readable
+from oncewatch.job.reading.usual import is_severity
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
@@ -18,6 +19,9 @@ from oncewatch.rules.keys import buffers, strings
 from oncewatch.rules.names import fold
 
 HEAD_ROWS = 100
+
+_TIME = r".{0,30}\d:\d\d|\s*\d{10}"
+_VALUES = re.compile(_TIME + r"|\s*\d[\d.,]*\s*$"), re.compile(_TIME)
 
 IsKnown = Callable[[str], bool]
 """Tells whether a cell is a column name that the run is looking for."""
@@ -45,6 +49,17 @@ def find_header(rows: Sequence[Sequence[str]], is_known: IsKnown) -> tuple[int, 
             if score == best or score[0] >= 3 or (score[0] == 2 and own <= fullest)
         )
     return (scores.index(best) if scores else 0), best
+
+
+def is_record(header: Sequence[str], known: int) -> bool:
+    """Tell whether the best candidate for a header, with so many `known` names, is none."""
+    return len(header) > 1 and known < 2 and any(map(_VALUES[known].match, header))
+
+
+def numbered_columns(row: Sequence[str]) -> list[str]:
+    """Return a header for a table that has none. Empty cells at the end may be left out."""
+    width = max(place for place, cell in enumerate(row, 1) if cell.strip())
+    return [f"#{place}" if place <= width else "" for place in range(1, len(row) + 1)]
 
 
 def column_names(header: Sequence[str]) -> list[str]:
@@ -84,7 +99,9 @@ class RowCollector:
     def may_have_filler(self, cells: pa.Array) -> bool:
         if is_bare(cells) and ord('"') not in buffers(cells)[1]:
             return bool(pc.is_in(pc.ascii_lower(cells), pa.array(self._folded)).true_count)
-        return any(map(self.may_be_filler, strings(cells)))
+        longest = 2 * max(map(len, self._folded)) + 8
+        is_short = pc.less_equal(pc.utf8_length(pc.utf8_trim_whitespace(cells)), longest)
+        return any(map(self.may_be_filler, strings(cells.filter(is_short))))
 
     def add(self, position: int, fields: Sequence[str], record: str) -> None:
         first = fields[0] if fields else ""

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
@@ -17,7 +18,7 @@ from oncewatch.job.reading.formats.jsonrecords import (
     flatten,
     parse_records,
 )
-from oncewatch.job.reading.formats.table import Block, Table
+from oncewatch.job.reading.formats.table import Block, LineTable, Parser, Table
 from oncewatch.job.reading.formats.text import Text
 from oncewatch.job.reading.options import MAX_LINE_BYTES, MAX_RECORD_BYTES
 from oncewatch.rules.errors import UsageError
@@ -34,38 +35,39 @@ _WRAPPER_END = re.compile(rf'(?:"[^"]*"\s*:\s*{_SCALAR}\s*,?\s*)*\}}\s*\Z')
 _Values = tuple[bytes, NDArray[np.int64], NDArray[np.int64]]
 
 
+def open_json(text: Text, head: bytes, preset: str | None, is_known: IsKnown) -> "JsonTable":
+    start = head[:MAX_RECORD_BYTES].decode(errors="replace")
+    lines = [line for line in start.split("\n", 20)[:20] if line.strip()]
+    wrapper = None if preset else _WRAPPER.match(start)
+    outer_keys = re.findall(r'"([^"]*)"\s*:', wrapper[0])[:-1] if wrapper else []
+    wrapped = bool(wrapper) and sum(map(is_known, outer_keys)) < 2
+    whole = sum(line.strip()[0] + line.strip()[-1] == "{}" for line in lines)
+    laid_out = wrapped or lines[0].strip() == "{" or re.match(r"\s*\[\s*[{\]]", start)
+    if not laid_out and 2 * whole >= len(lines) - 1:
+        return JsonLines(text, preset)
+    return JsonDocument(text, preset, wrapped)
+
+
 class JsonTable(Table):
-    def __init__(self, text: Text, head: bytes, preset: str | None, is_known: IsKnown) -> None:
-        super().__init__(text.path)
-        self._text = text
+    is_sparse = True
+    text: Text
+
+    def _start(self, preset: str | None) -> None:
         self._preset = preset
-        start = head[:MAX_RECORD_BYTES].decode(errors="replace")
-        lines = [line for line in start.split("\n", 20)[:20] if line.strip()]
-        wrapper = None if preset else _WRAPPER.match(start)
-        outer_keys = re.findall(r'"([^"]*)"\s*:', wrapper[0])[:-1] if wrapper else []
-        self._wrapped = bool(wrapper) and sum(map(is_known, outer_keys)) < 2
-        whole = sum(line.strip()[0] + line.strip()[-1] == "{}" for line in lines)
-        laid_out = self._wrapped or lines[0].strip() == "{" or re.match(r"\s*\[\s*[{\]]", start)
-        self._by_line = not laid_out and 2 * whole >= len(lines) - 1
         # A standard's document may hold a whole batch of alarms.
         self._limit = MAX_LINE_BYTES if preset else MAX_RECORD_BYTES
         self._find_columns(_SAMPLE)
 
-    def describe(self) -> str:
-        return f"{'JSON Lines' if self._by_line else 'JSON'}, {self._text.encoding or 'utf-8'}"
-
-    def bytes_read(self) -> int:
-        return self._text.bytes_read
+    @abstractmethod
+    def _values(self) -> Iterator[_Values]: ...
 
     def find_more_columns(self) -> bool:
         known = len(self.columns)
         self._find_columns(None)
         return len(self.columns) > known
 
-    def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
-        reader = JsonReader(self.origin, wanted, self._preset, self._limit)
-        for values in self._values():
-            yield from reader.blocks(*values)
+    def _reader(self, wanted: Sequence[str]) -> JsonReader:
+        return JsonReader(self.origin, wanted, self._preset, self._limit)
 
     def _find_columns(self, limit: int | None) -> None:
         found: dict[str, None] = {}
@@ -84,29 +86,52 @@ class JsonTable(Table):
             if len(found) > _MAX_COLUMNS:
                 break
         if fault and not found:
-            raise UsageError(f"{self.path} holds no JSON record that can be read: {fault}")
+            raise UsageError(f"{self.source.name} holds no JSON record that can be read: {fault}")
         self.columns = list({fold(path): path for path in reversed(found)}.values())[::-1]
 
+
+class JsonLines(JsonTable, LineTable):
+    def __init__(self, text: Text, preset: str | None) -> None:
+        super().__init__(text)
+        self._start(preset)
+
+    def describe(self) -> str:
+        return f"JSON Lines, {self.text.encoding or 'utf-8'}"
+
+    def parser(self, wanted: Sequence[str]) -> Parser:
+        reader = self._reader(wanted)
+        return lambda chunk, line, _: (
+            (block for values in _lines(chunk, line) for block in reader.blocks(*values)),
+            b"",
+        )
+
     def _values(self) -> Iterator[_Values]:
-        return self._lines() if self._by_line else self._laid_out()
+        return (values for chunk in self.text.lines() for values in _lines(chunk, 1))
 
-    def _lines(self) -> Iterator[_Values]:
-        line = 1
-        for chunk in self._text.lines():
-            raw = np.frombuffer(chunk, np.uint8)
-            ends = np.flatnonzero(raw == ord("\n"))
-            positions = np.arange(line, line + len(ends))
-            line += len(ends)
-            if (raw[ends - 1] == ord("}")).all():
-                yield chunk, ends, positions
-            else:
-                lines = (text.strip(b" \t\x1e").removesuffix(b",") for text in chunk.split(b"\n"))
-                yield from _joined(list(zip(lines, positions.tolist(), strict=False)))
 
-    def _laid_out(self) -> Iterator[_Values]:
+class JsonDocument(JsonTable):
+    """If it is `wrapped`, the records are a list within an object."""
+
+    def __init__(self, text: Text, preset: str | None, wrapped: bool) -> None:
+        super().__init__(text.source)
+        self.text, self._wrapped = text, wrapped
+        self._start(preset)
+
+    def describe(self) -> str:
+        return f"JSON, {self.text.encoding or 'utf-8'}"
+
+    def bytes_read(self) -> int:
+        return self.text.bytes_read
+
+    def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
+        reader = self._reader(wanted)
+        for values in self._values():
+            yield from reader.blocks(*values)
+
+    def _values(self) -> Iterator[_Values]:
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         text, line, first = "", 1, True
-        for chunk in chain(self._text.chunks(), [None]):
+        for chunk in chain(self.text.chunks(), [None]):
             text += decoder.decode(chunk or b"", final=chunk is None)
             at = (
                 wrapper.end()
@@ -134,15 +159,26 @@ class JsonTable(Table):
         try:
             return DECODER.raw_decode(text, at)[1]
         except RecursionError:
-            raise UsageError(f"{self.path}:{line}: {TOO_DEEP}") from None
+            raise UsageError(f"{self.source.name}:{line}: {TOO_DEEP}") from None
         except ValueError as error:
             if more and len(text) - at <= self._limit:
                 return None
             raise UsageError(
-                f"{self.path}:{line}: the JSON is broken from here on "
+                f"{self.source.name}:{line}: the JSON is broken from here on "
                 f"({getattr(error, 'msg', error)}), or a record is longer than the limit of "
                 f"{self._limit >> 20} MiB"
             ) from None
+
+
+def _lines(chunk: bytes, line: int) -> Iterator[_Values]:
+    raw = np.frombuffer(chunk, np.uint8)
+    ends = np.flatnonzero(raw == ord("\n"))
+    positions = np.arange(line, line + len(ends))
+    if (raw[ends - 1] == ord("}")).all():
+        yield chunk, ends, positions
+    else:
+        lines = (text.strip(b" \t\x1e").removesuffix(b",") for text in chunk.split(b"\n"))
+        yield from _joined(list(zip(lines, positions.tolist(), strict=False)))
 
 
 def _skip(text: str, at: int) -> int:

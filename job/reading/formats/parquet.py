@@ -1,7 +1,6 @@
 """Parquet files."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,16 +9,17 @@ from numpy.typing import NDArray
 
 from oncewatch.job.reading.formats.cells import texts
 from oncewatch.job.reading.formats.jsonrecords import flatten_table
+from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import BLOCK_ROWS, Block, Table
 from oncewatch.operators.records import to_json
 from oncewatch.rules.errors import UsageError
 
 
 class ParquetTable(Table):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
         try:
-            self._file = pq.ParquetFile(path, coerce_int96_timestamp_unit="ms")
+            self._file = pq.ParquetFile(source.path, coerce_int96_timestamp_unit="ms")
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from None
         fields = flatten_table(self._file.schema_arrow.empty_table())
@@ -31,12 +31,13 @@ class ParquetTable(Table):
 
     def bytes_read(self) -> int:
         rows: int = self._file.metadata.num_rows
-        return self.path.stat().st_size * self._rows_read // max(rows, 1)
+        return self.source.path.stat().st_size * self._rows_read // max(rows, 1)
 
     def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
         self._rows_read = first = 0
         try:
-            for batch in self._file.iter_batches(BLOCK_ROWS, columns=wanted, use_threads=False):
+            size = BLOCK_ROWS // (20 if self.source.is_sampled else 1)
+            for batch in self._file.iter_batches(size, columns=wanted, use_threads=False):
                 columns = dict(flatten_table(pa.Table.from_batches([batch])))
                 self._rows_read = first + len(batch)
                 yield _block(columns, np.arange(first, first + len(batch)) + 1)
@@ -45,7 +46,7 @@ class ParquetTable(Table):
             raise self._damaged(error) from None
 
     def _damaged(self, error: Exception) -> UsageError:
-        return UsageError(f"{self.path} is a damaged or incomplete Parquet file: {error}")
+        return UsageError(f"{self.source.name} is a damaged or incomplete Parquet file: {error}")
 
 
 def _block(columns: dict[str, pa.Array], positions: NDArray[np.int64]) -> Block:

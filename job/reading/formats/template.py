@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.operators.arrays import Numbers, binaries
+from oncewatch.job.reading.formats.cells import slices
+from oncewatch.operators.arrays import Numbers
 
 _TOKEN = re.compile(rb'"[^"]*"\s*:|"([^"]*)"|(?<![-+.\w])(\d+)(?![.\w])')
 _OBJECTS = re.compile(rb'(?:"[^"]*"|[ {}:,])*')
@@ -57,10 +58,7 @@ class Template:
         for slot, is_number in enumerate(self.is_number):
             if is_number or slot in wanted:
                 first, stop = stops[slot], starts[slot + 1]
-                offsets = np.empty((len(ends), 2), np.int32)
-                offsets[:, 0], offsets[:, 1] = first, stop
-                with_gaps = binaries(offsets.ravel(), data, pa.string())
-                columns[slot] = with_gaps.take(np.arange(0, offsets.size, 2))
+                columns[slot] = slices(data, first, stop)
                 if is_number and (
                     pc.ascii_is_decimal(columns[slot]).false_count
                     or ((raw[first] == ord("0")) & (stop > first + 1)).any()

@@ -1,0 +1,128 @@
+"""Signs that a file marks its clears in a way that the flags do not say."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import compress, pairwise
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oncewatch.job.reading.advice.sample import Doubt, Sample
+from oncewatch.job.reading.events.columns import Layout
+from oncewatch.job.reading.usual import is_about_ending, looks_like_time
+from oncewatch.rules.names import fold
+
+_MAX_STATES = 12
+_A_TIME = re.compile(r".*\d:\d\d|\d{9}|[345]\d{4}[.,]")
+_A_CLEAR = re.compile(
+    r"(?<!not )\b(clear(ed)?|recover(ed|y)?|restored?|resolved|ceased?)\b|(?<!未)(恢复|清除)"
+)
+_MAYBE_A_CLEAR = re.compile(
+    r"ok|normal|up|closed?|end(ed)?|inactive|off|[nycr01]|no|yes|true|false"
+)
+_A_RAISE = re.compile(
+    r"\b(raised?|new|set|occur\w*|firing|problem|triggered|fault|alarm)\b|发生|产生"
+)
+
+
+def clear_time_column(sample: Sample, layout: Layout) -> str | None:
+    """Return the column in which a history has the time at which each alarm ended."""
+    clears = _clears(sample, layout)
+    for column, cells in sample.cells.items():
+        times = [bool(_A_TIME.match(cell)) for cell in cells]
+        is_named = is_about_ending(column) and (looks_like_time(column) or any(times))
+        goes_with_clears = any(clears) and not all(clears) and times == clears
+        if column not in layout.time and (is_named or goes_with_clears):
+            # In a log of events, a clear's own time may stand there again.
+            own = list(compress(zip(cells, sample.cells[layout.time[-1]], strict=True), times))
+            if not own or 2 * sum(end == start for end, start in own) < len(own) or not any(clears):
+                return column
+    return None
+
+
+def history_doubt(sample: Sample, layout: Layout) -> Doubt | None:
+    """This matters if records are read as clears, or if a rule asks for any."""
+    if layout.cleared_at or not (column := clear_time_column(sample, layout)):
+        return None
+    flags = ["--map", f"cleared_at={column}"]
+    rows = zip(sample.cells[layout.time[-1]], _keys(sample, layout), strict=True)
+    marked = list(zip(rows, _clears(sample, layout), strict=True))
+    raises, clears = (
+        {row for row, is_clear in marked if is_clear == kind} for kind in (False, True)
+    )
+    if 2 * len(clears & raises) > len(clears) and not layout.id:
+        flags += ["--map", f"id={layout.alarm}"]
+    return Doubt(
+        f"this looks like a history, where {column!r} says when each alarm ended; one that is "
+        "marked as cleared is then read as a clear alone, and its raise is lost, unless you give",
+        flags,
+    )
+
+
+def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
+    """Look for a value whose records follow other records of the same alarm and location."""
+    raises = [not is_clear for is_clear in _clears(sample, layout)]
+    if layout.cleared_at or not any(raises) or history_doubt(sample, layout):
+        return
+    taken = {*layout.time, layout.alarm, *layout.locations.values()}
+    keys = list(compress(_keys(sample, layout), raises))
+    for column, cells in sample.cells.items():
+        if column in taken or not 1 <= sample.variety[column] <= _MAX_STATES:
+            continue
+        states = list(compress(cells, raises))
+        runs = defaultdict(list)
+        for key, state in zip(keys, states, strict=True):
+            runs[key].append(state)
+        if _is_newest_first(sample.cells[layout.time[0]]):
+            runs = defaultdict(list, {key: run[::-1] for key, run in runs.items()})
+        turns = Counter(b for run in runs.values() for a, b in pairwise(run) if a != b)
+        counts = Counter(states)
+        doubts = []
+        for state, number in counts.items():
+            verdict = _judge(fold(state), number, turns[state], counts) if state else None
+            if verdict is not None and number < len(states):
+                text = (
+                    f"{number:,} of {'the' if sample.is_whole else 'the first'} {sample.size:,} "
+                    f"records have {state!r} in {column!r}, and count as raised alarms; "
+                    "if they are clears, give"
+                )
+                is_named = bool(_A_CLEAR.search(fold(state)))
+                flags = ["--clear-when", f"{column}={state}"]
+                doubts.append((is_named, turns[state] / number, Doubt(text, flags, verdict)))
+        if named := [doubt for is_named, _, doubt in doubts if is_named]:
+            yield from named
+        elif doubts:
+            yield max(doubts, key=lambda found: found[1])[2]
+
+
+def _judge(state: str, number: int, turns: int, counts: Counter[str]) -> bool | None:
+    """Return whether a value is likely to mark a clear, or None if nothing suggests that."""
+    if _A_CLEAR.search(state):
+        others = (fold(other) for other in counts if fold(other) != state)
+        return 10 * turns >= 7 * number or any(map(_A_RAISE.search, others))
+    enough = 2 if _MAYBE_A_CLEAR.fullmatch(state) else 20
+    alternates = 10 * turns >= 8 * number and counts.total() <= 4 * number
+    return True if alternates and number >= enough else None
+
+
+def _clears(sample: Sample, layout: Layout) -> list[bool]:
+    marks = [[fold(name) in layout.pairs for name in sample.cells.get(layout.alarm, ())]]
+    for column, value in layout.clears:
+        marks += (
+            [[fold(c) == value for c in sample.cells[column]]] if column in sample.cells else []
+        )
+    for column, pattern in layout.clear_patterns:
+        cells = pa.array(sample.cells.get(column, [""] * sample.size), pa.string())
+        marks.append(pc.match_substring_regex(cells, pattern).to_pylist())
+    return list(map(any, zip(*marks, strict=False)))
+
+
+def _keys(sample: Sample, layout: Layout) -> list[tuple[str, ...]]:
+    columns = [layout.alarm, *layout.locations.values()]
+    return list(zip(*(sample.cells[c] for c in columns if c in sample.cells), strict=True))
+
+
+def _is_newest_first(times: list[str]) -> bool:
+    """Neighbours mostly share their date, so their texts compare as their times do."""
+    return sum(a > b for a, b in pairwise(times)) > sum(a < b for a, b in pairwise(times))

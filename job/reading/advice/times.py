@@ -1,0 +1,114 @@
+"""Which column of a sample holds the time, and which flags it needs."""
+
+import re
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from oncewatch.job.reading.advice.sample import Doubt, Sample
+from oncewatch.job.reading.events.timecolumn import SERIAL_DAY, Milliseconds, TimeReader
+from oncewatch.job.reading.events.timeforms import day_without_year, order_shown_by
+from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.usual import is_later, looks_like_time
+
+_TRIED = 60
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+_ZONED = re.compile(r"\d:\d\d.*(\dZ|[+-]\d\d(:?\d\d)?|\b[A-Z]{2,4}T|UTC|\w/\w+\]?)\b|^[\d.Ee+]+$")
+
+
+def cells_of(sample: Sample, columns: Sequence[str]) -> list[str]:
+    parts = zip(*(sample.cells.get(column, ()) for column in columns), strict=False)
+    return [" ".join(part) for part in parts if all(part)]
+
+
+def holds_times(sample: Sample, columns: Sequence[str], options: ReadOptions) -> bool:
+    """Tell whether most cells are times, under one flag or another."""
+    cells = cells_of(sample, columns)
+    cells = cells[:: len(cells) // _TRIED + 1]
+    if looks_like_time(columns[0]) or options.time_unit:
+        cells = [re.sub(r"^\d{1,8}([.,]\d+)?$", "1700000000", cell) for cell in cells]
+    cells = ["1700000000" if SERIAL_DAY.fullmatch(cell) else cell for cell in cells]
+    cells = [re.sub(r" [A-Z]{1,4}T$", "", cell) for cell in cells]
+    trials = (ReadOptions(date_order=order, year=2000) for order in ("dmy", "mdy"))
+    return any(2 * len(_read(cells, trial)[1]) < len(cells) for trial in trials)
+
+
+def time_candidates(sample: Sample, options: ReadOptions) -> list[tuple[str, ...]]:
+    """Return the columns, or pairs of them, that hold times: the likeliest for a raise first."""
+    found: list[tuple[str, ...]] = [(c,) for c in sample.cells if holds_times(sample, [c], options)]
+    names = list(sample.cells)
+    for index, clock in enumerate(names):
+        if (cells := sample.filled(clock)) and _CLOCK.fullmatch(cells[0]):
+            nearest = sorted(names, key=lambda name: abs(names.index(name) - index + 0.1))
+            dates = (
+                d for d in nearest if (d,) not in found and holds_times(sample, [d, clock], options)
+            )
+            found += [(date, clock)] if (date := next(dates, None)) else []
+
+    def doubtfulness(columns: tuple[str, ...]) -> tuple[bool, ...]:
+        is_often_blank = 10 * len(cells_of(sample, columns)) < 9 * sample.size
+        is_last = bool(re.search("(?i)last|latest|最近|最后", columns[0]))
+        return is_later(columns[0]), is_often_blank, not looks_like_time(columns[0]), is_last
+
+    return sorted(found, key=doubtfulness)
+
+
+def time_doubts(
+    cells: list[str], is_whole: bool, path: Path, options: ReadOptions
+) -> Iterator[Doubt]:
+    faults = list(_read(cells, options)[1].values())
+
+    def named(flag: str) -> list[str]:
+        return [fault for fault in faults if flag in fault]
+
+    if named("--year"):
+        flags = ["--year", str(_year_of_first(cells, path))]
+        yield Doubt(
+            "the times have no year; by the file's date, its first line's is given by", flags
+        )
+    if 2 * len(named("--time-unit excel")) > len(cells):
+        yield Doubt(
+            "the times look like a spreadsheet's day numbers, which need", ["--time-unit", "excel"]
+        )
+    elif 2 * len(named("--time-unit")) > len(cells):
+        text = "the times are too small to show their unit (s, ms, us or ns); seconds would be"
+        yield Doubt(text, ["--time-unit", "s"])
+    if named("--date-order") and len(set(filter(None, map(order_shown_by, cells)))) != 1:
+        order = min(
+            ("dmy", "mdy", "ymd"), key=lambda o: _untidiness(cells, replace(options, date_order=o))
+        )
+        text = "nothing so far shows the order of day, month and year; the times lie closest with"
+        yield Doubt(text, ["--date-order", order], is_whole or not re.search(r"\d{4}", cells[0]))
+    if unclear := named("--timezone"):
+        yield Doubt(f"{unclear[0]}, as in", ["--timezone", "America/Chicago"], False)
+    elif (
+        options.timezone == "UTC"
+        and cells
+        and (SERIAL_DAY.fullmatch(cells[0]) or not _ZONED.search(cells[0]))
+    ):
+        text = (
+            "the times have no zone, and are read as UTC; if they are local, name the zone, as in"
+        )
+        yield Doubt(text, ["--timezone", "Europe/Paris"], False)
+
+
+def _read(cells: list[str], options: ReadOptions) -> tuple[Milliseconds, dict[int, str]]:
+    return TimeReader(options, exact_numbers=True).read(pa.array(cells, pa.string()))
+
+
+def _untidiness(cells: list[str], options: ReadOptions) -> tuple[int, int]:
+    times, faults = _read(cells, options)
+    return len(faults), int(np.ptp(np.delete(times, list(faults)))) if len(faults) < len(
+        cells
+    ) else 0
+
+
+def _year_of_first(cells: list[str], path: Path) -> int:
+    """A file was last written after its first line was, and most likely within a year."""
+    written = time.gmtime(path.stat().st_mtime + 86_400)
+    first = next(filter(None, map(day_without_year, cells)))
+    return written.tm_year - (first > (written.tm_mon, written.tm_mday))

@@ -1,0 +1,60 @@
+"""How one table is read: its columns, and its times."""
+
+from collections.abc import Callable
+
+from oncewatch.job.reading.events.columns import ColumnChooser, missing_column
+from oncewatch.job.reading.events.decoder import time_column
+from oncewatch.job.reading.events.places import Locator
+from oncewatch.job.reading.events.timecolumn import TimeReader
+from oncewatch.job.reading.formats.extracting import Extractor
+from oncewatch.job.reading.formats.jsonfile import JsonTable
+from oncewatch.job.reading.formats.table import Block, Table
+from oncewatch.job.reading.options import ReadOptions
+
+
+class TableReading:
+    """Raises a UsageError if a column is missing or in doubt.
+
+    `found` has the columns that the table is known to have, and `layout` also those that a later
+    record may add. `wanted` are the ones to ask the table for.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        options: ReadOptions,
+        chooser: ColumnChooser,
+        locator: Locator,
+        date_order: Callable[[], str | None],
+        live: bool,
+    ) -> None:
+        self.table, self._has_year, self._threads = table, bool(options.year), 1 if live else 2
+        extractor = Extractor(table.columns, options.extract, table.source.file, table.is_sparse)
+        self._extractor, self.columns = extractor, extractor.columns
+        # A followed log may hold nothing yet, and none of its lines may stop the others.
+        is_open_ended = live and table.is_log
+        is_unknown = is_open_ended and table.is_sparse
+        for column in () if is_unknown else extractor.lacking:
+            raise missing_column(column, self.columns, "It is named by --extract.")
+        self.layout = self.found = chooser.choose(self.columns, is_unknown, table.is_log)
+        locator.check(self.found.locations, self.columns)
+        if table.is_sparse:
+            self.layout = chooser.choose(self.columns, True, table.is_log)
+        self.wanted = extractor.needs(self.layout.wanted)
+        is_json = isinstance(table, JsonTable)
+        self.times = TimeReader(options, None if is_open_ended else date_order, live, is_json)
+
+    def prepare(self, block: Block, after: int = 0) -> Block:
+        """Return the records past the position `after`, with all their columns."""
+        block = self._extractor.apply(block, self.layout.wanted, self._threads)
+        if not after:
+            return block
+        if self._has_year:
+            # The year rolls over in those that are passed over too.
+            self.times.read(time_column(block, self.layout).filter(block.positions <= after))
+        return block.after(after)
+
+    def describe(self) -> str:
+        order = self.times.found_order
+        dates = f", dates in the order {order}" if order else ""
+        return f"{self.table.describe()}; {self.found.describe()}{dates}"
