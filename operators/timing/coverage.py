@@ -45,7 +45,7 @@ class _Kept:
     is_trusted: bool
     """Whether no sender can have been holding back what belongs before its ends."""
     is_settled: bool
-    """Whether that has also had the time to be judged."""
+    """Whether even what slow senders held back has had the time to be judged."""
 
 
 class Wait(NamedTuple):
@@ -87,8 +87,8 @@ class Coverage:
             del self._open[1::2]
         self._grace.hear(survey.asked)
         self._sent_after = max(self._sent_after, self._grace.trusted)
-        is_trusted = self._grace.trusted == survey.asked
-        self._open.append(_Kept(survey, self._sent_after, is_trusted, is_trusted))
+        verdicts = (wall == survey.asked for wall in (self._grace.trusted, self._grace.settled))
+        self._open.append(_Kept(survey, self._sent_after, *verdicts))
 
     def failed(self, subjects: list[str], cause: str, wall: int) -> None:
         self._interrupt()

@@ -1,7 +1,7 @@
 """After an outage, senders need a moment to deliver what they held back."""
 
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.timing.limits import RESEND_MS, Timing
+from oncewatch.operators.timing.limits import RESEND_MS, SLOW_RESEND_MS, Timing
 
 _FLAPPING_MS = 20_000
 
@@ -18,12 +18,13 @@ class Grace:
         self._is_interrupted = True
         self._first_resumed_at = self._resumed_at = self._heard_at = -FOREVER
         self.trusted = self.settled = -FOREVER
-        """The second moves only when the whole wait is over."""
+        """The second also waits for slow senders, so that no incident resolves for want of them."""
+        self._slow_ms = 0
 
     def interrupt(self) -> None:
         if self._heard_at >= self._resumed_at + RESEND_MS:
             self.trusted = self._heard_at
-        self._is_interrupted = True
+        self._is_interrupted, self._slow_ms = True, SLOW_RESEND_MS - RESEND_MS
 
     def hear(self, wall: int) -> None:
         """Note that the input answered. Faults right after one another extend the wait a little."""
@@ -34,7 +35,9 @@ class Grace:
             self._resumed_at = wall
         self._is_interrupted, self._heard_at = False, wall
         if wall >= self._resumed_at + self._grace_ms:
-            self.trusted = self.settled = wall
+            self.trusted = wall
+        if wall >= self._resumed_at + self._grace_ms + self._slow_ms:
+            self.settled = wall
 
     @property
     def is_holding(self) -> bool:

@@ -14,6 +14,9 @@ PORTIONS_APART_MS = 30_000
 RESEND_MS = 3000
 """How long a sender takes to notice that an outage is over."""
 
+SLOW_RESEND_MS = 12_000
+"""How long it can take: librdkafka waits for up to 10 s between two attempts to connect."""
+
 
 @dataclass(frozen=True)
 class Timing:

@@ -135,8 +135,10 @@ def paging():
     return Stages(rules_of(Episode(["a"], 0), threshold=threshold), delay=2000)
 
 
-@pytest.mark.parametrize("back_for", range(1, 12))
-def test_an_incident_outlasts_a_broker_that_comes_back_only_for_a_moment(back_for):
+@pytest.mark.parametrize(
+    ("back_for", "resend"), [*((n, 0) for n in range(1, 12)), (25, 4), (25, 11)]
+)
+def test_an_incident_outlasts_a_broker_that_blinks_and_a_slow_sender(back_for, resend):
     stages, topic, offset = paging(), TopicTime("t", Timing(2000)), 0
     held = list(range(10, 100, 10))
     for second in range(140):
@@ -144,7 +146,8 @@ def test_an_incident_outlasts_a_broker_that_comes_back_only_for_a_moment(back_fo
         if 15 <= second < 45 or 45 + back_for <= second < 70:
             topic.coverage.failed(["t"], "away", wall)
         else:
-            sent = np.array([WALL + 1000 * s for s in held if s <= second][offset:], np.int64)
+            until = 15 if 45 <= second < 45 + resend else second
+            sent = np.array([WALL + 1000 * s for s in held if s <= until][offset:], np.int64)
             offsets, offset = np.arange(offset, offset + len(sent)), offset + len(sent)
             topic.coverage.surveyed(Survey(wall, wall, {0: Ends(offset, offset)}, 1))
             if len(sent):
