@@ -13,6 +13,7 @@ from typing import Any
 
 import pyarrow.csv
 
+from benchmarks import logs
 from benchmarks.timing import Run, at_its_best, run
 from benchmarks.workload import Workload
 from oncewatch.job.results import LOG, part_files, read_records
@@ -42,6 +43,11 @@ class Contest:
     def replay(self) -> Run:
         self._clear()
         return self._checked(run([*ONCEWATCH, *self._ours(str(self.workload.alarms))]))
+
+    def replay_log(self, form: str) -> Run:
+        path, flags = logs.written(self.workload, form)
+        self._clear()
+        return self._checked(run([*ONCEWATCH, *self._ours(str(path)), *flags]))
 
     def backlog(self, topic: str, flags: Sequence[str] = (), parallelism: int = 1) -> Run:
         """A live job never ends, so it is timed until its last occurrence is committed."""

@@ -1,4 +1,4 @@
-"""Mined pairs held against the causal graph that the microwave log's publishers give."""
+"""Mined pairs held against known causes: planted ones, and the microwave log's graph."""
 
 from collections import defaultdict
 from itertools import permutations
@@ -7,9 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.contenders import ONCEWATCH
+from benchmarks.planted import TROUBLES, Log, Numbers, planted
 from benchmarks.timing import Figures, run
 from benchmarks.workload import read_microwave
+from oncewatch.job.workbench.mining.search import History, Miner
 from oncewatch.operators import Episode, occurrences
+from oncewatch.operators.events import digest
 from oncewatch.rules import load_rules
 
 _WITHIN_MS = 300_000
@@ -31,7 +34,7 @@ def mining(work: Path, data: Path) -> Figures:
     run([*command, "--max-length", "2"])
     steps = (map(str, rule.episode.sequence) for rule in load_rules(out))
     mined = [(int(first), int(second)) for first, second in steps]
-    devices = _devices(data / "Alarm.csv")
+    devices = _devices(read_microwave(data / "Alarm.csv"))
     counts = _counts(devices)
     baselines = {"raw count": counts, "z-score": _z_scores(devices, counts)}
     rankings = {"mine": mined} | {
@@ -47,9 +50,29 @@ def mining(work: Path, data: Path) -> Figures:
     return figures | {"chance": chance, "seconds to length 4": seconds}
 
 
-def _devices(alarms: Path) -> list[Device]:
+def on_planted_logs() -> Figures:
+    """The ranking was chosen on the seeds below 100, so these are others."""
+    return {
+        trouble: dict(zip(("mine", "raw count"), np.mean(shares, 0).round(2).tolist(), strict=True))
+        for trouble in TROUBLES
+        for shares in [[right_of_twenty(planted(trouble, seed)) for seed in range(100, 110)]]
+    }
+
+
+def right_of_twenty(log: Log) -> tuple[float, float]:
+    """Return the share of the top pairs that are planted, for `mine` and for the raw count."""
+    names = list(map(str, range(len(log.graph))))
+    digests = np.array([digest(name) for name in names])[log.alarms]
+    miner = Miner(History(1000 * log.times, digests, log.devices), names, _WITHIN_MS)
+    mined = [tuple(map(int, found.sequence)) for found in miner.mine(20, 2, 5, lambda *_: None)]
+    counts = _counts(_devices(np.stack([log.times, log.alarms, log.devices], 1)))
+    counted = sorted(counts, key=counts.__getitem__, reverse=True)[:20]
+    return sum(log.graph[p] for p in mined) / 20, sum(log.graph[p] for p in counted) / 20
+
+
+def _devices(alarms: Numbers) -> list[Device]:
     devices: defaultdict[int, Device] = defaultdict(dict)
-    for second, alarm, device in read_microwave(alarms).tolist():
+    for second, alarm, device in alarms.tolist():
         devices[device].setdefault(alarm, []).append(1000 * second)
     return list(devices.values())
 

@@ -6,18 +6,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import counters, dividing, live, mining, report, topics, workbench, workload
+from benchmarks import counters, dividing, live, logs, mining, report, topics, workbench, workload
 from benchmarks.contenders import Contest
 from benchmarks.timing import Figures, at_its_best, paired
 
 NAMES = (
-    "replay", "selectors", "backlog", "sql", "storm", "microwave", "growth", "cliffs", "dividing",
-    "latency", "sustained", "counters", "mining", "workbench",
+    "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
+    "dividing", "latency", "sustained", "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
     **{name: ["mvn"] for name in ("cliffs", "dividing", "latency", "sustained")},
     "workbench": ["chromium"],
+    "logs": [],
 }
 _REGION, _NATION = 2000, 200_000
 
@@ -49,6 +50,11 @@ class Suite:
         month = Contest(workload.with_selectors(self._month().workload), self.limit_s)
         figures = paired({"oncewatch": month.replay} | month.peers(["CEP"]), self.rounds)
         return figures | {"occurrences": month.counts and month.counts.total()}
+
+    def logs(self) -> Figures:
+        month = self._month()
+        ways = {name: partial(month.replay_log, name) for name in logs.FORMS}
+        return paired({"CSV": month.replay} | ways, self.rounds)
 
     def backlog(self) -> Figures:
         figures = {}
@@ -130,7 +136,7 @@ class Suite:
         return counters.counters()
 
     def mining(self) -> Figures:
-        return mining.mining(self.work, self.data)
+        return mining.on_planted_logs() | mining.mining(self.work, self.data)
 
     def workbench(self) -> Figures:
         month = self._month()

@@ -158,7 +158,7 @@ def mine(
     from dataclasses import replace
 
     from oncewatch.job.settings import load_settings
-    from oncewatch.job.workbench import mine
+    from oncewatch.job.workbench.mining import command
     from oncewatch.rules.names import fold
 
     settings = load_settings(context.params | {"out": None}, required=("input",))
@@ -171,9 +171,9 @@ def mine(
     if out.is_dir() or (out.exists() and not overwrite):
         raise UsageError(f"{out} exists; choose another --out, or give --overwrite for a file")
     columns = tuple({fold(column): column for column in by or ()}.values())
-    search = mine.Search(columns, within_ms, top, max_length, min_count)
+    search = command.Search(columns, within_ms, top, max_length, min_count)
     # An input folder may hold the rule file of an earlier search.
-    mine.mine(replace(settings, rules=str(out)), search, out)
+    command.mine(replace(settings, rules=str(out)), search, out)
 
 
 def report(

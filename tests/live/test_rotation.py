@@ -105,7 +105,7 @@ class Writer:
 def rotate(writer, pick, pause):
     """Do as logrotate does, with a pause wherever the job could look."""
     path, first = writer.path, writer.path.with_name("net.log.1")
-    older = [p for p in path.parent.glob("net.log.*")]
+    older = path.parent.glob("net.log.*")
     for old in sorted(older, key=lambda p: -int(p.name.split(".")[2])):
         _, _, number, *packing = old.name.split(".")
         old.rename(old.with_name(".".join(["net.log", str(int(number) + 1), *packing])))

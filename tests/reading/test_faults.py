@@ -151,7 +151,8 @@ def test_inspect_says_when_it_has_only_a_sample(tmp_path):
 
 def test_an_error_gives_all_its_fixes(tmp_path):
     (path := tmp_path / "a.csv").write_text(
-        "Day,Clock,Node Name,Trouble Text\n05/03/2024,08:00,S1,low voltage\n06/03/2024,08:00,S1,hum\n"
+        "Day,Clock,Node Name,Trouble Text\n"
+        "05/03/2024,08:00,S1,low voltage\n06/03/2024,08:00,S1,hum\n"
     )
     text = oncewatch(
         "mine", "--input", path, "--by", "site", "--within", "1m", "--out", tmp_path / "r", status=2

@@ -134,7 +134,7 @@ DISMAN-EVENT-MIB::sysUpTimeInstance = Timeticks: (9) 0:00:00.09\tSNMPv2-MIB::snm
 IF-MIB::linkDown\tIF-MIB::ifIndex.3 = INTEGER: 3\tIF-MIB::ifOperStatus.3 = INTEGER: down(2)
 2024-03-05 08:00:01 {VIA} [{VIA}]:
 .1.3.6.1.6.3.1.1.4.1.0 = OID: .1.3.6.1.6.3.1.1.5.3\t.1.3.6.1.4.1.9.7.1 = STRING: "a \\"b\\"\tc
-NET-SNMP d"\t.1.3.6.1.4.1.9.8 = Hex-STRING: 00 11 
+NET-SNMP d"\t.1.3.6.1.4.1.9.8 = Hex-STRING: 00 11\x20
 22 \tiso.3.6.1.2.1.2.2.1.1.4 = INTEGER: 4
 2024-03-05 08:00:02 r1 [10.0.0.1] (via {VIA}) TRAP, SNMP v1, community public
 \tSNMPv2-SMI::enterprises.9 Link Up Trap (0) Uptime: 0:00:00.09

@@ -29,9 +29,13 @@ LINES = {
     f"{AT} r1 sudo: ann ran grep %{LINK}: x": f"r1|sudo||sudo|ann ran grep %{LINK}: x",
     "2024-03-05T09:00:00.000123+01:00 r1.example sshd[2]: bye": "r1.example|sshd||sshd|bye",
     "<165>1 2024-03-05T08:00:00.000Z r1 app 9 ID47 - it: is": "r1|app|notice|ID47|it: is",
-    '<14>1 2024-03-05T03:00:00-05:00 r1 app - - [a b="]: \\""][c] hi': "r1|app|informational|app|hi",
+    '<14>1 2024-03-05T03:00:00-05:00 r1 app - - [a b="]: \\""][c] hi': (
+        "r1|app|informational|app|hi"
+    ),
     "<14>1 2024-03-05T08:00:00Z - app - - -": "|app|informational|app|",
-    f"<187>1 2024-03-05T08:00:00Z r1 52 - - -  *Mar  1 00:00:09: %{LINK}: x": f"r1|52|error|{LINK}|x",
+    f"<187>1 2024-03-05T08:00:00Z r1 52 - - -  *Mar  1 00:00:09: %{LINK}: x": (
+        f"r1|52|error|{LINK}|x"
+    ),
     f"<187>1 2024-03-05T08:00:00Z r1 %{LINK} - - -  x": f"r1||error|{LINK}|x",
     f"*{AT}.000: %{LINK}: {DOWN}": f"||error|{LINK}|{DOWN}",
     f"000123: .{AT} UTC: %{LINK}: x": f"||error|{LINK}|x",
@@ -43,13 +47,17 @@ LINES = {
     f"r1(config-if)#*{AT}: %{LINK}: x": f"||error|{LINK}|x",
     f"RP/0/RP0/CPU0:{AT}.000 : ifmgr[2]: %{XR} : x ": f"|ifmgr|error|{XR}|x",
     f"<187>9: r1 LC/0/2/CPU0:2024 {AT} UTC: ifmgr[2]: %{XR} : x": f"r1|ifmgr|error|{XR}|x",
-    f"{AT} r1 9: LC/0/0/CPU0:Mar  5 14:00:02.886 +06: ifmgr[2]: %{XR} : x": f"r1|ifmgr|error|{XR}|x",
+    f"{AT} r1 9: LC/0/0/CPU0:Mar  5 14:00:02.886 +06: ifmgr[2]: %{XR} : x": (
+        f"r1|ifmgr|error|{XR}|x"
+    ),
     f"2024 {AT} nx1 %{NX}: x": f"nx1||notice|{NX}|x",
     f"2024 {AT}.000 UTC nx1 %$ VDC-1 %$ %{NX}: x": f"nx1||notice|{NX}|x",
     f"{AT} nx1 : 2024 Mar  5 04:00:00 EDT: %{NX}: x": f"nx1||notice|{NX}|x",
     f"{AT} UTC : %{NX}: x": f"||notice|{NX}|x",
     f"<189>: 2024 Mar  5 04:00:00 EDT: %{NX}: x": f"||notice|{NX}|x",
-    f"{AT}  mx1 mib2d[12]: SNMP_TRAP_LINK_DOWN: ifName ge-0/1/0": "mx1|mib2d||SNMP_TRAP_LINK_DOWN|ifName ge-0/1/0",
+    f"{AT}  mx1 mib2d[12]: SNMP_TRAP_LINK_DOWN: ifName ge-0/1/0": (
+        "mx1|mib2d||SNMP_TRAP_LINK_DOWN|ifName ge-0/1/0"
+    ),
     f"{AT}.000 2024 mx1 rpd[3]: RPD_OSPF_NBRDOWN: x": "mx1|rpd||RPD_OSPF_NBRDOWN|x",
     '<28>1 2024-03-05T08:00:00Z mx1 rpd 3 RPD_X [junos@2636 a="b"] x': "mx1|rpd|warning|RPD_X|x",
     f"<188>Mar  5 2024 08:00:00 ce1 %%01{VRP}(l)[0]:The line": f"ce1||warning|{VRP}|The line",

@@ -5,6 +5,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from benchmarks.mining import right_of_twenty
+from benchmarks.planted import TROUBLES, planted
 from oncewatch.rules import load_rules
 from tests.support.needs import shared
 from tests.support.runs import Reading, oncewatch, write_csv
@@ -40,6 +42,12 @@ def test_planted_episodes_win_whole_and_their_rules_give_the_same_counts(history
     stated = re.findall(r"# ([\d,]+) occurrences", out.read_text())
     assert [f"{counted[rule.name]:,}" for rule in rules] == stated
     assert "--overwrite" in mine(history, out, "--within", "2m", status=2)
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_planted_causes_are_found_among_bursts_common_causes_and_chatter(trouble):
+    mined, counted = right_of_twenty(planted(trouble, 200, 6000))
+    assert mined >= max(0.8, counted)
 
 
 def test_a_history_without_episodes_writes_no_rules(tmp_path):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oncewatch.job.workbench.credit import Credit
+from oncewatch.job.workbench.mining.credit import Credit
 from oncewatch.operators.arrays import Numbers, changes, edges_of, pieces
 from oncewatch.operators.bulk.counter import BulkCounter
 from oncewatch.operators.bulk.occmaps import FlatOccMaps

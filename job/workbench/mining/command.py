@@ -17,7 +17,7 @@ from oncewatch.job.results import make_folder
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter, say, show_table
 from oncewatch.job.workbench.history import read_history
-from oncewatch.job.workbench.mining import Finding, History, Miner
+from oncewatch.job.workbench.mining.search import Finding, History, Miner
 from oncewatch.operators.arrays import changes, order_by_time
 from oncewatch.operators.events import duplicates
 from oncewatch.rules.durations import format_duration

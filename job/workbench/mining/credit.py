@@ -4,6 +4,9 @@ An alarm is either background, at a rate of its own at each location, or set off
 alarm there, at a rate for that pair of types and that delay. This is a Hawkes process, fitted by
 expectation-maximisation. Candidates compete for one unit of credit, so a chatty alarm, which
 precedes everything, gains little from being near.
+
+Alarms also come together in bursts, and from causes that are not logged. Then either may be first,
+so a pair is worth only as much as one order outweighs the other.
 """
 
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ Weights = NDArray[np.float64]
 _ROUNDS = 40
 _DELAY_BINS = 6
 _SIGMAS = 4
+_ONE_WAY_POWER = 4
 _MAX_LOOK_BACK = 64
 _MAX_LINKS = 20_000_000
 
@@ -52,17 +56,25 @@ class Credit:
         self._shares = 1 / (sizes + 1)[sources] / (np.bincount(known % size) + 1)[kinds]
         order = pairs.argsort(kind="stable")
         found, starts = np.unique(pairs[order], return_index=True)
-        self.pairs = {
+        every = {
             (pair // size, pair % size): (causes[rows], effects[rows], credits[rows])
             for pair, rows in zip(found.tolist(), np.split(order, starts[1:]), strict=False)
-            if pair in related and pair // size != pair % size
+            if pair in related or pair % size * size + pair // size in related
         }
+        support = {pair: _support(places[at], weights) for pair, (_, at, weights) in every.items()}
+        self._one_way = {
+            (first, second): (own - back) / (own + back)
+            for (first, second), own in support.items()
+            if own > (back := support.get((second, first), 0)) and first * size + second in related
+        }
+        self.pairs = {pair: every[pair] for pair in self._one_way}
         """The links between two types: their causes, their effects, and the credit for each."""
 
     def score(self, steps: Sequence[int]) -> float:
         """Return the share of the last step's alarms that is credited, step by step, to the first.
 
-        It is a mean over places, so that one stormy place cannot decide it.
+        It is a mean over places, so that one stormy place cannot decide it. It is lowered as far
+        as any two steps also come the other way round.
         """
         (_, reached, weights), *rest = (self.pairs[pair] for pair in pairwise(steps))
         for causes, effects, credits in rest:
@@ -70,7 +82,14 @@ class Credit:
             at = events.searchsorted(causes).clip(max=len(events) - 1)
             weights = credits * np.bincount(indexes, weights)[at] * (events[at] == causes)
             reached = effects
-        return float(weights @ self._shares[reached])
+        one_way = min(self._one_way[pair] for pair in pairwise(steps))
+        return float(weights @ self._shares[reached] * one_way**_ONE_WAY_POWER)
+
+
+def _support(places: Numbers, credits: Weights) -> float:
+    """Add up credits, of which those at one place count by their square root."""
+    by_place = np.bincount(np.unique(places, return_inverse=True)[1], credits)
+    return float((np.sqrt(by_place + 1) - 1).sum())
 
 
 def _fit(

@@ -1,0 +1,1 @@
+"""Discovering episodes in an alarm history."""
