@@ -24,7 +24,7 @@ _TIME_WORDS = re.compile(
 )
 _LATER_WORDS = re.compile(r"\b(clear\w*|end|ack\w*|recover\w*|update\w*)\b|恢复|清除|确认")
 _ENDING_WORDS = re.compile(
-    r"\b(clear\w*|end|ended|recover\w*|resol\w+|ceased?|closed?)\b|恢复|清除"
+    r"\b(clear\w*|ends?|ended|recover\w*|resol\w+|ceased?|closed?)\b|恢复|清除"
 )
 
 

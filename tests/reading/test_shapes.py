@@ -73,6 +73,7 @@ def test_a_repeated_header_must_be_chosen_from(read):
         (HEADER + pair("x"), {"clear_when": ["state=off"]}, "no column 'state'"),
         (HEADER + pair("x"), {"preset": "ves"}, "--preset reads JSON"),
         ((HEADER + pair("Москва центр")).encode("cp1251"), {}, "--encoding"),
+        ((HEADER + pair("Třebíč")).encode("cp1250"), {}, "perhaps cp1250"),
         (HEADER + pair("x"), {"encoding": "utf-16"}, "does not look like utf-16"),
         (gzip.compress((HEADER + pair("x") * 999).encode())[:-20], {}, "incomplete gzip"),
         (b"PAR1\x15 cut short", {}, "incomplete Parquet"),

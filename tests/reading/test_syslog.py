@@ -128,7 +128,7 @@ def test_every_line_is_accounted_for(tmp_path):
     lines = [
         *NO_ALARMS,
         f"{AT} r1 %{LINK}: caf\xe9",
-        f"\0\0{AT} r2 %{LINK}: x",
+        f"\0\0\xef\xbb\xbf\x1b[31m{AT}\x1b[0m\xc2\xa0r2 %{LINK}: x",
         f"9: 00:01:02: %{LINK}: x",
     ]
     lines += [f"{AT} r1 a[1]: message repeated 5 times: [ x]", f"{AT} r1 a: {'x' * (1 << 20)}"]

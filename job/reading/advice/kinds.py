@@ -4,6 +4,7 @@ import re
 
 from oncewatch.job.reading.advice.sample import Doubt
 from oncewatch.job.reading.formats.syslogforms import parts_of
+from oncewatch.job.reading.formats.text import readable
 from oncewatch.job.reading.formats.traps import parse_trap
 
 _LINES = 300
@@ -32,7 +33,8 @@ def log_kind(head: bytes, is_table: bool) -> Doubt | None:
     """Take a text that has no header of known names. It `is_table` if its rows are alike."""
     lines = [line[:2000] for line in head.split(b"\n", _LINES)[:_LINES] if line.strip()]
     texts = [line.decode(errors="replace") for line in lines]
-    if any("time" in parse_trap(text) for text in texts):
+    # Without MIBs, snmptrapd begins with hundreds of complaints.
+    if any("time" in parse_trap(readable(line)) for line in head.split(b"\n") if b"]:" in line):
         return Doubt("it is a log of traps, which needs", ["--preset", "snmptrapd"])
     if 3 * sum(bool(parts.time[1] and parts.alarm[1]) for parts in map(parts_of, lines)) > len(
         lines

@@ -17,6 +17,13 @@ from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.events import Origin
 from oncewatch.operators.records import Reject
 
+# What a crash, RFC 5424, a terminal and a web page leave in a line.
+_STRAYS = [
+    (b"\0", rb"\x00+", b""),
+    (codecs.BOM_UTF8, codecs.BOM_UTF8, b""),
+    (b"\x1b[", rb"\x1b\[[0-9;]*[A-Za-z]", b""),
+    (b"\xc2\xa0", b"\xc2\xa0", b" "),
+]
 _NOT_UTF8 = "lines hold bytes that are not UTF-8, which are read as escapes; see --encoding"
 _FOLDED = "lines stand for repeated messages; have syslog write each, or counts fall short"
 
@@ -61,9 +68,9 @@ def log_block(
         for position, start, end in np.stack([positions, starts, ends], 1)[is_long].tolist()
     ]
     lines = slices(data, starts[~is_long], ends[~is_long], pa.binary())
-    # A crash leaves zero bytes in a log, and RFC 5424 puts a mark before a message.
-    for stray in filter(data.__contains__, (b"\0", codecs.BOM_UTF8)):
-        lines = pc.replace_substring(lines, stray, b"")
+    for sign, pattern, replacement in _STRAYS:
+        if sign[:1] in data and sign in data:
+            lines = pc.replace_substring_regex(lines, pattern, replacement)
     try:
         lines = lines.cast(pa.string())
     except pa.ArrowInvalid:
