@@ -76,7 +76,8 @@ def _decoded(survey: Survey) -> list[Decoded]:
     """Read the sample as a run would, with a rule that takes every alarm."""
     sample, maps = survey.sample, survey.options.maps
     filled = {fold(column): len(sample.filled(column)) for column in sample.cells}
-    by = tuple(n for n in survey.locations if 2 * filled.get(fold(maps.get(n, n)), 0) > sample.size)
+    alarms = filled.get(fold(survey.layout().alarm), 0)
+    by = tuple(n for n in survey.locations if 2 * filled.get(fold(maps.get(n, n)), 0) > alarms)
     locator = Plan([Rule("inspect", Episode(["any"], 0), by)], None).locator()
     cells = (cell for column in survey.sample.cells.values() for cell in column)
 

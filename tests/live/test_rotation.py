@@ -219,3 +219,11 @@ def test_a_log_that_is_truncated_under_its_writer_or_moved_out_of_sight(tmp_path
     job.look(4 * 35)
     assert job.times == [START, START + 1000]
     assert [text for text in job.log if "its last lines may be lost" in text]
+
+
+def test_a_log_that_yields_no_alarm_is_pointed_out_once(tmp_path, monkeypatch):
+    job = Job(tmp_path, KINDS["syslog"][0], monkeypatch)
+    for name in "ab":
+        (tmp_path / name).write_text(f"{name} is not syslog\n" * 30)
+        job.look(3)
+    assert [text[:31] for text in job.log] == ["no line so far has had an alarm"]

@@ -138,6 +138,9 @@ class TestSchema:
 
 
 def test_the_workbench_imports_no_flink():
-    modules = ", ".join(f"oncewatch.job.workbench.{m}" for m in ("verdicts", "explain", "mine"))
+    modules = ", ".join(
+        f"oncewatch.job.workbench.{m}"
+        for m in ("verdicts", "explain", "mining.command", "inspection")
+    )
     script = f"import sys, oncewatch.job.cli.app, {modules}; sys.exit('pyflink' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

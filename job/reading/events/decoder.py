@@ -25,6 +25,7 @@ from oncewatch.rules.keys import numbered, strings
 from oncewatch.rules.names import fold, quoted
 from oncewatch.rules.selectors import Alarm, token
 
+_LINES_OF_A_BANNER = 20
 _MAX_NOTICES = 1_000_000
 
 
@@ -82,9 +83,13 @@ class Decoder:
         self.unseen = set(locator.fields)
         """The columns of a `where` that nothing has had yet."""
         self._missed: dict[str, bool] = {}
+        self._lines_until_warning: int | None = _LINES_OF_A_BANNER
 
     def warnings(self) -> Iterator[str]:
-        """Say once that records were held against a column which none has had."""
+        """Say once that no line has had an alarm, or no record a column of a `where`."""
+        if self._lines_until_warning is not None and self._lines_until_warning <= 0:
+            self._lines_until_warning = None
+            yield "no line so far has had an alarm; see what `oncewatch inspect` makes of them"
         for column in sorted(self.unseen.intersection(self._missed)):
             if not self._missed[column]:
                 self._missed[column] = True
@@ -96,6 +101,8 @@ class Decoder:
         records, unsplit = len(block.positions) + len(block.rejects), block.rejects
         block = _with_alarms(block, layout.alarm) if layout.is_log else block
         size = len(block.positions)
+        if self._lines_until_warning is not None and layout.is_log:
+            self._lines_until_warning = None if size else self._lines_until_warning - records
         own, times, kinds, alarms, faults = _events(block, layout, time_reader)
         whole, block = block, block.take(own) if len(own) > size else block
         valid = np.ones(len(times), bool)
