@@ -1,24 +1,21 @@
 """A run's settings, from flags and from a config file that has the same names."""
 
-import codecs
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from oncewatch.job.config import REPEATABLE, read_config
-from oncewatch.job.reading.formats.standards import PRESETS
-from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
-from oncewatch.job.terminal import warn
+from oncewatch.job.reading.flags import READING_FLAGS, read_options, warn_of_repeated_maps
+from oncewatch.job.reading.options import ReadOptions
 from oncewatch.operators.occmap import MAX_PENDING
 from oncewatch.rules.document import one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.names import did_you_mean, fold
 
 MAX_PARALLELISM = 240
 """Flink's number of key groups. Checkpoints fix it, so it must never change."""
@@ -138,64 +135,6 @@ def _whole_number(highest: int) -> Callable[[str], int]:
     return parse
 
 
-def _pair(text: str) -> tuple[str, str]:
-    name, _, value = text.partition("=")
-    if not (name.strip() and value.strip()):
-        raise ValueError(f"{text!r} is not of the form NAME=VALUE")
-    return name.strip(), value.strip()
-
-
-def _extraction(text: str) -> tuple[str, str]:
-    from oncewatch.job.reading.formats.extracting import checked, groups_of
-
-    column, _, pattern = text.partition("=")
-    if not (column.strip() and pattern) or "(?" in column:
-        raise ValueError(
-            f"{text[:200]!r} is not of the form COLUMN=PATTERN; a log's column is 'line'"
-        )
-    if not groups_of(pattern := checked(pattern)):
-        raise ValueError("the pattern has no named group, like (?P<alarm>...)")
-    return column.strip(), pattern
-
-
-class _Pattern(NamedTuple):
-    column: str
-    text: str
-
-
-def _clear(text: str) -> tuple[str, str]:
-    column, _, pattern = text.partition("~")
-    if "=" in column or not (column.strip() and pattern):
-        return _pair(text)
-    from oncewatch.job.reading.formats.extracting import checked
-
-    return _Pattern(column.strip(), checked(pattern))
-
-
-def _year(text: str) -> int:
-    if not re.fullmatch(r"(19[7-9]|2[0-9][0-9])[0-9]", text):
-        raise ValueError(f"{text!r} is not a year like 2024")
-    return int(text)
-
-
-def _zone(text: str) -> str:
-    try:
-        return ZoneInfo(text).key
-    except (KeyError, ValueError, OSError):
-        places = [zone for zone in available_timezones() if "/" in zone]
-        hint = did_you_mean(text, places) or "; use a name like Asia/Shanghai"
-        raise ValueError(f"there is no zone {text!r}{hint}") from None
-
-
-def _encoding(text: str) -> str:
-    try:
-        "a".encode(text)
-    except (LookupError, ValueError):
-        raise ValueError(f"there is no encoding {text!r}; try utf-8, gbk or cp1252") from None
-    name = codecs.lookup(text).name
-    return {"gb2312": "gb18030", "gbk": "gb18030", "utf-8-sig": "utf-8"}.get(name, name)
-
-
 def _address(text: str) -> tuple[str, int]:
     host, _, port = text.removeprefix("http://").rstrip("/").rpartition(":")
     if not host:
@@ -225,17 +164,7 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "input": lambda text: _topic(text) or str(Path(text).expanduser()),
     "out": lambda text: _topic(text) if text.startswith("kafka://") else _folder(text),
     "inventory": _path,
-    "map": _pair,
-    "time_unit": one_of("s", "ms", "us", "ns", "excel"),
-    "year": _year,
-    "extract": _extraction,
-    "pair": _pair,
-    "timezone": _zone,
-    "date_order": one_of("dmy", "mdy", "ymd"),
-    "encoding": _encoding,
-    "sheet": str,
-    "clear_when": _clear,
-    "preset": one_of(*PRESETS, *LOG_PRESETS),
+    **READING_FLAGS,
     "parallelism": _whole_number(MAX_PARALLELISM),
     "overwrite": _boolean,
     "follow": _boolean,
@@ -273,7 +202,7 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
         except ValueError as error:
             raise UsageError(f"{flag_of(name)}: {error}") from None
         if name == "map":
-            _warn_of_repeats(parsed)
+            warn_of_repeated_maps(parsed)
         kept = values.get(name, ()) if name == "map" else ()
         values[name] = (*kept, *parsed) if name in REPEATABLE else parsed[0]
     if missing := [flag_of(name) for name in required if not values.get(name)]:
@@ -281,24 +210,5 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
 
     if isinstance(start := values.get("start_from"), datetime) and start.tzinfo is None:
         values["start_from"] = start.replace(tzinfo=ZoneInfo(values.get("timezone", "UTC")))
-    clears = values.pop("clear_when", ())
-    values["clear_when"] = tuple(c for c in clears if not isinstance(c, _Pattern))
-    values["clear_patterns"] = tuple((*c,) for c in clears if isinstance(c, _Pattern))
-    _check_pairs(values.get("pair", ()))
-    values["maps"] = {fold(name): column for name, column in values.pop("map", ())}
-    reading = {f.name: values.pop(f.name) for f in fields(ReadOptions) if f.name in values}
-    return Settings(reading=ReadOptions(**reading), config=config, **values)
-
-
-def _warn_of_repeats(maps: Sequence[tuple[str, str]]) -> None:
-    last = {fold(name): column for name, column in maps}
-    for name, column in maps:
-        if fold(column) != fold(kept := last[fold(name)]):
-            warn(f"--map {name} is given twice; {kept!r} is used, and {column!r} is not")
-
-
-def _check_pairs(pairs: Sequence[tuple[str, str]]) -> None:
-    raises = {fold(clear): fold(raised) for raised, clear in pairs}
-    for raised, clear in pairs:
-        if raises[fold(clear)] != fold(raised) or fold(raised) in raises:
-            raise UsageError(f"--pair {raised}={clear}: a clear ends one alarm, and raises none")
+    reading = {name: values.pop(name) for name in READING_FLAGS if name in values}
+    return Settings(reading=read_options(reading), config=config, **values)

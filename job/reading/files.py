@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -91,7 +92,8 @@ class FileReader:
             with _naming(name):
                 reading = self.start(path, table)
                 size = table.source.path.stat().st_size if table.source.path == path else 0
-                for block in table.blocks(reading.wanted):
+                blocks = table.blocks(reading.wanted)
+                for block in _one_ahead(blocks) if table.is_log and not self._live else blocks:
                     piece = self.decode(reading, block, max(0, after - first))
                     piece.position += first
                     piece.share = table.bytes_read() / size if size else 0
@@ -200,6 +202,15 @@ class FileReader:
                     orders.update(filter(None, map(order_shown_by, values)))
             self._orders[path] = orders
         return self._orders[path]
+
+
+def _one_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Let another thread split a log's lines, which is half of the work."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, blocks, None)
+        while block := coming.result():
+            coming = pool.submit(next, blocks, None)
+            yield block
 
 
 @contextmanager

@@ -110,7 +110,7 @@ FORMS += [
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_times_read_by_the_minute_equal_those_read_one_by_one(monkeypatch, seed):
+def test_times_read_in_bulk_equal_those_read_one_by_one(monkeypatch, seed):
     pick, start, texts = random.Random(seed), datetime(2024, 3, 31, 1), []
     for _ in range(3000):
         written = (start + timedelta(seconds=pick.uniform(0, 9000))).strftime(pick.choice(FORMS))

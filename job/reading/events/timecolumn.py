@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from oncewatch.job.reading.events.rounding import rounded_down
 from oncewatch.job.reading.events.timeforms import (
     EARLIEST_MS,
     EPOCH,
@@ -31,16 +32,15 @@ from oncewatch.job.reading.events.timeforms import (
 from oncewatch.job.reading.events.years import Years, day_of_year, nearest_years
 from oncewatch.job.reading.formats.cells import coded, texts, trimmed
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.operators.arrays import Numbers, binaries
+from oncewatch.operators.arrays import Numbers
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.keys import buffers, numbered, strings
+from oncewatch.rules.keys import numbered, strings
 
 Milliseconds = NDArray[np.int64]
 
 _BAD = np.iinfo(np.int64).min
 _QUARTER_HOUR_MS = 900_000
 _FEW = 100
-_FINER = [(step, 0) for step in range(10, 16)]
 _EXPONENT = re.compile(r"[0-9][.,]?[0-9]*[eE][+-]?[0-9]{1,2}")
 SERIAL_DAY = re.compile(r"[345][0-9]{4}[.,][0-9]+")
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?"
@@ -91,7 +91,7 @@ class TimeReader:
         if times is None:
             column = texts(column)
             times = np.full(len(column), _BAD)
-            for form in _FORMS if len(column) > _FEW else ():
+            for form in _forms_in(column) if len(column) > _FEW else ():
                 mask = pc.match_substring_regex(column, form).fill_null(False)
                 if (
                     mask.true_count
@@ -152,10 +152,10 @@ class TimeReader:
     def _read_each(
         self, column: pa.Array, rows_in_block: int
     ) -> tuple[Milliseconds, dict[int, str]]:
-        """Parse each different text once. Among many, those of one minute count as one."""
+        """Parse each different text once. Among many, those of five minutes count as one."""
         column = trimmed(column)
-        minutes, added = _by_minute(column) if len(column) > _FEW else (column, 0)
-        indexes, values = coded(minutes)
+        rounded, added = rounded_down(column) if len(column) > _FEW else (column, 0)
+        indexes, values = coded(rounded)
         indexes, dated = self._with_years(indexes, values)
         times, local = np.full(len(dated), _BAD), np.zeros(len(dated), bool)
         errors: dict[int, Exception] = {}
@@ -245,6 +245,11 @@ class TimeReader:
         return times - np.array(offsets, np.int64)[indexes]
 
 
+def _forms_in(column: pa.Array) -> list[str]:
+    some = column.take(np.arange(0, len(column), len(column) // 200 + 1))
+    return [form for form in _FORMS if pc.match_substring_regex(some, form).true_count]
+
+
 def _scale(numbers: Milliseconds, unit: str) -> Milliseconds:
     return numbers * 1000 if unit == "s" else numbers // (10**6 // UNIT_NS[unit])
 
@@ -258,39 +263,6 @@ def _serial_days(column: pa.Array) -> Milliseconds | None:
     if not ((days >= 61) & (days < 100_000)).all():
         return None
     return np.asarray(np.rint((days - SERIAL_DAY_OF_EPOCH) * 86_400_000), np.int64)
-
-
-def _by_minute(column: pa.Array) -> tuple[pa.Array, Milliseconds]:
-    """Return texts with zeros for their seconds and fractions, and what those were worth."""
-    offsets, data = buffers(column)
-    raw = np.concatenate([data, np.zeros(16, np.uint8)])
-    colons = pc.find_substring(column, ":").to_numpy()
-    at, left = offsets[:-1] + colons, np.diff(offsets) - colons
-
-    def digits(step: int) -> Numbers:
-        """Where there is none, the value is above 9."""
-        return np.where(step < left, raw[at + step] - np.uint8(ord("0")), 10)
-
-    fits = (colons > 2) & (digits(-3) > 9) & (digits(-1) <= 9) & (raw[at + 3] == ord(":"))
-    fits &= (digits(1) <= 9) & (digits(2) <= 9)
-    fits &= (digits(4) <= 5) & (digits(5) <= 9) & (digits(6) > 9)
-    # After a sign it is an offset, and 24:00:00 has no later second.
-    fits &= (
-        (raw[at - 3] != ord("+"))
-        & (raw[at - 2] != ord("+"))
-        & ((digits(-2) != 2) | (digits(-1) != 4))
-    )
-    added = np.zeros(len(column), np.int64)
-    for step, worth in ((4, 10_000), (5, 1000), (6, 0), (7, 100), (8, 10), (9, 1), *_FINER):
-        if step == 6:
-            fits &= np.isin(raw[at + step], list(b".,"))
-            continue
-        fits &= (own := digits(step)) <= 9
-        if not len(rows := np.flatnonzero(fits)):
-            break
-        added[rows] += worth * own[rows].astype(np.int64)
-        raw[at[rows] + step] = ord("0")
-    return binaries(offsets, raw, pa.string()), added
 
 
 def _refuse_what_a_flag_settles(why: list[tuple[str, Exception | None]], rows: int) -> None:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from oncewatch.job.reading.formats.cells import slices
 from oncewatch.job.reading.formats.syslogforms import Parts, parts_of
-from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.arrays import Numbers, binaries
 from oncewatch.rules.keys import buffers, numbered, strings
 
 COLUMNS = (
@@ -40,8 +40,8 @@ _BLANKED = bytes.maketrans(
 def read(lines: pa.Array, wanted: Sequence[str]) -> dict[str, pa.Array]:
     offsets, raw = buffers(lines)
     starts, ends = offsets[:-1], offsets[1:]
-    blanked = raw.tobytes().translate(_BLANKED)
-    numbers, shapes = numbered(slices(blanked, starts, _head_ends(raw, starts, ends), pa.binary()))
+    edges, heads = buffers(slices(raw, starts, _head_ends(raw, starts, ends), pa.binary()))
+    numbers, shapes = numbered(binaries(edges, heads.tobytes().translate(_BLANKED)))
     table = np.frombuffer(b"".join(map(_spans, strings(shapes))), np.int32)
     table = table.reshape(-1, len(Parts._fields), 2)
 

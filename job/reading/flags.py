@@ -1,0 +1,113 @@
+"""Parsing the flags that say how to read. Arrow is imported only for a pattern."""
+
+import codecs
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
+
+from oncewatch.job.reading.formats.standards import PRESETS
+from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
+from oncewatch.job.terminal import warn
+from oncewatch.rules.document import one_of
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.names import did_you_mean, fold
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name.strip() and value.strip()):
+        raise ValueError(f"{text!r} is not of the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def _extraction(text: str) -> tuple[str, str]:
+    from oncewatch.job.reading.formats.extracting import checked, groups_of
+
+    column, _, pattern = text.partition("=")
+    if not (column.strip() and pattern) or "(?" in column:
+        raise ValueError(
+            f"{text[:200]!r} is not of the form COLUMN=PATTERN; a log's column is 'line'"
+        )
+    if not groups_of(pattern := checked(pattern)):
+        raise ValueError("the pattern has no named group, like (?P<alarm>...)")
+    return column.strip(), pattern
+
+
+class _Pattern(NamedTuple):
+    column: str
+    text: str
+
+
+def _clear(text: str) -> tuple[str, str]:
+    column, _, pattern = text.partition("~")
+    if "=" in column or not (column.strip() and pattern):
+        return _pair(text)
+    from oncewatch.job.reading.formats.extracting import checked
+
+    return _Pattern(column.strip(), checked(pattern))
+
+
+def _year(text: str) -> int:
+    if not re.fullmatch(r"(19[7-9]|2[0-9][0-9])[0-9]", text):
+        raise ValueError(f"{text!r} is not a year like 2024")
+    return int(text)
+
+
+def _zone(text: str) -> str:
+    try:
+        return ZoneInfo(text).key
+    except (KeyError, ValueError, OSError):
+        places = [zone for zone in available_timezones() if "/" in zone]
+        hint = did_you_mean(text, places) or "; use a name like Asia/Shanghai"
+        raise ValueError(f"there is no zone {text!r}{hint}") from None
+
+
+def _encoding(text: str) -> str:
+    try:
+        "a".encode(text)
+    except (LookupError, ValueError):
+        raise ValueError(f"there is no encoding {text!r}; try utf-8, gbk or cp1252") from None
+    name = codecs.lookup(text).name
+    return {"gb2312": "gb18030", "gbk": "gb18030", "utf-8-sig": "utf-8"}.get(name, name)
+
+
+READING_FLAGS: dict[str, Callable[[str], Any]] = {
+    "map": _pair,
+    "time_unit": one_of("s", "ms", "us", "ns", "excel"),
+    "year": _year,
+    "extract": _extraction,
+    "pair": _pair,
+    "timezone": _zone,
+    "date_order": one_of("dmy", "mdy", "ymd"),
+    "encoding": _encoding,
+    "sheet": str,
+    "clear_when": _clear,
+    "preset": one_of(*PRESETS, *LOG_PRESETS),
+}
+
+
+def read_options(parsed: dict[str, Any]) -> ReadOptions:
+    """Take the values of those flags that were given."""
+    clears = parsed.pop("clear_when", ())
+    _check_pairs(parsed.get("pair", ()))
+    return ReadOptions(
+        maps={fold(name): column for name, column in parsed.pop("map", ())},
+        clear_when=tuple(clear for clear in clears if not isinstance(clear, _Pattern)),
+        clear_patterns=tuple(clear for clear in clears if isinstance(clear, _Pattern)),
+        **parsed,
+    )
+
+
+def warn_of_repeated_maps(maps: Sequence[tuple[str, str]]) -> None:
+    last = {fold(name): column for name, column in maps}
+    for name, column in maps:
+        if fold(column) != fold(kept := last[fold(name)]):
+            warn(f"--map {name} is given twice; {kept!r} is used, and {column!r} is not")
+
+
+def _check_pairs(pairs: Sequence[tuple[str, str]]) -> None:
+    raises = {fold(clear): fold(raised) for raised, clear in pairs}
+    for raised, clear in pairs:
+        if raises[fold(clear)] != fold(raised) or fold(raised) in raises:
+            raise UsageError(f"--pair {raised}={clear}: a clear ends one alarm, and raises none")
