@@ -92,7 +92,7 @@ class FileReader:
             with _naming(name):
                 reading = self.start(path, table)
                 size = table.source.path.stat().st_size if table.source.path == path else 0
-                blocks = table.blocks(reading.wanted)
+                blocks = map(reading.prepare, table.blocks(reading.wanted))
                 for block in _one_ahead(blocks) if table.is_log and not self._live else blocks:
                     piece = self.decode(reading, block, max(0, after - first))
                     piece.position += first
@@ -121,8 +121,9 @@ class FileReader:
         return reading
 
     def decode(self, reading: TableReading, block: Block, after: int = 0) -> Piece:
+        """Take a block that has been prepared."""
         self.remarks += block.remarks
-        fresh, origin = reading.prepare(block, after), reading.table.origin
+        fresh, origin = reading.past(block, after), reading.table.origin
         decoded = self._decoder.decode(fresh, origin, reading.layout, reading.times)
         self._saw_clear |= any(isinstance(a, Cleared) for a in decoded.alarms.values())
         return Piece(decoded, reading.layout, block.last_position)
@@ -205,7 +206,7 @@ class FileReader:
 
 
 def _one_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
-    """Let another thread split a log's lines, which is half of the work."""
+    """Let another thread turn a log's lines into columns, which is half of the work."""
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, blocks, None)
         while block := coming.result():

@@ -44,9 +44,12 @@ class TableReading:
         is_json = isinstance(table, JsonTable)
         self.times = TimeReader(options, None if is_open_ended else date_order, live, is_json)
 
-    def prepare(self, block: Block, after: int = 0) -> Block:
-        """Return the records past the position `after`, with all their columns."""
-        block = self._extractor.apply(block, self.layout.wanted, self._threads)
+    def prepare(self, block: Block) -> Block:
+        """Add the columns that the table gains."""
+        return self._extractor.apply(block, self.layout.wanted, self._threads)
+
+    def past(self, block: Block, after: int) -> Block:
+        """Return the records past a position."""
         if not after:
             return block
         if self._has_year:

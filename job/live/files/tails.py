@@ -70,7 +70,7 @@ class Tail:
             return 0
         text = self.table.text.convert(lines)
         blocks, unfinished = self._parse(text, self._line, more)
-        for block in blocks:
+        for block in map(self._reading.prepare, blocks):
             piece = self.reader.decode(self._reading, block, self.mark.position)
             self.mark = self.mark._replace(position=max(self.mark.position, piece.position))
             yield piece
