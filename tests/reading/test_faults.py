@@ -143,10 +143,10 @@ def test_the_command_that_inspect_ends_with_is_right(name):
 
 def test_inspect_says_when_it_has_only_a_sample(tmp_path):
     rows = (f"{1711000000 + n};link down;n{n % 9}\n" for n in range(60_000))
-    (path := tmp_path / "big.csv").write_text("Zeit;Meldung;Knoten\n" + "".join(rows))
+    (path := tmp_path / "big.csv").write_text("Zeit +01:00;Meldung;Knoten\n" + "".join(rows))
     text = oncewatch("inspect", path)
     assert "CSV with semicolons" in text and "a sample: its first 5,000 records" in text
-    assert text.endswith("--map time=Zeit --map alarm=Meldung --out results\n")
+    assert text.endswith("--map 'time=Zeit +01:00' --map alarm=Meldung --out results\n")
 
 
 def test_an_error_gives_all_its_fixes(tmp_path):

@@ -74,6 +74,7 @@ def test_a_repeated_header_must_be_chosen_from(read):
         (HEADER + pair("x"), {"preset": "ves"}, "--preset reads JSON"),
         ((HEADER + pair("Москва центр")).encode("cp1251"), {}, "--encoding"),
         ((HEADER + pair("Třebíč")).encode("cp1250"), {}, "perhaps cp1250"),
+        ((HEADER + pair("Çýnar")).encode("latin-1"), {}, "--encoding"),
         (HEADER + pair("x"), {"encoding": "utf-16"}, "does not look like utf-16"),
         (gzip.compress((HEADER + pair("x") * 999).encode())[:-20], {}, "incomplete gzip"),
         (b"PAR1\x15 cut short", {}, "incomplete Parquet"),
@@ -87,7 +88,8 @@ def test_a_wrong_shape_is_refused_with_its_cause(read, content, flags, message):
 
 
 @pytest.mark.parametrize(
-    ("site", "encoding"), [("Besançon", "cp1252"), ("Düren–Süd", "cp1252"), ("贵阳", "gbk")]
+    ("site", "encoding"),
+    [("Besançon", "cp1252"), ("Düren–Süd", "cp1252"), ("Málaga Köln", "cp1252"), ("贵阳", "gbk")],
 )
 def test_an_encoding_is_found_however_late_it_shows(read, monkeypatch, site, encoding):
     monkeypatch.setattr(text, "CHUNK_BYTES", 100)

@@ -11,6 +11,7 @@ _HIGH_RUNS = re.compile(rb"[\x80-\xff]+")
 _IN_WORDS = re.compile(
     rb"(?<![\x80-\xff])[\x80-\xff]{1,3}[a-zA-Z]|[a-zA-Z][\x80-\xff]{1,3}(?![\x80-\xff])"
 )
+_ACCENTS = re.compile(rb"(?<![\x80-\xff])[\x80-\xff]{2}(?=[a-z]{2})")
 _SAMPLE_LINES = 2000
 # Letters of Western Europe, and the signs that stand among them.
 _WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœ€°µ±²§«»’‘“”–—…•·ºª¡¿®™×\xa0")
@@ -40,6 +41,7 @@ def detect_encoding(name: str, data: bytes) -> str:
     central = _is_spelled(sample, "cp1250", _CENTRAL_ALPHABETS) and not (
         western and _is_spelled(sample, "cp1252", _WESTERN_ALPHABETS)
     )
+    central &= _decode(sample, "cp1250") != _decode(sample, "cp1252")
     if chinese != western and not central:
         return "gb18030" if chinese else "cp1252"
     guesses = [match.encoding for match in charset_normalizer.from_bytes(sample)][:3]
@@ -70,6 +72,9 @@ def _is_chinese(sample: bytes) -> bool:
         return False
     codes = [char.encode("gb18030") for char in set(text) if not char.isascii()]
     common = [c for c in codes if c[1] >= 0xA1 and (0xB0 <= c[0] <= 0xD7 or c[0] in (0xA1, 0xA3))]
+    # Two accents within a word make one character, too.
+    if not _HIGH_RUNS.search(_ACCENTS.sub(b"", sample)):
+        return False
     # Korean fills only the first rows of that table.
     korean = len(codes) >= 6 and all(code[0] <= 0xC8 for code in codes)
     return len(common) >= 0.75 * len(codes) and not korean

@@ -20,7 +20,7 @@ from oncewatch.rules.names import fold
 
 HEAD_ROWS = 100
 
-_TIME = r".{0,30}\d:\d\d|\s*\d{10}"
+_TIME = r".{0,30}(?<![+-])(?<![+-]\d)\d:\d\d|\s*\d{10}"
 _VALUES = re.compile(_TIME + r"|\s*\d[\d.,]*\s*$"), re.compile(_TIME)
 
 IsKnown = Callable[[str], bool]
