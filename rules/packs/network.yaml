@@ -9,7 +9,7 @@ rules:
   - name: link-flapping
     sequence:
       - &link-down
-        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_DOWN_LINK_FAILURE", "SNMP_TRAP_LINK_DOWN"]
+        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_DOWN_LINK_FAILURE", "*SNMP_TRAP_LINK_DOWN"]
         where: {message: {matches: "(?i)(state to|is|ifOperStatus) (down|lowerLayerDown)"}}
       - {<<: *link-down, times: 2}
     within: 5m
@@ -20,7 +20,7 @@ rules:
     sequence: [*link-down]
     not_followed_by:
       <<: &link-up
-        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_UP", "SNMP_TRAP_LINK_UP"]
+        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_UP", "*SNMP_TRAP_LINK_UP"]
         where: {message: {matches: "(?i)(state to|is|ifOperStatus) up"}}
       for: 10m
     by: [host, interface]
@@ -32,8 +32,8 @@ rules:
       - like:
           - "*BGP-5-ADJCHANGE"
           - "*OSPF*-5-ADJCH*"
-          - RPD_BGP_NEIGHBOR_STATE_CHANGED
-          - RPD_OSPF_NBRDOWN
+          - "*RPD_BGP_NEIGHBOR_STATE_CHANGED"
+          - "*RPD_OSPF_NBRDOWN"
         where: {message: {matches: "(?i)\\bdown\\b|from Established to"}}
     within: 4m  # BGP's usual hold time is 3 minutes
     ties: any-order

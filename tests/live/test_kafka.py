@@ -1,12 +1,14 @@
 import json
+import time
 from functools import partial
 from itertools import count
 
 import pytest
 
+from oncewatch.operators.records import milliseconds
 from tests.support.kafka import LOGIN, OAUTH_LOGIN, PASSWORD
 from tests.support.outages import outage
-from tests.support.runs import free_port, kill_tree, oncewatch
+from tests.support.runs import free_port, kill_tree, oncewatch, records
 from tests.support.streams import settles, write_jsonl
 
 pytestmark = pytest.mark.jvm
@@ -40,6 +42,18 @@ def test_nothing_is_lost_or_doubled_by_a_kill_or_a_broker_restart(
     settles(read, scenario.expected(), job.wait)
     assert read("rejects") == []
     assert json.loads(broker.messages(f"{topic}.incidents")[0].key()).keys() == {"rule", "group"}
+
+
+def test_messages_may_be_syslog_lines(broker, start, tmp_path):
+    topic, out = broker.topic(), tmp_path / "out"
+    flags = ["--input", broker.url(topic), "--preset", "syslog", "--max-delay", "1s"]
+    job = start("--rules", "network", *flags, "--out", out)
+    line = "<189>{} r1 9: %BGP-5-ADJCHANGE: neighbor 10.0.0.2 Down User reset\n"
+    broker.send(topic, [b"\xff", None, line.format(time.strftime("%b %e %T", time.gmtime()))])
+    (opened,) = job.wait(lambda: records(out, "incidents"))
+    assert (opened["rule"], opened["group"]) == ("bgp-cleared", {"host": "r1"})
+    assert abs(milliseconds(opened["time"]) - 1000 * time.time()) < 600_000
+    assert records(out, "rejects") == []
 
 
 def secure_config(path, broker, password):

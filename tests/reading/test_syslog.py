@@ -54,6 +54,9 @@ LINES = {
     f"2024 {AT}.000 UTC nx1 %$ VDC-1 %$ %{NX}: x": f"nx1||notice|{NX}|x",
     f"{AT} nx1 : 2024 Mar  5 04:00:00 EDT: %{NX}: x": f"nx1||notice|{NX}|x",
     f"{AT} UTC : %{NX}: x": f"||notice|{NX}|x",
+    f"mar 5 08:00:00 n : 2024 {AT} UTC: %IM-SLOT2-3-X: x": "n||error|IM-SLOT2-3-X|x",
+    f"{AT} mx1 mgd[3]: %INTERACT-5-UI_COMMIT: x": "mx1|mgd|notice|INTERACT-5-UI_COMMIT|x",
+    "<28>1 2024-03-05T00:00:00.000 -08:00 mx1 rpd 3 RPD_X - x": "mx1|rpd|warning|RPD_X|x",
     f"<189>: 2024 Mar  5 04:00:00 EDT: %{NX}: x": f"||notice|{NX}|x",
     f"{AT}  mx1 mib2d[12]: SNMP_TRAP_LINK_DOWN: ifName ge-0/1/0": (
         "mx1|mib2d||SNMP_TRAP_LINK_DOWN|ifName ge-0/1/0"

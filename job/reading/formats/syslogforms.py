@@ -14,7 +14,7 @@ _NONE = (0, 0)
 
 _CLOCK = rb"\d\d?:\d\d:\d\d(?:\.\d{1,9})?"
 _OFFSET = rb"(?:Z| ?[+-]\d\d(?::?\d\d)?(?![\w.-]))?"
-_DATE = rb"\d{4}[-/]\d\d[-/]\d\d[T ]|(?:\d{4} )?[A-Z][a-z][a-z] +\d\d?(?: \d{4})? "
+_DATE = rb"\d{4}[-/]\d\d[-/]\d\d[T ]|(?:\d{4} )?[A-Za-z][a-z][a-z] +\d\d?(?: \d{4})? "
 _YEAR = rb"(?: \d{4}(?=: | :| +[^\s:\[%]+ ))?"
 _STAMP = rb"(?:" + _DATE + rb")" + _CLOCK + _OFFSET
 _ZONE = rb"(?: (?:[A-Z]{2,4}T|[A-Z]TC|[A-Z]{2,3}Z)\b)"
@@ -27,7 +27,7 @@ _MNEMONIC = (
 
 _PRIORITY = re.compile(rb"\s*(?:<(?P<priority>\d{1,3})>)?")
 _RFC_5424 = re.compile(
-    rb"\d (?P<time>-|\d{4}-\S+) (?P<host>\S+) (?P<app>\S+) \S+ (?P<id>\S+) "
+    rb"\d (?P<time>-|\d{4}-\S+(?: [+-]\d\d:\d\d)?) (?P<host>\S+) (?P<app>\S+) \S+ (?P<id>\S+) "
     rb'(?:-|(?:\[(?:[^\]"\\]|\\.|"(?:[^"\\]|\\.)*")*\])+)(?: +|$)'
 )
 _HEADER = re.compile(
