@@ -62,8 +62,8 @@ def summarize(
                 "exact": rule.name not in bounded,
                 "opened": changes[rule.name, "opened"],
                 "resolved": changes[rule.name, "resolved"],
-                "pending": intake.pending.get(rule.name, 0),
             }
+            | ({"pending": intake.pending[rule.name]} if rule.name in intake.pending else {})
             for rule in rules
         },
         "inputs": [{"read_as": how, "files": files} for how, files in choices.items()],
@@ -93,7 +93,7 @@ def show_summary(summary: Summary, results: Path) -> None:
     title = "Rules" if len(rows) == len(rules) else f"Rules (the busiest of {len(rules):,})"
     show_table(title, ["rule", "occurrences", "incidents", "still open"], rows)
     for name, totals in rules[:_SHOWN_RULES]:
-        if totals["pending"]:
+        if totals.get("pending"):
             say(f"{name}: {totals['pending']:,} pending, with a deadline after the last event")
     records = summary["records"]
     show_table("Records", list(records), [list(records.values())])

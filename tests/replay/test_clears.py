@@ -72,13 +72,11 @@ def test_the_microwave_log(tmp_path, parallelism):
 
 
 def test_the_summary_counts_the_deadlines_that_were_not_reached(tmp_path):
-    rules = write_rules(tmp_path / "rules.yaml", RULES[0] | {"by": "device"})
+    own = {"not_followed_by": {"cleared": "0", "for": "600s"}, "by": "device"}
+    rules = write_rules(tmp_path / "rules.yaml", RULES[0] | own)
     rows = [(1_711_000_000 + 100 * n, "0", n) for n in range(10)]
     alarms = write_csv(tmp_path / "log.csv", "time,alarm,device", rows)
     flags = ["--input", alarms, "--out", tmp_path / "out", "--parallelism", "2"]
     text = oncewatch("run", "--rules", rules, *flags)
-    assert (
-        "stays: 6 pending" in text
-        and "ends nothing: the input never has an event that fits '0 (cleared)" in text
-    )
+    assert "stays: 6 pending" in text and "ends nothing: the input never has a clear" in text
     assert len(records(tmp_path / "out", "frequencies")) == 4
