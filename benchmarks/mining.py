@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.contenders import ONCEWATCH
-from benchmarks.planted import TROUBLES, Log, Numbers, planted
+from benchmarks.planted import TROUBLES, Log, planted
 from benchmarks.timing import Figures, run
-from benchmarks.workload import read_microwave
+from benchmarks.workload import Numbers, read_microwave
 from oncewatch.job.workbench.mining.search import History, Miner
 from oncewatch.operators import Episode, occurrences
 from oncewatch.operators.events import digest

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Numbers = NDArray[np.int64]
+from benchmarks.workload import Numbers
 
 TROUBLES = ("plain", "bursts", "common causes", "chatter", "all")
 

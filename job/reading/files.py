@@ -166,6 +166,7 @@ class FileReader:
             return
         if history := history_doubt(sample, layout):
             self._of_histories.setdefault(history.flags[1], f"{name}: {history}")
+            return
         for doubt in islice(state_doubts(sample, layout), 3):
             self._of_states.setdefault(doubt.flags[1], f"{name}: {doubt}")
 

@@ -13,7 +13,7 @@ from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.files.tails import Tail
 from oncewatch.job.reading.files import FileReader, Piece
 from oncewatch.job.reading.formats.jsonfile import JsonLines
-from oncewatch.job.reading.formats.sources import compression_of
+from oncewatch.job.reading.formats.opening import is_packed_file
 from oncewatch.job.reading.formats.text import count_lines, readable
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import Reject
@@ -186,9 +186,7 @@ def _whole(name: str, size: int, is_raw: bool) -> tuple[int, str]:
 
 def _is_packed(name: str) -> bool:
     with suppress(OSError), Path(name).open("rb") as file:
-        start = file.read(262)
-        is_container = start.startswith((b"PK\x03\x04", b"PAR1\x15", b"\xd0\xcf\x11\xe0"))
-        return is_container or start[257:] == b"ustar" or bool(compression_of(start))
+        return is_packed_file(file.read(262))
     return False
 
 

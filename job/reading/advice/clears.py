@@ -61,12 +61,16 @@ def history_doubt(sample: Sample, layout: Layout) -> Doubt | None:
 
 
 def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
-    """Look for a value whose records follow other records of the same alarm and location."""
+    """Look for a value whose records follow other records of the same alarm and location.
+
+    This is for a table that `history_doubt` has nothing to say about.
+    """
     raises = [not is_clear for is_clear in _clears(sample, layout)]
-    if layout.cleared_at or not any(raises) or history_doubt(sample, layout):
+    if layout.cleared_at or not any(raises):
         return
     taken = {*layout.time, layout.alarm, *layout.locations.values()}
     keys = list(compress(_keys(sample, layout), raises))
+    is_newest_first = _is_newest_first(sample.cells[layout.time[0]])
     for column, cells in sample.cells.items():
         if column in taken or not 1 <= sample.variety[column] <= _MAX_STATES:
             continue
@@ -74,9 +78,8 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
         runs = defaultdict(list)
         for key, state in zip(keys, states, strict=True):
             runs[key].append(state)
-        if _is_newest_first(sample.cells[layout.time[0]]):
-            runs = defaultdict(list, {key: run[::-1] for key, run in runs.items()})
-        turns = Counter(b for run in runs.values() for a, b in pairwise(run) if a != b)
+        in_time = (run[::-1] if is_newest_first else run for run in runs.values())
+        turns = Counter(b for run in in_time for a, b in pairwise(run) if a != b)
         counts = Counter(states)
         doubts = []
         for state, number in counts.items():

@@ -12,10 +12,9 @@ from oncewatch.job.reading.formats.headers import (
     HEAD_ROWS,
     IsKnown,
     RowCollector,
+    as_header,
     column_names,
     find_header,
-    is_record,
-    numbered_columns,
 )
 from oncewatch.job.reading.formats.table import Block, LineTable, More, Parser
 from oncewatch.job.reading.formats.text import Text, count_lines, has_long_line, readable
@@ -39,9 +38,8 @@ class DelimitedTable(LineTable):
             index, score = find_header([fields for fields, _ in spans], is_known)
             if score > best:
                 best, self._separator = score, separator
-                self._header, self._header_end = spans[index]
-        if best[1] and is_record(self._header, best[0]):
-            self._header, self._header_end = numbered_columns(self._header), 0
+                row, end = spans[index]
+                self._header, self._header_end = as_header(row, score[0], end)
         self.columns = column_names(self._header) if best[1] else []
 
     def describe(self) -> str:

@@ -53,8 +53,8 @@ class Extractor:
         self._steps: list[tuple[str, str, dict[str, str]]] = []
         self.lacking: list[str] = []
         """The columns that patterns should read, and cannot."""
+        by_place = {f"#{place}": name for place, name in enumerate(own, 1)}
         for column, pattern in extract:
-            by_place = {f"#{place}": name for place, name in enumerate(own, 1)}
             if not (source := names.get(fold(column)) or by_place.get(column)):
                 self.lacking.append(source := column)
             groups = {group: names.setdefault(fold(group), group) for group in groups_of(pattern)}

@@ -51,15 +51,15 @@ def find_header(rows: Sequence[Sequence[str]], is_known: IsKnown) -> tuple[int, 
     return (scores.index(best) if scores else 0), best
 
 
-def is_record(header: Sequence[str], known: int) -> bool:
-    """Tell whether the best candidate for a header, with so many `known` names, is none."""
-    return len(header) > 1 and known < 2 and any(map(_VALUES[known].match, header))
+def as_header(row: list[str], known: int, end: int) -> tuple[list[str], int]:
+    """Take the best candidate for a header, its `known` names and the line on which it ends.
 
-
-def numbered_columns(row: Sequence[str]) -> list[str]:
-    """Return a header for a table that has none. Empty cells at the end may be left out."""
+    If it is a record, return numbered columns and 0 instead. Empty cells at its end stay unnamed.
+    """
+    if not (len(row) > 1 and known < 2 and any(map(_VALUES[known].match, row))):
+        return row, end
     width = max(place for place, cell in enumerate(row, 1) if cell.strip())
-    return [f"#{place}" if place <= width else "" for place in range(1, len(row) + 1)]
+    return [f"#{place}" if place <= width else "" for place in range(1, len(row) + 1)], 0
 
 
 def column_names(header: Sequence[str]) -> list[str]:

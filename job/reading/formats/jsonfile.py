@@ -120,9 +120,6 @@ class JsonDocument(JsonTable):
     def describe(self) -> str:
         return f"JSON, {self.text.encoding or 'utf-8'}"
 
-    def bytes_read(self) -> int:
-        return self.text.bytes_read
-
     def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
         reader = self._reader(wanted)
         for values in self._values():

@@ -9,7 +9,7 @@ from oncewatch.job.reading.formats.delimited import DelimitedTable
 from oncewatch.job.reading.formats.headers import IsKnown
 from oncewatch.job.reading.formats.jsonfile import open_json
 from oncewatch.job.reading.formats.logs import LogTable
-from oncewatch.job.reading.formats.sources import Source
+from oncewatch.job.reading.formats.sources import Source, compression_of
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.formats.text import Text
 from oncewatch.job.reading.formats.traps import TrapTable
@@ -52,6 +52,12 @@ def open_tables(
         yield _open_log(source, options, is_known)
     else:
         yield _open_text(Text(source, options.encoding), options, is_known)
+
+
+def is_packed_file(start: bytes) -> bool:
+    """Tell from a file's first 262 bytes or more that it is not stored as plain text."""
+    is_container = start.startswith((_PARQUET, *_WORKBOOKS)) or start[257:262] == b"ustar"
+    return is_container or bool(compression_of(start))
 
 
 def _open_log(source: Source, options: ReadOptions, is_known: IsKnown) -> Table:

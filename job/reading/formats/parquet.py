@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from oncewatch.job.reading.formats.cells import texts
 from oncewatch.job.reading.formats.jsonrecords import flatten_table
 from oncewatch.job.reading.formats.sources import Source
-from oncewatch.job.reading.formats.table import BLOCK_ROWS, Block, Table
+from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.operators.records import to_json
 from oncewatch.rules.errors import UsageError
 
@@ -36,7 +36,7 @@ class ParquetTable(Table):
     def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
         self._rows_read = first = 0
         try:
-            size = BLOCK_ROWS // (20 if self.source.is_sampled else 1)
+            size = self.block_rows
             for batch in self._file.iter_batches(size, columns=wanted, use_threads=False):
                 columns = dict(flatten_table(pa.Table.from_batches([batch])))
                 self._rows_read = first + len(batch)

@@ -80,8 +80,13 @@ class Table(ABC):
     def describe(self) -> str:
         """Say what the file was read as."""
 
+    @property
+    def block_rows(self) -> int:
+        """The size of a block, for a format that is not read by its bytes."""
+        return BLOCK_ROWS // (20 if self.source.is_sampled else 1)
+
     def bytes_read(self) -> int:
-        return 0
+        return self.text.bytes_read if self.text else 0
 
     def sampled(self) -> "Table":
         """Return the same table in small blocks, of which only the first will be read."""
@@ -130,6 +135,3 @@ class LineTable(Table):
                 blocks, unfinished = parse(lines, line, More.YES if chunk else More.NO)
                 line += count_lines(lines) - unfinished.count(b"\n")
                 yield from blocks
-
-    def bytes_read(self) -> int:
-        return self.text.bytes_read

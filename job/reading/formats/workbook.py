@@ -18,13 +18,12 @@ from oncewatch.job.reading.formats.headers import (
     HEAD_ROWS,
     IsKnown,
     RowCollector,
+    as_header,
     column_names,
     find_header,
-    is_record,
-    numbered_columns,
 )
 from oncewatch.job.reading.formats.sources import Source
-from oncewatch.job.reading.formats.table import BLOCK_ROWS, Block, Table
+from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
 from oncewatch.operators.events import Origin
 from oncewatch.rules.errors import UsageError
@@ -77,9 +76,7 @@ class Sheet(Table):
         head = list(islice(self._rows(), HEAD_ROWS))
         index, (known, filled) = find_header(head, is_known)
         self.fit = min(known, 2), filled > 0
-        self._header, self._header_end = head[index] if filled else [], index + 1
-        if is_record(self._header, known):
-            self._header, self._header_end = numbered_columns(self._header), 0
+        self._header, self._header_end = as_header(head[index] if filled else [], known, index + 1)
         self.columns = column_names(self._header)
 
     def describe(self) -> str:
@@ -88,7 +85,7 @@ class Sheet(Table):
 
     def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
         rows = RowCollector(self.origin, self._header, wanted)
-        size = BLOCK_ROWS // (20 if self.source.is_sampled else 1)
+        size = self.block_rows
         for number, cells in islice(enumerate(self._rows(), 1), self._header_end, None):
             rows.add(number, cells, ",".join(cells))
             if number % size == 0:
