@@ -11,7 +11,7 @@ from pathlib import Path
 
 from confluent_kafka import Producer
 
-from oncewatch.job.province import Province
+from oncewatch.job.demo.province import Province
 
 SPEED = 10
 FIRST_HOUR = 3.15

@@ -11,7 +11,7 @@ from oncewatch.operators import codec
 from oncewatch.operators.events import digest
 from oncewatch.operators.found import Found
 from oncewatch.operators.frequencies import Stops, Updates
-from oncewatch.operators.grouping import Grouper
+from oncewatch.operators.incidents.assigner import GroupAssigner
 from oncewatch.operators.kinds import Kinds, with_repeats_joined
 from oncewatch.operators.level import Late, LevelVisits, overflow
 from oncewatch.operators.location import by_level
@@ -23,7 +23,7 @@ from oncewatch.operators.store import Lists
 from oncewatch.operators.timing.deadlines import Now
 from oncewatch.operators.timing.lanes import Location
 from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.placing import Present
+from oncewatch.operators.timing.present import Present
 from oncewatch.operators.timing.steering import Steering
 from oncewatch.operators.watching.watches import Watch, Watched, in_pieces, is_watched
 from oncewatch.rules.inventory import Inventory
@@ -65,7 +65,7 @@ class CountStage(Stage):
             level: LevelVisits(some, *shared) for level, some in by_level(rules).items()
         }
         self._former_level = LevelVisits([], *shared)
-        self._grouper = Grouper(rules, inventory)
+        self._assigner = GroupAssigner(rules, inventory)
         self._now = Now(timing, self.waiting)
         self._watches = {
             digest(rule.state_id): Watch(rule, self._store, self._now)
@@ -190,7 +190,7 @@ class CountStage(Stage):
             yield Stops.of(rule, turns.keys, turns.times)
         if turns and turns.rows:
             numbers = np.zeros(len(turns.rows), np.int64)
-            for rows in self._grouper.occurrences(turns.rows, [rule], numbers, turns.are_stops):
+            for rows in self._assigner.occurrences(turns.rows, [rule], numbers, turns.are_stops):
                 yield Shipment(self.sender, rows)
 
     def _report(
@@ -201,7 +201,7 @@ class CountStage(Stage):
             rules = [self._rules[number] for number in digests.tolist()]
             yield Updates.of(found, rules, numbers, texts.take(found.lasts["key"]))
             if ships:
-                for rows in self._grouper.occurrences(Rows(found.lasts, texts), rules, numbers):
+                for rows in self._assigner.occurrences(Rows(found.lasts, texts), rules, numbers):
                     yield Shipment(self.sender, rows)
 
     def _sweep(self, wall: int) -> None:

@@ -7,16 +7,18 @@ from itertools import islice
 from typing import Any
 
 from oncewatch.operators import codec
-from oncewatch.operators.group import Docket, GroupJudge, Incident
+from oncewatch.operators.incidents.batch import Windows, keep_turns
+from oncewatch.operators.incidents.judge import GroupJudge
+from oncewatch.operators.incidents.placing import Arrival
+from oncewatch.operators.incidents.sieve import Sieve
+from oncewatch.operators.incidents.state import GroupState, Incident
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import OCCURRENCE, Clock, Rows
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.agenda import Agenda
 from oncewatch.operators.timing.limits import CURRENT_MS, Timing
-from oncewatch.operators.timing.placing import Arrival, Present
-from oncewatch.operators.timing.present import StreamTime
-from oncewatch.operators.windows import Sieve, Windows, keep_turns
+from oncewatch.operators.timing.present import Present, StreamTime
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import Rule
 
@@ -112,14 +114,14 @@ class IncidentStage(Stage):
     def _visit(self, key: str, occurrences: dict[str, list[Arrival]]) -> Iterator[Incidents]:
         self._store.select(key)
         stored = self._store.value("docket")
-        docket = Docket.load(stored, self.senders.progress.wall)
+        state = GroupState.load(stored, self.senders.progress.wall)
         group = json.loads(key)
-        records = list(self._judge.judge(group, occurrences, self.present, docket, self._store))
-        if (updated := docket.dump() if docket.due else None) != stored:
+        records = list(self._judge.judge(group, occurrences, self.present, state, self._store))
+        if (updated := state.dump() if state.due else None) != stored:
             self._store.set_value("docket", updated)
-        self._agenda.add(key, self._judge.next_visit(docket))
-        self.open_incidents += len(docket.opened) - self._open.pop(key, 0)
-        if docket.opened:
-            self._open[key] = len(docket.opened)
+        self._agenda.add(key, self._judge.next_visit(state))
+        self.open_incidents += len(state.opened) - self._open.pop(key, 0)
+        if state.opened:
+            self._open[key] = len(state.opened)
         if records:
             yield Incidents(records)

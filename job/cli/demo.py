@@ -13,7 +13,7 @@ def demo(
 ) -> None:
     """Replay a made-up province's alarms through the telecom pack."""
     from oncewatch.job import results
-    from oncewatch.job.province import Province
+    from oncewatch.job.demo.province import Province
     from oncewatch.job.replay.run import replay
     from oncewatch.job.report.page import write_report
     from oncewatch.job.settings import Settings

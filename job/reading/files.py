@@ -11,6 +11,7 @@ from pathlib import Path
 
 from oncewatch.job.reading.advice.clears import history_doubt, state_doubts
 from oncewatch.job.reading.advice.sample import sample_of
+from oncewatch.job.reading.choosing import TableReading
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, missing_column
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
 from oncewatch.job.reading.events.places import Locator
@@ -20,7 +21,6 @@ from oncewatch.job.reading.formats.opening import open_tables
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.tables import TableReading
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import quoted
 from oncewatch.rules.selectors import Cleared

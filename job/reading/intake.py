@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from oncewatch.job.reading.advice.errors import advised, with_fixes
 from oncewatch.job.reading.events.decoder import Decoded
 from oncewatch.job.reading.files import FileReader
-from oncewatch.job.terminal import Meter
+from oncewatch.job.terminal import Meter, say
 from oncewatch.operators.events import digest
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
@@ -114,3 +114,9 @@ def _with_hint(alarm: Step, names: list[str]) -> str:
         return f"a clear of {alarm.alarm!r} (see --clear-when, --pair and --map cleared_at)"
     near = near_spellings(alarm, names)
     return f"{alarm!r} (but has {quoted(near)})" if near else repr(alarm)
+
+
+def show_choices(choices: dict[str, list[str]]) -> None:
+    for how, files in choices.items():
+        others = f" and {len(files) - 1:,} more" if files[1:] else ""
+        say(f"{files[0]}{others}: {how}")

@@ -31,8 +31,9 @@ def replay(settings: Settings) -> None:
         log = out / results.LOG
         with jvm(settings, log, REPLAY_OPTIONS) as flink, flink_errors(settings, log):
             # Java starts while these load.
+            from oncewatch.job.reading.intake import show_choices
             from oncewatch.job.replay.counting import count
-            from oncewatch.job.replay.summary import show_choices, show_summary, summarize
+            from oncewatch.job.replay.summary import show_summary, summarize
 
             plan, reader, intake = count(settings, rules, paths, out, flink)
 

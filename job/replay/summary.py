@@ -71,12 +71,6 @@ def summarize(
     }
 
 
-def show_choices(choices: dict[str, list[str]]) -> None:
-    for how, files in choices.items():
-        others = f" and {len(files) - 1:,} more" if files[1:] else ""
-        say(f"{files[0]}{others}: {how}")
-
-
 def show_summary(summary: Summary, results: Path) -> None:
     say()
     _show_incidents(results)

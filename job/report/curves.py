@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oncewatch.job.report.collect import Incident, Occurrences
+from oncewatch.operators.incidents.window import Window
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.thresholds import Window
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.model import Threshold
 

@@ -6,8 +6,7 @@ from oncewatch.job.inputs import find_files, own_files
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
 from oncewatch.job.reading.files import FileReader
-from oncewatch.job.reading.intake import Intake
-from oncewatch.job.replay.summary import show_choices
+from oncewatch.job.reading.intake import Intake, show_choices
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter, warn
 from oncewatch.rules.errors import UsageError

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.advice.survey import Survey
+from oncewatch.job.reading.choosing import TableReading
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
 from oncewatch.job.reading.events.timeforms import order_shown_by
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.tables import TableReading
 from oncewatch.job.terminal import say, show_table
 from oncewatch.operators.records import iso
 from oncewatch.rules.errors import UsageError

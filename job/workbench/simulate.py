@@ -8,8 +8,8 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import Batch, pack
 from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.frequencies import Stops, Updates
-from oncewatch.operators.group import Incident
 from oncewatch.operators.incident_stage import IncidentStage
+from oncewatch.operators.incidents.state import Incident
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER, MAX_PENDING
 from oncewatch.operators.shipments import Progress, Shipment

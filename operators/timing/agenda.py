@@ -3,7 +3,7 @@
 from heapq import heapify, heappop, heappush
 
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.timing.placing import Present
+from oncewatch.operators.timing.present import Present
 
 
 class _Queue:

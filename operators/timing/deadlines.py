@@ -17,8 +17,7 @@ from oncewatch.operators.rows import Clock, moments
 from oncewatch.operators.shipments import Progress
 from oncewatch.operators.timing.agenda import Agenda
 from oncewatch.operators.timing.limits import PORTIONS_APART_MS, Timing
-from oncewatch.operators.timing.placing import Present
-from oncewatch.operators.timing.present import StreamTime
+from oncewatch.operators.timing.present import Present, StreamTime
 from oncewatch.operators.timing.waiting import Waiting
 from oncewatch.rules.keys import strings
 

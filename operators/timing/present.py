@@ -1,9 +1,19 @@
 """How far the stream's own time has surely come."""
 
 from collections import deque
+from typing import NamedTuple
 
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.shipments import Progress
+
+
+class Present(NamedTuple):
+    """How far all input has been judged."""
+
+    time: int = -FOREVER
+    """In the stream's event time."""
+    wall: int = -FOREVER
+    """By arrival."""
 
 
 class StreamTime:

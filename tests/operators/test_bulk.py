@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, level, occurrences
 from oncewatch.operators.bulk.visits import BulkVisits
+from oncewatch.operators.incidents.sieve import Sieve
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.operators.rows import Clock, Rows
 from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.timing.lanes import Location
-from oncewatch.operators.windows import Sieve
 from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.keys import location_key, location_keys
 from oncewatch.rules.model import Rule, Threshold

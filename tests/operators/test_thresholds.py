@@ -3,7 +3,7 @@ from decimal import Decimal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oncewatch.operators.thresholds import Window
+from oncewatch.operators.incidents.window import Window
 from oncewatch.rules.model import Threshold
 from tests.support.exhaustive import incident_changes
 

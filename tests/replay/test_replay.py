@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 
-from oncewatch.job.province import Province
+from oncewatch.job.demo.province import Province
 from oncewatch.job.workbench.cases import load_suite
 from oncewatch.operators.records import iso
 from tests.support.needs import shared

@@ -1,7 +1,7 @@
 import pytest
 
+from oncewatch.operators.incidents.placing import Placer
 from oncewatch.operators.timing.coverage import Coverage
-from oncewatch.operators.timing.placing import Placer
 from oncewatch.operators.timing.steering import Steering
 from tests.simulator.promises import broken_promises
 

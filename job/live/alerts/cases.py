@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from oncewatch.job.live.alerts.labels import incident_alert, watchdog_alert
 from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.operators.flink.stages import Beat
-from oncewatch.operators.group import Incident
+from oncewatch.operators.incidents.state import Incident
 
 RESEND_MS = 15_000
 RETRY_MS = 1000

@@ -12,7 +12,7 @@ from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.operators import codec
 from oncewatch.operators.flink.outputs import BYTES, Metrics, logger
 from oncewatch.operators.flink.stages import Beat
-from oncewatch.operators.group import Incident
+from oncewatch.operators.incidents.state import Incident
 
 
 class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]

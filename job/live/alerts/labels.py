@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from oncewatch.operators.group import Incident
+from oncewatch.operators.incidents.state import Incident
 from oncewatch.operators.records import iso, to_json
 
 Alert = dict[str, Any]

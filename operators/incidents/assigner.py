@@ -17,7 +17,7 @@ _Way = tuple[Level, Level, bool]
 """From a rule's level to its incident's, and whether that is a share."""
 
 
-class Grouper:
+class GroupAssigner:
     """A share takes its group from the inventory. A count takes it from the events."""
 
     def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:

@@ -8,21 +8,13 @@ from collections.abc import Generator, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
+from oncewatch.operators.incidents.window import Change, Entry, Window
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
-from oncewatch.operators.thresholds import Change, Entry, Window
 from oncewatch.operators.timing.limits import PORTIONS_APART_MS, Timing
+from oncewatch.operators.timing.present import Present
 
 _TRUSTED = {(0, Clock.HISTORY), (0, Clock.RIGHT)}
-
-
-class Present(NamedTuple):
-    """How far all input has been judged."""
-
-    time: int = -FOREVER
-    """In the stream's event time."""
-    wall: int = -FOREVER
-    """By arrival."""
 
 
 Arrival = tuple[str, int, int, int, int, int, int]

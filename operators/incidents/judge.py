@@ -3,58 +3,18 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
-from oncewatch.operators import codec
+from oncewatch.operators.incidents.placing import Arrival, Placer
+from oncewatch.operators.incidents.state import GroupState, Incident
+from oncewatch.operators.incidents.window import Change, Window
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso, spelled
 from oncewatch.operators.store import Store
-from oncewatch.operators.thresholds import Change, Window
 from oncewatch.operators.timing.limits import KEEP_MS, Timing
-from oncewatch.operators.timing.placing import Anchor, Arrival, Placer, Present
+from oncewatch.operators.timing.present import Present
 from oncewatch.rules.inventory import Grouping, Inventory
 from oncewatch.rules.keys import location_key
 from oncewatch.rules.model import Rule
-
-Incident = dict[str, Any]
-"""An output record."""
-
-
-@dataclass
-class Docket:
-    """For each rule with a window here: when it is due, what it was last held against (its
-    basis), how far it has come, its open incident, and its last occurrence. `opening` are
-    those whose condition holds, but not yet for long enough."""
-
-    due: dict[str, int] = field(default_factory=dict)
-    bases: dict[str, str] = field(default_factory=dict)
-    reached: dict[str, int] = field(default_factory=dict)
-    opened: dict[str, Incident] = field(default_factory=dict)
-    anchors: dict[str, Anchor] = field(default_factory=dict)
-    opening: dict[str, bool] = field(default_factory=dict)
-
-    def dump(self) -> bytes:
-        fields = [self.due, self.bases, self.reached, self.opened, self.anchors]
-        return (
-            codec.dump_json([*fields, self.opening], 4)
-            if self.opening
-            else codec.dump_json(fields, 2)
-        )
-
-    @classmethod
-    def load(cls, stored: bytes | None, wall: int) -> "Docket":
-        if stored is None:
-            return cls()
-        docket = cls(*codec.load_json(stored))
-        docket.anchors = {state_id: Anchor(*fields) for state_id, fields in docket.anchors.items()}
-        for state_id, time in docket.reached.items() if stored[0] == 1 else ():
-            docket.anchors[state_id] = Anchor(time, time, time, False, wall, True)
-        return docket
-
-    def forget(self, state_id: str) -> None:
-        for entries in (self.due, self.bases, self.reached, self.anchors, self.opening):
-            entries.pop(state_id, None)
 
 
 class GroupJudge:
@@ -73,33 +33,33 @@ class GroupJudge:
         group: dict[str, str],
         occurrences: Mapping[str, list[Arrival]],
         present: Present,
-        docket: Docket,
+        state: GroupState,
         store: Store,
     ) -> Iterator[Incident]:
         """Apply each rule's new occurrences, or else let time run to the `present`."""
         key = location_key(group)
-        for state_id in sorted(docket.due.keys() | occurrences.keys()):
+        for state_id in sorted(state.due.keys() | occurrences.keys()):
             rule, new = self._rules.get(state_id), occurrences.get(state_id)
             if rule is None or rule.incident is None or rule.incident.level != tuple(group):
-                yield from self._retire(state_id, present.time, docket, store)
+                yield from self._retire(state_id, present.time, state, store)
                 continue
             total = roster = None
             if rule.incident.share:
                 total, roster = self._grouping(rule).roster(key)
             basis = f"{rule.incident.condition} of {roster}"
-            rebased = docket.bases.get(state_id, basis) != basis
-            if not (rebased or new or _has_come(self._deadline(state_id, docket), present)):
+            rebased = state.bases.get(state_id, basis) != basis
+            if not (rebased or new or _has_come(self._deadline(state_id, state), present)):
                 continue
 
-            window = Window(rule.incident, rule.incident.needed(total), state_id in docket.opened)
-            if state_id in docket.due and (stored := store.entry("windows", state_id)):
+            window = Window(rule.incident, rule.incident.needed(total), state_id in state.opened)
+            if state_id in state.due and (stored := store.entry("windows", state_id)):
                 window.load(stored)
             if rebased and window.has_stops and not window.can_stop:
-                yield from self._retire(state_id, present.time, docket, store)
+                yield from self._retire(state_id, present.time, state, store)
                 if not new:
                     continue
                 window, rebased = Window(rule.incident, rule.incident.needed(total)), False
-            placer = Placer(window, docket.anchors.get(state_id), self._timing)
+            placer = Placer(window, state.anchors.get(state_id), self._timing)
             changes: list[Change] = []
             if rebased:
                 if rule.incident.share:
@@ -115,34 +75,34 @@ class GroupJudge:
             if window.holds and not new and _has_come(due, present):
                 changes.append(window.lapse())
             for change in changes:
-                yield _record(rule, group, total, change, docket.opened)
+                yield _record(rule, group, total, change, state.opened)
 
             is_kept = new or due.wall + KEEP_MS > present.wall
             is_kept = is_kept and (window.has_stops or not window.is_empty)
             if not (window.holds or window.is_opening or is_kept):
                 store.set_entry("windows", state_id, None)
-                docket.forget(state_id)
+                state.forget(state_id)
             else:
                 store.set_entry("windows", state_id, window.dump())
-                docket.due[state_id], docket.bases[state_id] = window.due(), basis
-                docket.reached[state_id], docket.anchors[state_id] = window.now, placer.anchor
-                docket.opening.pop(state_id, None)
-                docket.opening |= {state_id: True} if window.is_opening else {}
+                state.due[state_id], state.bases[state_id] = window.due(), basis
+                state.reached[state_id], state.anchors[state_id] = window.now, placer.anchor
+                state.opening.pop(state_id, None)
+                state.opening |= {state_id: True} if window.is_opening else {}
 
-    def next_visit(self, docket: Docket) -> Present:
+    def next_visit(self, state: GroupState) -> Present:
         """Return when the group must be judged again, if it has no occurrence until then."""
-        deadlines = [self._deadline(state_id, docket) for state_id in docket.due]
+        deadlines = [self._deadline(state_id, state) for state_id in state.due]
         return Present(
             min((deadline.time for deadline in deadlines), default=FOREVER),
             min((deadline.wall for deadline in deadlines), default=FOREVER),
         )
 
-    def _deadline(self, state_id: str, docket: Docket) -> Present:
+    def _deadline(self, state_id: str, state: GroupState) -> Present:
         """Return when a rule's incident opens or resolves, or its window is dropped."""
-        if docket.due[state_id] >= FOREVER:
+        if state.due[state_id] >= FOREVER:
             return Present(FOREVER, FOREVER)
-        due = docket.anchors[state_id].deadline(docket.due[state_id], self._timing)
-        is_active = state_id in docket.opened or state_id in docket.opening
+        due = state.anchors[state_id].deadline(state.due[state_id], self._timing)
+        is_active = state_id in state.opened or state_id in state.opening
         return due if is_active else Present(FOREVER, due.wall + KEEP_MS)
 
     def _grouping(self, rule: Rule) -> Grouping:
@@ -150,12 +110,12 @@ class GroupJudge:
         return self._inventory.grouping(rule.level, rule.incident.level)
 
     @staticmethod
-    def _retire(state_id: str, now: int, docket: Docket, store: Store) -> Iterator[Incident]:
+    def _retire(state_id: str, now: int, state: GroupState, store: Store) -> Iterator[Incident]:
         """Close the books of a rule that a restore has removed or changed."""
-        time = max(now, docket.reached.get(state_id, -FOREVER))
+        time = max(now, state.reached.get(state_id, -FOREVER))
         store.set_entry("windows", state_id, None)
-        docket.forget(state_id)
-        if opened := docket.opened.pop(state_id, None):
+        state.forget(state_id)
+        if opened := state.opened.pop(state_id, None):
             yield opened | {"status": "resolved", "time": iso(time), "value": 0, "locations": []}
 
 

@@ -1,0 +1,1 @@
+"""What `oncewatch demo` plays."""

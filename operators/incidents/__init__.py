@@ -1,0 +1,1 @@
+"""From occurrences to incidents: their groups, windows and thresholds."""
