@@ -13,7 +13,7 @@ from oncewatch.rules.document import Document
 Parser = Callable[[str], Any]
 
 REPEATABLE = ("input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager")
-_PATHS = ("rules", "input", "out", "inventory", "state", "kafka_jar")
+_PATHS = ("rules", "input", "out", "inventory", "maintenance", "state", "kafka_jar")
 
 
 def read_config(path: Path, parsers: Mapping[str, Parser]) -> dict[str, Any]:

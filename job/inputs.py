@@ -45,6 +45,7 @@ def list_files(given: str, excluded: Sequence[Path]) -> Iterator[Path]:
 def own_files(settings: Settings) -> list[Path]:
     """What the run itself reads or writes, and an input folder must not pass off as alarms."""
     paths = [Path(settings.rules) if settings.rules else None, settings.inventory, settings.state]
+    paths.append(settings.maintenance)
     if isinstance(settings.out, Path):
         paths += [settings.out / name for name in RESULT_NAMES]
     return [path.resolve() for path in (*paths, settings.config) if isinstance(path, Path)]

@@ -1,4 +1,4 @@
-"""legend.json: what a results folder's records leave unsaid about the rules and the inventory."""
+"""legend.json: what a results folder's records leave unsaid about its rulebook."""
 
 import json
 from collections.abc import Sequence
@@ -9,33 +9,44 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.job.results import LEGEND, write_bytes
-from oncewatch.rules.inventory import Inventory
+from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.keys import buffers, escaped
-from oncewatch.rules.model import Rule
+from oncewatch.rules.maintenance import Maintenance, Work
+from oncewatch.rules.model import location_columns
+from oncewatch.rules.rulebook import Rulebook
 
 Place = tuple[tuple[str, str], ...]
 """A location or a group: each column as its rule spells it, with the value."""
 
 
-def write_legend(out: Path, rules: Sequence[Rule], inventory: Inventory | None) -> None:
+def write_legend(out: Path, book: Rulebook) -> None:
+    write_bytes(out / LEGEND, legend_of(book))
+
+
+def legend_of(book: Rulebook) -> bytes:
+    """Return it in ASCII."""
     described, tables = {}, {}
-    for rule in rules:
+    for rule in book.rules:
         per = rule.incident.per if rule.incident else None
         sequence = [str(alarm) for alarm in rule.episode.sequence]
         described[rule.name] = {"sequence": sequence, "by": rule.by, "per": per}
-        if inventory and per is not None and (rule.by, per) not in tables:
-            tables[rule.by, per] = inventory.sole_parents(rule.by, per)
+        if book.inventory and per is not None and (rule.by, per) not in tables:
+            tables[rule.by, per] = book.inventory.sole_parents(rule.by, per)
     groups = [
         b'{"by": %s, "per": %s, "rows": [%s]}' % (_json(by), _json(per), _rows(columns))
         for (by, per), columns in tables.items()
         if columns
     ]
-    text = b'{"version": 1, "rules": %s, "groups": [%s]}\n' % (_json(described), b", ".join(groups))
-    write_bytes(out / LEGEND, text)
+    fields = b'"rules": %s, "groups": [%s]' % (_json(described), b", ".join(groups))
+    if book.maintenance and (rows := book.maintenance.rows):
+        wanted = location_columns(book.rules).union(*(row.place for row in rows))
+        listed = book.inventory.table(sorted(wanted)) if book.inventory else {}
+        fields += b', "maintenance": %s' % _json({"rows": rows, "inventory": listed})
+    return b'{"version": 1, %s}\n' % fields
 
 
 def _json(value: object) -> bytes:
-    return json.dumps(value, ensure_ascii=False).encode("utf-8", "replace")
+    return json.dumps(value).encode()
 
 
 def _rows(columns: Sequence[pa.Array]) -> memoryview:
@@ -57,6 +68,15 @@ class Legend:
             for row in table["rows"]:
                 location = tuple(zip(by, row, strict=False))
                 self._groups[location, per] = tuple(zip(per, row[len(by) :], strict=True))
+        self.book = Rulebook()
+        """Without rules: only the maintenance, and as much of the inventory as that needs."""
+        if planned := stored.get("maintenance"):
+            listed = planned["inventory"]
+            lines = Lines("", range(max(map(len, listed.values()), default=0)))
+            inventory = Inventory(list(listed), list(listed.values()), lines) if listed else None
+            self.book = Rulebook(
+                (), inventory, Maintenance([Work(*row) for row in planned["rows"]])
+            )
 
     def group_of(self, rule: str, location: Place) -> Place | None:
         per = self.rules.get(rule, {}).get("per")

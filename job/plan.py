@@ -1,28 +1,57 @@
-"""What a run counts: its rules and inventory, loaded and checked against its settings."""
+"""What a run counts: its rulebook, loaded and checked against its settings."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from oncewatch.job.reading.events.columns import ROLES
 from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.inventory import load_inventory
+from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.settings import Settings
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Inventory, describe
+from oncewatch.rules.inventory import describe
 from oncewatch.rules.loader import load_rules
+from oncewatch.rules.maintenance import Maintenance
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, quoted
+from oncewatch.rules.rulebook import Rulebook
 
 
-@dataclass(frozen=True)
-class Plan:
-    rules: list[Rule]
-    inventory: Inventory | None
-
+class Plan(Rulebook):
     def locator(self) -> Locator:
         return Locator(self.rules, self.inventory)
 
     def warnings(self) -> Iterator[str]:
+        yield from self._about_inventory()
+        if self.maintenance:
+            yield from self.maintenance.warnings
+            yield from self._about_values(self.maintenance)
+            yield from self._about_columns()
+
+    def _about_values(self, maintenance: Maintenance) -> Iterator[str]:
+        columns = sorted({column for row in maintenance.rows for column in row.place})
+        for column, values in self.inventory.table(columns).items() if self.inventory else ():
+            listed = {"", *values}
+            if rows := [r for r in maintenance.rows if r.place.get(column, "") not in listed]:
+                more = f", and {len(rows) - 1:,} more rows are like it" if rows[1:] else ""
+                value = rows[0].place[column]
+                yield f"{rows[0].source}: the inventory has no {column} {value!r}{more}"
+
+    def _about_columns(self) -> Iterator[str]:
+        """A row for a finer level than a rule's is not meant to cover it."""
+        inventory, names = self.inventory, defaultdict[str, list[str]](list)
+        for rule in self.rules:
+            schedule = self.schedule(rule)
+            for column in schedule.untold if schedule and rule.level else ():
+                is_finer = inventory is not None and inventory.supplies([column], rule.level[-1])
+                names[column] += [] if is_finer else [rule.name]
+        for column in filter(names.get, names):
+            yield (
+                f"maintenance by {column!r} covers nothing of {quoted(names[column][:5])}: "
+                f"no inventory gives their locations one {column}"
+            )
+
+    def _about_inventory(self) -> Iterator[str]:
         """Merged cells in a spreadsheet leave all but a group's first row without its name."""
         shares = {
             (r.level, r.incident.level) for r in self.rules if r.incident and r.incident.share
@@ -37,7 +66,9 @@ class Plan:
 
 def load_plan(settings: Settings, rules: list[Rule] | None = None) -> Plan:
     rules = rules or load_rules(settings.rules)
-    plan = Plan(rules, load_inventory(settings.inventory, rules, settings.reading))
+    inventory = load_inventory(settings.inventory, rules, settings.reading)
+    maintenance = load_maintenance(settings.maintenance, rules, inventory, settings.reading)
+    plan = Plan(rules, inventory, maintenance)
     check_maps(settings, plan)
     return plan
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,11 +44,13 @@ class Settings:
     input: tuple[str | Topic, ...] = ()
     out: Path | Remote | Topic | None = None
     inventory: Path | None = None
+    maintenance: Path | None = None
     config: Path | None = None
     reading: ReadOptions = field(default_factory=ReadOptions)
     parallelism: int | None = None
     overwrite: bool = False
     follow: bool = False
+    watch: bool = False
     state: Path | Remote | None = None
     max_delay: int = 30_000
     start_from: str | datetime | None = None
@@ -61,6 +63,9 @@ class Settings:
     watchdog: bool = False
     metrics_port: int | None = None
     metrics_host: str | None = None
+    page_port: int | None = None
+    page_host: str | None = None
+    page_url: str | None = None
     cluster: tuple[str, int] | None = None
     cluster_python: str | None = None
     kafka_jar: Path | None = None
@@ -86,6 +91,18 @@ class Settings:
     @property
     def is_live(self) -> bool:
         return self.follow or bool(self.topics)
+
+    def for_reading(self) -> "Settings":
+        """Return what an operator needs to read the input: no secrets, and whole paths."""
+        paths = {
+            name: path.absolute()
+            for name in ("out", "inventory", "maintenance", "config", "state")
+            if isinstance(path := getattr(self, name), Path)
+        }
+        inputs: tuple[str | Topic, ...]
+        inputs = (*self.topics, *(str(Path(given).absolute()) for given in self.paths))
+        own = Settings(str(Path(self.rules).absolute()), inputs, reading=self.reading)
+        return replace(own, time_from=self.time_from, **paths)  # type: ignore[arg-type]
 
 
 def _topic(text: str) -> Topic | None:
@@ -145,7 +162,7 @@ def _address(text: str) -> tuple[str, int]:
 def _url(text: str) -> str:
     parts = urlsplit(text)
     if parts.scheme not in ("http", "https") or not parts.hostname:
-        raise ValueError("expected a URL like http://HOST:9093")
+        raise ValueError("expected a URL like http://HOST:PORT")
     return text.rstrip("/")
 
 
@@ -164,10 +181,12 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "input": lambda text: _topic(text) or str(Path(text).expanduser()),
     "out": lambda text: _topic(text) if text.startswith("kafka://") else _folder(text),
     "inventory": _path,
+    "maintenance": _path,
     **READING_FLAGS,
     "parallelism": _whole_number(MAX_PARALLELISM),
     "overwrite": _boolean,
     "follow": _boolean,
+    "watch": _boolean,
     "state": _folder,
     "max_delay": parse_duration,
     "start_from": _start,
@@ -180,6 +199,9 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "watchdog": _boolean,
     "metrics_port": _whole_number(65535),
     "metrics_host": str,
+    "page_port": _whole_number(65535),
+    "page_host": str,
+    "page_url": _url,
     "cluster": _address,
     "cluster_python": str,
     "kafka_jar": _path,

@@ -70,6 +70,15 @@ groups:
         annotations:
           summary: oncewatch fails to complete its checkpoints, which holds back its output.
 
+      - alert: OncewatchReloadFailing
+        expr: max by (job) (flink_taskmanager_job_task_operator_oncewatch_reload_failing) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            oncewatch has refused a changed file, and goes on with the old one. `oncewatch status`
+            says why. It cannot be started again until the file is mended.
+
       - alert: OncewatchDeliveryFailing
         expr: max by (job) (flink_taskmanager_job_task_operator_oncewatch_alertmanager_failing) > 0
         for: 2m

@@ -1,6 +1,6 @@
 """The first keyed stage: alarms by location in, occurrences out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -16,8 +16,9 @@ from oncewatch.operators.kinds import Kinds, with_repeats_joined
 from oncewatch.operators.level import Late, LevelVisits, overflow
 from oncewatch.operators.location import by_level
 from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.revisions import Lives, book_of, passed_on, with_lives
 from oncewatch.operators.rows import ALARM, Rows
-from oncewatch.operators.shipments import Shipment
+from oncewatch.operators.shipments import Revision, Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.store import Lists
 from oncewatch.operators.timing.deadlines import Now
@@ -26,9 +27,9 @@ from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.present import Present
 from oncewatch.operators.timing.steering import Steering
 from oncewatch.operators.watching.watches import Watch, Watched, in_pieces, is_watched
-from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.keys import strings
 from oncewatch.rules.model import Level, Rule
+from oncewatch.rules.rulebook import Rulebook
 
 _STEPS_AT_ONCE = 1 << 16
 _SWEEP_EVERY_MS = 6 * 3_600_000
@@ -45,53 +46,66 @@ class CountStage(Stage):
     DTYPE = ALARM
 
     def __init__(
-        self,
-        subtask: Subtask,
-        rules: Sequence[Rule],
-        inventory: Inventory | None,
-        max_pending: int,
-        timing: Timing | None,
+        self, subtask: Subtask, book: Rulebook, max_pending: int, timing: Timing | None
     ) -> None:
-        spans = timing or Timing(0)
-        reach_ms = max(map(_reach_ms, rules), default=0)
-        super().__init__(subtask, spans.delay_ms, max_pending, reach_ms + spans.tolerance_ms)
+        self._spans = timing or Timing(0)
+        super().__init__(subtask, self._spans.delay_ms, max_pending)
         self._live = self._has_state = timing is not None
         self._max_pending = max_pending
+        self._now = Now(timing, self.waiting)
+        self._state_ids: dict[int, str] = {}
+        self._watches: dict[int, Watch] = {}
+        self._unswept: Iterator[str] = iter(())
+        self._sweep_at: int | None = None
+        self._adopt(book)
+
+    def _adopt(self, book: Rulebook) -> list[Watch]:
+        """Returns the watches whose deadlines are not on an agenda yet."""
+        self.rules = rules = book.rules
+        reach_ms, tolerance_ms = max(map(_reach_ms, rules), default=0), self._spans.tolerance_ms
+        self.waiting.far_ms = reach_ms + tolerance_ms
         self._rules = {digest(rule.state_id): rule for rule in rules}
-        self._state_ids = {number: rule.state_id for number, rule in self._rules.items()}
-        steering = Steering(spans.tolerance_ms, reach_ms)
-        shared = max_pending, self._store, self._state_ids, steering, self._live
+        self._state_ids |= {number: rule.state_id for number, rule in self._rules.items()}
+        steering = Steering(tolerance_ms, reach_ms)
+        shared = self._max_pending, self._store, self._state_ids, steering, self._live
         self._levels = {
             level: LevelVisits(some, *shared) for level, some in by_level(rules).items()
         }
         self._former_level = LevelVisits([], *shared)
-        self._assigner = GroupAssigner(rules, inventory)
-        self._now = Now(timing, self.waiting)
-        self._watches = {
-            digest(rule.state_id): Watch(rule, self._store, self._now)
-            for rule in filter(is_watched, rules)
-        }
-        self._unswept: Iterator[str] = iter(())
-        self._sweep_at: int | None = None
+        self._assigner = GroupAssigner(rules, book.inventory)
+        before, self._watches = self._watches, {}
+        for number, rule in self._rules.items():
+            if is_watched(rule):
+                absence = before[number].absence if number in before else None
+                self._watches[number] = Watch(rule, self._store, self._now, absence)
+        return [watch for number, watch in self._watches.items() if number not in before]
 
-    def restore(self, wall: int) -> None:
+    def _revise(self, revision: Revision) -> Iterator[Shipment]:
         """Each key group lists the rules that it has had, since ledgers hold only their digests."""
-        super().restore(wall)
-        current = [rule.state_id for rule in self._rules.values()]
+        known, stored_lives = set[str](), None
         for _ in self._key_groups():
-            stored = self._store.value("rules")
-            state_ids = sorted({*current, *(codec.load_json(stored) if stored else ())})
-            self._store.set_value("rules", codec.dump_json(state_ids, 3))
-            self._state_ids.update((digest(state_id), state_id) for state_id in state_ids)
-        self._restore_watches()
+            known.update(codec.load_json(stored) if (stored := self._store.value("rules")) else ())
+            stored_lives = stored_lives or self._store.value("lives")
+        lives, book = Lives(stored_lives, sorted(known)), book_of(revision)
+        renewed = lives.renew(book.rules)
+        self._state_ids |= {digest(state_id): state_id for state_id in known}
+        new_watches = self._adopt(with_lives(book, renewed))
+        state_ids, dumped = codec.dump_json(sorted(self._state_ids.values()), 3), lives.dump()
+        for _ in self._key_groups():
+            self._store.set_value("rules", state_ids)
+            self._store.set_value("lives", dumped)
+        self._empty_former_watches()
+        for watch in new_watches:
+            watch.restore()
+        yield passed_on(revision._replace(lives=renewed), self.sender)
 
     @property
     def unreached(self) -> dict[str, int]:
         """After a replay, how many of each rule's occurrences still wait for their deadline."""
         return {w.rule.name: w.absence.unreached for w in self._watches.values() if w.absence}
 
-    def _restore_watches(self) -> None:
-        """Empty the lists of former rules, which each key group names."""
+    def _empty_former_watches(self) -> None:
+        """Each key group names the lists that it may have."""
         names, stored = sorted(n for w in self._watches.values() for n in w.names), set[str]()
         for _ in self._key_groups():
             stored.update(codec.load_json(value) if (value := self._store.value("watches")) else ())
@@ -100,8 +114,6 @@ class CountStage(Stage):
             for keys in in_pieces(list(self._store.keys(name, of_lists=True))):
                 zeros = np.zeros(len(keys), np.int64)
                 self._store.set_lists(Lists([name], zeros, keys), zeros, pa.array([], pa.binary()))
-        for watch in self._watches.values():
-            watch.restore()
 
     def _work(self, shipment: Shipment) -> Iterator[Any]:
         progress = self.senders.progress
@@ -190,7 +202,9 @@ class CountStage(Stage):
             yield Stops.of(rule, turns.keys, turns.times)
         if turns and turns.rows:
             numbers = np.zeros(len(turns.rows), np.int64)
-            for rows in self._assigner.occurrences(turns.rows, [rule], numbers, turns.are_stops):
+            times = ended.found.times[turns.origins] if ended and self._live else None
+            stops = turns.origins < 0
+            for rows in self._assigner.occurrences(turns.rows, [rule], numbers, times, stops):
                 yield Shipment(self.sender, rows)
 
     def _report(
@@ -201,7 +215,8 @@ class CountStage(Stage):
             rules = [self._rules[number] for number in digests.tolist()]
             yield Updates.of(found, rules, numbers, texts.take(found.lasts["key"]))
             if ships:
-                for rows in self._assigner.occurrences(Rows(found.lasts, texts), rules, numbers):
+                lasts, times = Rows(found.lasts, texts), found.times if self._live else None
+                for rows in self._assigner.occurrences(lasts, rules, numbers, times):
                     yield Shipment(self.sender, rows)
 
     def _sweep(self, wall: int) -> None:

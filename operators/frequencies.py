@@ -48,7 +48,8 @@ class Updates(_Lines):
             *(heads.take(numbers), _locations(rules, numbers, keys)),
             *(', "count": ', pa.array(found.counts).cast(pa.string())),
             *(', "exact": ', pa.array(found.exact).cast(pa.string())),
-            *(', "start": "', start, 'Z", "end": "', end, 'Z", "times": ["', listed, 'Z"]}\n'),
+            *(', "start": "', start, 'Z", "end": "', end, 'Z", "times": ["', listed, 'Z"]'),
+            pa.array([_tail(rule) for rule in rules]).take(numbers),
             "",
         )
         sizes = np.bincount(numbers, minlength=len(rules)).tolist()
@@ -64,9 +65,13 @@ class Stops(_Lines):
         lines = pc.binary_join_element_wise(
             f'{{"rule": {to_json(rule.name)}, "location": ',
             _locations([rule], np.zeros(len(keys), np.int64), keys),
-            *(', "time": "', next(_times(times[:, None])), 'Z"}\n', ""),
+            *(', "time": "', next(_times(times[:, None])), f'Z"{_tail(rule)}', ""),
         )
         return cls(list(_blocks(lines)))
+
+
+def _tail(rule: Rule) -> str:
+    return f', "rule_version": "{rule.version}"}}\n'
 
 
 def _blocks(lines: pa.Array) -> Iterator[str]:

@@ -1,26 +1,31 @@
 """The second keyed stage: occurrences by group in, incident records out."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from oncewatch.operators import codec
 from oncewatch.operators.incidents.batch import Windows, keep_turns
-from oncewatch.operators.incidents.judge import GroupJudge
+from oncewatch.operators.incidents.judge import GroupJudge, Visit
 from oncewatch.operators.incidents.placing import Arrival
 from oncewatch.operators.incidents.sieve import Sieve
 from oncewatch.operators.incidents.state import GroupState, Incident
+from oncewatch.operators.incidents.views import Viewer
 from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.revisions import book_of
 from oncewatch.operators.rows import OCCURRENCE, Clock, Rows
-from oncewatch.operators.shipments import Shipment
+from oncewatch.operators.shipments import Revision, Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.agenda import Agenda
 from oncewatch.operators.timing.limits import CURRENT_MS, Timing
 from oncewatch.operators.timing.present import Present, StreamTime
-from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import Rule
+from oncewatch.rules.rulebook import Rulebook
 
 _VISITED_AT_ONCE = 2000
 
@@ -30,28 +35,30 @@ class Incidents:
     records: list[Incident]
 
 
+@dataclass
+class Views:
+    """See `Viewer`. They begin with an incident's opening, and end with its resolved record."""
+
+    views: list[Incident]
+
+
 class IncidentStage(Stage):
     """Orders each group's occurrences and holds them against each rule's threshold.
 
-    It yields incidents and lists of rejects. A replay has no `timing`, and its time stops at the
-    end of its input. After a restore every group is visited, which applies changes of the rules.
+    It yields incidents, views and lists of rejects. A replay has no `timing` and no views, and its
+    time stops at the end of its input. After a revision every group is visited, which applies it.
     """
 
     DTYPE = OCCURRENCE
 
-    def __init__(
-        self,
-        subtask: Subtask,
-        rules: Sequence[Rule],
-        inventory: Inventory | None,
-        timing: Timing | None,
-    ) -> None:
+    def __init__(self, subtask: Subtask, book: Rulebook, timing: Timing | None) -> None:
         self._timing = timing or Timing(0)
         super().__init__(subtask, self._timing.hold_ms)
         self._live = timing is not None
-        self._judge = GroupJudge(rules, inventory, self._timing)
-        self._sieve, self._judged_to = Sieve(rules, inventory), -FOREVER
+        self._judge = GroupJudge(book, self._timing)
+        self._sieve, self._judged_to = Sieve(book), -FOREVER
         self._agenda = Agenda()
+        self._viewer = Viewer()
         self._stream = StreamTime()
         self._unvisited: Iterator[str] = iter(())
         self._open: dict[str, int] = {}
@@ -61,9 +68,19 @@ class IncidentStage(Stage):
 
     def restore(self, wall: int) -> None:
         super().restore(wall)
-        self._unvisited = self._store.keys("docket")
         stored = filter(None, (self._store.value("current") for _ in self._key_groups()))
         self._restored_current_at = max(map(codec.load_json, stored), default=-FOREVER)
+
+    def _revise(self, revision: Revision) -> Iterator[Any]:
+        """Occurrences that have no place under the new rules are first judged by the old."""
+        judge = GroupJudge(book_of(revision), self._timing)
+        ways = [{name: _way(r) for name, r in x.rules.items()} for x in (self._judge, judge)]
+        ending = [json.dumps(name) for name, way in ways[0].items() if ways[1].get(name) != way]
+        if ending and (rows := self.waiting.rows):
+            marks = pc.is_in(rows.texts.take(rows.data["name"]), pa.array(ending))
+            yield from self._pass_on(self.waiting.take(marks.to_numpy(zero_copy_only=False)))
+        self._judge = judge
+        self._unvisited = chain(list(self._open), self._store.keys("docket"))
 
     def admit(self, rows: Rows) -> None:
         """What one source can only doubt is wrong if another has right clocks, or had before."""
@@ -103,6 +120,8 @@ class IncidentStage(Stage):
             yield from self._visit(key, {})
         for key in self._agenda.due(self.present):
             yield from self._visit(key, {})
+        if self._live:
+            yield from self._look()
 
     def _process(self, rows: Rows) -> Iterator[Any]:
         windows = Windows.of(rows)
@@ -111,17 +130,36 @@ class IncidentStage(Stage):
         for key, occurrences in windows.by_group():
             yield from self._visit(key, occurrences)
 
-    def _visit(self, key: str, occurrences: dict[str, list[Arrival]]) -> Iterator[Incidents]:
-        self._store.select(key)
-        stored = self._store.value("docket")
-        state = GroupState.load(stored, self.senders.progress.wall)
-        group = json.loads(key)
-        records = list(self._judge.judge(group, occurrences, self.present, state, self._store))
+    def _visit(self, key: str, occurrences: dict[str, list[Arrival]]) -> Iterator[Any]:
+        visit, stored = self._load(key)
+        state, records = visit.state, list(self._judge.judge(visit, occurrences))
         if (updated := state.dump() if state.due else None) != stored:
             self._store.set_value("docket", updated)
         self._agenda.add(key, self._judge.next_visit(state))
         self.open_incidents += len(state.opened) - self._open.pop(key, 0)
         if state.opened:
             self._open[key] = len(state.opened)
+        views = self._viewer.after(records, self._judge, visit) if self._live else []
+        if self._live and state.opened:
+            self._viewer.touch(key)
         if records:
             yield Incidents(records)
+        if views:
+            yield Views(views)
+
+    def _look(self) -> Iterator[Views]:
+        views: list[Incident] = []
+        for key in self._viewer.due(self.present, self.senders.progress.wall):
+            views += self._viewer.look(key, self._judge, self._load(key)[0])
+        if views:
+            yield Views(views)
+
+    def _load(self, key: str) -> tuple[Visit, bytes | None]:
+        self._store.select(key)
+        stored = self._store.value("docket")
+        state = GroupState.load(stored, self.senders.progress.wall)
+        return Visit(json.loads(key), self.present, state, self._store), stored
+
+
+def _way(rule: Rule) -> object:
+    return rule.incident and (rule.incident.level, bool(rule.until))

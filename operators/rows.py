@@ -30,8 +30,8 @@ OCCURRENCE = np.dtype(
     [("time", "<i8"), ("end", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<i2")]
 )
 """An occurrence in a group, timed as its last alarm. `time` is `end`, corrected if WRONG.
-`context` is its location, and `name` is JSON of its rule's state id. A row that `stops` is an
-event that ends all of its location's occurrences before it."""
+`context` is its location, with any `evidence`, and `name` is JSON of its rule's state id. A row
+that `stops` is an event that ends all of its location's occurrences before it."""
 
 
 class Clock(IntEnum):
@@ -110,7 +110,8 @@ class Rows:
             yield level, self if own.all() else self.take(np.flatnonzero(own[numbers]))
 
     def dump(self) -> bytes:
-        return codec.stamp(packed(self.texts) + self.data.tobytes(), 4)
+        since = 6 if self.data.dtype == OCCURRENCE else 4
+        return codec.stamp(packed(self.texts) + self.data.tobytes(), since)
 
     @classmethod
     def load(cls, stored: bytes, dtype: np.dtype[Any]) -> "Rows":

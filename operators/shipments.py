@@ -43,6 +43,13 @@ class Sender(NamedTuple):
     peers: int = 1
 
 
+class Revision(NamedTuple):
+    """A pickled rulebook and, past the count stage, the `life` of each rule that has come back."""
+
+    book: bytes
+    lives: dict[str, int] | None = None
+
+
 @dataclass(slots=True)
 class Shipment:
     sender: Sender = Sender()  # noqa: RUF009
@@ -53,6 +60,8 @@ class Shipment:
     fetch: Callable[[KeyGroups, int], Iterable[Rows]] | None = None
     """How a subtask reads its own rows, where they need not travel at all."""
     receivers: int = 1
+    revision: Revision | None = None
+    """All that the sender ships from here on goes by this one."""
 
     def addressed(self, groups: KeyGroups) -> Iterator[tuple[str, "Shipment"]]:
         """Yield each receiver's inbox, with its share."""
@@ -64,7 +73,7 @@ class Shipment:
                     groups.inbox_of(subtask),
                     Shipment(self.sender, share, receivers=groups.subtasks),
                 )
-        if self.progress is not None or self.checkpoint is not None:
+        if self.progress is not None or self.checkpoint is not None or self.revision:
             word = replace(self, rows=None, receivers=groups.subtasks)
             yield from ((groups.inbox_of(subtask), word) for subtask in range(groups.subtasks))
 
@@ -83,7 +92,7 @@ class Senders:
 
     def hear(self, sender: Sender, progress: Progress) -> None:
         self._heard[sender] = progress
-        self._is_complete = self._is_complete or self._are_all(list(self._heard))
+        self._is_complete = self._is_complete or self.are_all(list(self._heard))
         if not self._is_complete:
             return
         owned, total = dict[str, int](), dict[str, int]()
@@ -105,8 +114,8 @@ class Senders:
     def reach(self, sender: Sender, checkpoint: int) -> bool:
         """Return whether every sender has now announced this checkpoint."""
         self._checkpoints[sender] = checkpoint
-        return self._are_all([s for s, last in self._checkpoints.items() if last == checkpoint])
+        return self.are_all([s for s, last in self._checkpoints.items() if last == checkpoint])
 
-    def _are_all(self, senders: list[Sender]) -> bool:
+    def are_all(self, senders: list[Sender]) -> bool:
         peers = {sender.operator: sender.peers for sender in senders}
         return len(peers) == self._operators and len(senders) == sum(peers.values())

@@ -11,8 +11,9 @@ from oncewatch.operators.formats import load_waiting
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Reject
+from oncewatch.operators.revisions import Alignment
 from oncewatch.operators.rows import Rows
-from oncewatch.operators.shipments import Sender, Senders, Shipment
+from oncewatch.operators.shipments import Revision, Sender, Senders, Shipment
 from oncewatch.operators.store import Store
 from oncewatch.operators.timing.waiting import Waiting
 
@@ -34,14 +35,13 @@ class Stage(ABC):
     """Works on all keys of one subtask. It yields shipments for the next stage, and output.
 
     Waiting rows are kept in memory, and written to the store by key group just before each
-    checkpoint's barrier, which every sender announces.
+    checkpoint's barrier, which every sender announces. In a live job, the first thing that every
+    sender ships is a revision, which replaces the rulebook that the stage was made with.
     """
 
     DTYPE: ClassVar[np.dtype[Any]]
 
-    def __init__(
-        self, subtask: Subtask, wait_ms: int, max_rows: int = MAX_PENDING, far_ms: int = FOREVER
-    ) -> None:
+    def __init__(self, subtask: Subtask, wait_ms: int, max_rows: int = MAX_PENDING) -> None:
         self._subtask = subtask
         self._store = subtask.store
         self._wait_ms = wait_ms
@@ -51,7 +51,12 @@ class Stage(ABC):
         self._through = self._floor = -FOREVER
         self.sender = Sender("stage", subtask.number, subtask.groups.subtasks)
         self.senders = Senders(subtask.sources)
-        self.waiting = Waiting(self.DTYPE, far_ms)
+        self.waiting = Waiting(self.DTYPE)
+        self._alignment = Alignment(self.senders.are_all)
+
+    @abstractmethod
+    def _revise(self, revision: Revision) -> Iterator[Any]:
+        """Go by another rulebook from here on."""
 
     @abstractmethod
     def _work(self, shipment: Shipment) -> Iterator[Any]:
@@ -75,6 +80,15 @@ class Stage(ABC):
         self._changed = True
 
     def receive(self, shipment: Shipment) -> Iterator[Any]:
+        for aligned in self._alignment.align(shipment):
+            if isinstance(aligned, Revision):
+                due = self.senders.progress.through - self._wait_ms
+                yield from self._pass_on(self.waiting.take_arrived(due))
+                yield from self._revise(aligned)
+            else:
+                yield from self._receive(aligned)
+
+    def _receive(self, shipment: Shipment) -> Iterator[Any]:
         if shipment.checkpoint is not None:
             if self.senders.reach(shipment.sender, shipment.checkpoint):
                 # Once a backlog's rows leave by their time, that is cheaper than storing them.

@@ -4,6 +4,7 @@ import re
 from fractions import Fraction
 
 _UNIT_MS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
+_UNIT_S = {"y": 365 * 86_400, "d": 86_400, "h": 3600, "m": 60, "s": 1}
 _PART = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,9})?)\s*(ms|d|h|m|s)\s*")
 _LONGEST_MS = 36_500 * _UNIT_MS["d"]
 
@@ -31,3 +32,14 @@ def format_duration(duration_ms: int) -> str:
         if number:
             parts.append(f"{number}{unit}")
     return "".join(parts) or "0s"
+
+
+def rounded(duration_ms: int) -> str:
+    """Return a duration in its two largest units."""
+    seconds = abs(duration_ms) / 1000
+    sizes = [size for size in _UNIT_S.values() if size <= seconds][:2] or [1]
+    left, parts = round(seconds / sizes[-1]) * sizes[-1], []
+    for unit, size in _UNIT_S.items():
+        number, left = divmod(left, size)
+        parts += [f"{number}{unit}"] if number else []
+    return " ".join(parts[:2]) or "0s"

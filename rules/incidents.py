@@ -11,9 +11,11 @@ from oncewatch.rules.durations import parse_duration, parse_window
 from oncewatch.rules.model import Severity, Threshold, level_of
 from oncewatch.rules.names import fold
 from oncewatch.rules.steps import read_steps
+from oncewatch.rules.templates import read_templates
 
 INCIDENT_KEYS = (
     "per", "more_than", "at_least", "over", "severity", "until", "count", "for", "keep_for",
+    "labels", "annotations",
 )  # fmt: skip
 
 
@@ -48,6 +50,9 @@ def read_threshold(document: Document, node: Node, by: tuple[str, ...]) -> Thres
         "at_least" if "at_least" in fields else "more_than"
     )
     bound = document.parsed(fields.get(comparison), repr(comparison), _parse_bound)
+    labels, annotations = (
+        read_templates(document, fields.get(key), key, per) for key in ("labels", "annotations")
+    )
     if bound is None:
         return None
     is_of_locations = counted == "locations" and not bound[1]
@@ -61,6 +66,8 @@ def read_threshold(document: Document, node: Node, by: tuple[str, ...]) -> Thres
         is_of_locations,
         for_ms,
         keep_ms,
+        labels,
+        annotations,
     )
     _refuse_the_meaningless(document, node, fields, threshold, by)
     if threshold.share and counted == "occurrences":

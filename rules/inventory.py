@@ -1,6 +1,7 @@
 """The inventory: which locations exist, and what they belong to."""
 
 import pickle
+import zlib
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.index import Index, hashes
-from oncewatch.rules.keys import location_keys, numbered, strings
+from oncewatch.rules.keys import buffers, location_keys, numbered, strings
 from oncewatch.rules.model import Level, Rule, refuse_shares
 from oncewatch.rules.names import did_you_mean, fold, quoted
 
@@ -54,6 +55,10 @@ class Listing:
     def __len__(self) -> int:
         return len(self.keys)
 
+    @property
+    def numbers(self) -> Numbers:
+        return np.arange(len(self))
+
     def columns(self, numbers: Numbers) -> list[pa.Array]:
         """Return these locations' values, column by column. They are null for -1."""
         rows = pa.array(self._rows[numbers], mask=numbers < 0)
@@ -85,10 +90,12 @@ class Grouping:
         return self._sizes[self.groups.index.find(group_keys)]
 
     def members(self, group_key: str) -> set[str]:
+        return set(strings(self.locations.keys.take(self.member_numbers(group_key))))
+
+    def member_numbers(self, group_key: str) -> Numbers:
         (group,) = self.groups.index.find(pa.array([group_key]))
         order, stops = self._by_group
-        own = order[stops[group] - self._sizes[group] : stops[group]]
-        return set(strings(self.locations.keys.take(own)))
+        return order[stops[group] - self._sizes[group] : stops[group]]
 
     def roster(self, group_key: str) -> tuple[int, int]:
         """Count and digest the members: a new inventory may change them and keep their number."""
@@ -123,6 +130,18 @@ class Inventory:
         """What is worked out from the table is larger than the table, so it does not travel."""
         table = pickle.dumps((self.columns, self._values, self._lines))
         return _unpacked, (pa.compress(table, "zstd", asbytes=True), len(table))
+
+    @cached_property
+    def digest(self) -> int:
+        digest = zlib.crc32(repr(self.columns).encode())
+        for part in (part for values in self._values for part in buffers(values)):
+            digest = zlib.crc32(part.data, digest)
+        return digest
+
+    def table(self, columns: Sequence[str]) -> dict[str, list[str]]:
+        """Return those of the `columns` that it has."""
+        pairs = zip(self.columns, self._values, strict=True)
+        return {column: strings(values) for column, values in pairs if column in columns}
 
     def has(self, level: Level) -> bool:
         return set(level) <= set(self.columns)

@@ -26,6 +26,10 @@ Level = tuple[str, ...]
 """A set of location columns, folded and sorted."""
 
 
+Templates = tuple[tuple[str, str], ...]
+"""Names, each with a text in which `{{ NAME }}` is filled in."""
+
+
 def level_of(columns: Sequence[str]) -> Level:
     return tuple(sorted(map(fold, columns)))
 
@@ -128,6 +132,8 @@ class Threshold:
     count_locations: bool = False
     for_ms: int = 0
     keep_for_ms: int = 0
+    labels: Templates = ()
+    annotations: Templates = ()
 
     def needed(self, total: int | None) -> int:
         """Return the smallest value that opens an incident in a group of `total` locations."""
@@ -151,12 +157,16 @@ class Threshold:
 
 @dataclass(frozen=True)
 class Rule:
-    """An episode, where it is counted and, optionally, when it makes an incident."""
+    """An episode, where it is counted and, optionally, when it makes an incident.
+
+    A live job sets `life` to the number of times that it has dropped this rule before.
+    """
 
     name: str
     episode: Episode
     by: tuple[str, ...] = ()
     incident: Threshold | None = None
+    life: int = 0
 
     @cached_property
     def level(self) -> Level:
@@ -179,7 +189,24 @@ class Rule:
     @cached_property
     def state_id(self) -> str:
         """The name of the rule's state: it changes exactly when counts must start afresh."""
-        return f"{self.name}/{fingerprint_of(self.episode, self.level)}"
+        first = f"{self.name}/{fingerprint_of(self.episode, self.level)}"
+        return f"{first}/{self.life}" if self.life else first
+
+    @cached_property
+    def version(self) -> str:
+        """Digest what the rule means. Records carry it, so it must never change."""
+        meaning: list[object] = [fingerprint_of(self.episode, self.level)]
+        if own := self.incident:
+            meaning += [own.level, own.comparison, own.amount.as_integer_ratio(), own.share]
+            meaning += [own.over_ms, sorted(set(map(token, own.until))), own.count_locations]
+            meaning += [own.for_ms, own.keep_for_ms, own.severity]
+            meaning += [sorted(own.labels), sorted(own.annotations)]
+        return hashlib.sha256(json.dumps(meaning).encode()).hexdigest()[:8]
+
+
+def location_columns(rules: Sequence[Rule]) -> set[str]:
+    wider = (column for rule in rules if rule.incident for column in rule.incident.level)
+    return {column for rule in rules for column in rule.level}.union(wider)
 
 
 def refuse_shares(rules: Sequence[Rule]) -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from oncewatch.job.cli import demo, run, workbench
+from oncewatch.job.cli import check, demo, run, status, workbench
 from oncewatch.job.runtime.errors import RunError
 from oncewatch.job.runtime.host import UNUSED_MODULES
 from oncewatch.job.terminal import say, warn
@@ -38,7 +38,15 @@ class _Command(TyperCommand):
 
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, run.run, run.check, run.fetch_kafka, run.fetch_s3):
+for command in (
+    demo.demo,
+    run.run,
+    check.check,
+    status.status,
+    status.serve,
+    run.fetch_kafka,
+    run.fetch_s3,
+):
     app.command(cls=_Command)(command)
 for tool in (
     workbench.inspect,

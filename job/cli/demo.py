@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 from oncewatch.job.cli.options import option
 from oncewatch.job.terminal import say
 from oncewatch.rules.errors import UsageError
@@ -10,8 +12,25 @@ from oncewatch.rules.errors import UsageError
 
 def demo(
     out: Annotated[Path, option("DIR", "Default: demo-results.")] = Path("demo-results"),
+    live: Annotated[
+        bool, typer.Option("--live", help="Run a live job through storms, with its page.")
+    ] = False,
+    page_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, metavar="PORT", help="Default: a free one.")
+    ] = None,
 ) -> None:
-    """Replay a made-up province's alarms through the telecom pack."""
+    """Replay a made-up province's alarms through the telecom pack, or watch it live."""
+    if live:
+        from oncewatch.job.demo.live import live_demo
+
+        live_demo(out / "live", page_port)
+    elif page_port:
+        raise UsageError("--page-port needs --live")
+    else:
+        _replay(out)
+
+
+def _replay(out: Path) -> None:
     from oncewatch.job import results
     from oncewatch.job.demo.province import Province
     from oncewatch.job.replay.run import replay

@@ -22,6 +22,7 @@ Input = Annotated[
 ]
 Files = Annotated[list[str] | None, option("PATH", "A file, folder or glob. Repeatable.")]
 Inventory = Annotated[str | None, option("FILE", "A table with one column per location level.")]
+Maintenance = Annotated[str | None, option("FILE", "A table of planned work: start, end, where.")]
 Config = Annotated[str | None, option("FILE", "These settings as YAML; flags win.")]
 Map = Annotated[
     list[str] | None,
@@ -55,4 +56,10 @@ ClearWhen = Annotated[
 Preset = Annotated[
     str | None,
     option("NAME", "syslog, snmptrapd, or a standard's JSON: tmf642, ves, rfc8632.", _READING),
+]
+PageHost = Annotated[
+    str | None, option("ADDRESS", "Serve the page there. Default: loopback.", "Live")
+]
+PageUrl = Annotated[
+    str | None, option("URL", "Where people reach the page; alerts link to it.", "Live")
 ]

@@ -7,13 +7,14 @@ import typer
 
 from oncewatch.job.cli import options
 from oncewatch.job.cli.options import option
-from oncewatch.job.terminal import say, warn
-from oncewatch.rules.advice import warnings_for
+from oncewatch.job.terminal import say
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.loader import load_rules
 
 _LIVE, _FLINK = "Live", "Flink"
-_LIVE_ONLY = ("state", "alertmanager", "watchdog", "metrics_port", "metrics_host")
+_LIVE_ONLY = (
+    "state", "watch", "alertmanager", "watchdog", "metrics_port", "metrics_host", "page_port",
+    "page_host", "page_url",
+)  # fmt: skip
 
 
 def run(
@@ -24,6 +25,7 @@ def run(
         str | None, option("DIR", "A folder, s3://..., or kafka://HOST:PORT/PREFIX.")
     ] = None,
     inventory: options.Inventory = None,
+    maintenance: options.Maintenance = None,
     config: options.Config = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace earlier results.")
@@ -48,6 +50,14 @@ def run(
     state: Annotated[
         str | None, option("DIR", "Checkpoint to this folder or s3://..., and resume.", _LIVE)
     ] = None,
+    watch: Annotated[
+        bool,
+        typer.Option(
+            "--watch",
+            help="Take up changed rules, inventory and maintenance.",
+            rich_help_panel=_LIVE,
+        ),
+    ] = False,
     max_delay: Annotated[
         str | None, option("DURATION", "How far alarms may be out of order. Default: 30s.", _LIVE)
     ] = None,
@@ -75,6 +85,9 @@ def run(
     metrics_host: Annotated[
         str | None, option("ADDRESS", "Serve them only there. Default: every interface.", _LIVE)
     ] = None,
+    page_port: Annotated[str | None, option("PORT", "Serve the live page.", _LIVE)] = None,
+    page_host: options.PageHost = None,
+    page_url: options.PageUrl = None,
     parallelism: Annotated[str | None, option("N", "Default: 1.", _FLINK)] = None,
     state_backend: Annotated[str | None, option("heap|rocksdb", "Default: heap.", _FLINK)] = None,
     max_pending: Annotated[
@@ -107,15 +120,6 @@ def run(
         from oncewatch.job.replay.run import replay
 
         replay(settings)
-
-
-def check(file: Annotated[str, typer.Argument(help="A rule file, or a pack's name.")]) -> None:
-    """Check a rule file, and warn where a count can be only a lower bound."""
-    rules = load_rules(file)
-    for rule in rules:
-        for warning in warnings_for(rule):
-            warn(f"rule {rule.name!r}: {warning}")
-    say(f"{file}: {len(rules)} {'rule' if len(rules) == 1 else 'rules'}, no errors")
 
 
 _Repository = Annotated[

@@ -94,6 +94,7 @@ def explain(
     since: Annotated[str | None, option("TIME", "The period's start.", name="--from")] = None,
     until: Annotated[str | None, option("TIME", "The period's end.", name="--to")] = None,
     inventory: options.Inventory = None,
+    maintenance: options.Maintenance = None,
     config: options.Config = None,
     map: options.Map = None,
     time_unit: options.TimeUnit = None,
@@ -110,18 +111,20 @@ def explain(
     """Show one rule at one location: its alarms, its occurrences and its near misses."""
     from oncewatch.job.plan import Plan, check_maps
     from oncewatch.job.reading.inventory import load_inventory
+    from oncewatch.job.reading.maintenance import load_maintenance
     from oncewatch.job.settings import load_settings
     from oncewatch.job.workbench import explain
     from oncewatch.rules.loader import load_rules
 
     settings = load_settings(context.params, required=("rules", "input"))
     loaded = load_rules(settings.rules)
-    chosen = explain.choose_rule(loaded, rule)
+    chosen = explain.choose_rule(loaded, rule, keeps_group=bool(settings.maintenance))
     place = explain.choose_location(chosen, location or ())
     period = explain.choose_period(since, until, settings.reading)
     known = load_inventory(settings.inventory, loaded, settings.reading, check=False)
-    check_maps(settings, Plan(loaded, known))
-    explain.explain(settings, Plan([chosen], known), place, period)
+    planned = load_maintenance(settings.maintenance, loaded, known, settings.reading)
+    check_maps(settings, whole := Plan(loaded, known, planned))
+    explain.explain(settings, Plan([chosen], known), place, period, whole.schedule(chosen))
 
 
 def mine(

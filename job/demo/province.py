@@ -54,11 +54,14 @@ class Province:
 
     def write(self, alarms: Path, inventory: Path) -> None:
         """The alarms name only a cell. The inventory supplies the other levels."""
-        with inventory.open("w", newline="") as file:
-            csv.writer(file).writerows([COLUMNS, *(site.values() for site in self.sites)])
+        self.write_inventory(inventory)
         with alarms.open("w", newline="") as file:
             rows = ((iso(time), alarm, cell) for time, alarm, cell in self.alarms())
             csv.writer(file).writerows([("time", "alarm", "cell"), *rows])
+
+    def write_inventory(self, path: Path) -> None:
+        with path.open("w", newline="") as file:
+            csv.writer(file).writerows([COLUMNS, *(site.values() for site in self.sites)])
 
     def alarms(self) -> list[tuple[int, str, str]]:
         pick = self._random

@@ -12,7 +12,6 @@ from typing import Any
 from py4j.protocol import Py4JJavaError
 from pyflink.java_gateway import get_gateway
 
-from oncewatch.job.live.reports import rounded
 from oncewatch.job.live.state.snapshots import Snapshot
 from oncewatch.job.runtime.cluster import checkpoints, failures, has_checkpoint
 from oncewatch.job.runtime.errors import RunError, redact, root_cause
@@ -21,6 +20,7 @@ from oncewatch.job.runtime.glue import load_glue
 from oncewatch.job.runtime.jvm import notices_file
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import say, warn
+from oncewatch.rules.durations import rounded
 from oncewatch.rules.errors import UsageError
 
 _START_TIMEOUT_S = 120

@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from pyflink.common import Types, WatermarkStrategy
-from pyflink.datastream import DataStream, StreamExecutionEnvironment
+from pyflink.common import WatermarkStrategy
+from pyflink.datastream import DataStream, KeyedStream, StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
+from pyflink.util.java_utils import to_jarray
 
 from oncewatch.job.kafka.client import Kafka
 from oncewatch.job.kafka.sink import has_topic, write_topics
 from oncewatch.job.live.alerts.function import AlertFunction
+from oncewatch.job.live.changes.function import Watch, WatchFunction
 from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.live.state.folder import StateFolder
 from oncewatch.job.live.topics.function import DecodeFunction
@@ -19,51 +21,91 @@ from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.runtime.pipeline import by_key, count_and_judge, named, side_output
 from oncewatch.job.runtime.sinks import write_files
 from oncewatch.job.settings import Settings, Topic
+from oncewatch.job.status.function import StatusFunction
 from oncewatch.job.terminal import say
 from oncewatch.operators.events import digest
-from oncewatch.operators.flink.outputs import ALERTS, BYTES, KEYED
+from oncewatch.operators.flink.outputs import ALERTS, BYTES, KEYED, STATUS
+from oncewatch.operators.revisions import revision_of
 
 _TICKS_PER_SECOND = 4.0
 
 
 def build_live_job(
-    env: StreamExecutionEnvironment, plan: Plan, settings: Settings, state: StateFolder | None
+    env: StreamExecutionEnvironment,
+    plan: Plan,
+    settings: Settings,
+    state: StateFolder | None,
+    folder: StateFolder | None,
+    watch: Watch | None,
 ) -> None:
+    """`folder` is the `state`, or else a scratch folder if the job has one."""
     glue = add_glue(env, "live")
     identity = _identity(plan, settings, state)
     kafka = Kafka(env, settings, identity) if settings.uses_kafka else None
-    lock = state.job_lock if state else None
+    lock, first = state.job_lock if state else None, None if watch else revision_of(plan)
 
-    def announced(source: Any, name: str, is_first: bool) -> DataStream:
-        announcer = glue.Announcer(state.completed.url if state and is_first else None)
-        stream = source.transform("announce", BYTES.get_java_type_info(), announcer)
+    ticks = _ticks(env, glue)
+    watching = _under_one_key(_announced(ticks, glue, "announce watch"), glue)
+    watcher = named(watching.process(WatchFunction(settings, watch), BYTES), "watch")
+    revisions = watcher.set_parallelism(1)._j_data_stream.broadcast()
+
+    def announced(source: Any, name: str) -> Any:
+        parallelism, completed = source.getParallelism(), None
+        if watch:
+            source = source.union(
+                to_jarray(
+                    get_gateway().jvm.org.apache.flink.streaming.api.datastream.DataStream,
+                    [revisions],
+                )
+            )
+        if not sources:
+            completed = folder.completed.url if folder else None
         # Format 1 has state under `clock`, and Flink drops it only if that uid is still there.
-        uid = "clock" if is_first else f"announce-{name}"
-        return DataStream(stream.uid(uid).setParallelism(source.getParallelism()))
+        uid = f"announce-{name}" if sources else "clock"
+        return _announced(source, glue, uid, parallelism, completed)
 
     sources: list[DataStream] = []
     for topic in settings.topics:
         assert kafka is not None
-        blocks = announced(read_topic(env, kafka, topic), topic.name, not sources)
-        decode = DecodeFunction(topic.name, plan, settings, lock)
+        blocks = DataStream(announced(read_topic(env, kafka, topic), topic.name))
+        decode = DecodeFunction(topic.name, first, settings, lock)
         sources.append(named(blocks.process(decode, KEYED), f"decode-{topic.name}"))
     if kafka and sources:
         say(f"Committing offsets for the group {group_of(kafka)}")
     else:
-        ticks = announced(_ticks(env, glue), "ticks", True).key_by(lambda _: "", Types.STRING())
-        folder = FolderFunction(plan, settings, env.get_parallelism(), lock)
-        sources.append(named(ticks.process(folder, KEYED), "folder").set_parallelism(1))
+        looks = _under_one_key(announced(ticks, "ticks"), glue)
+        reader = FolderFunction(first, settings, env.get_parallelism(), lock)
+        sources.append(named(looks.process(reader, KEYED), "folder").set_parallelism(1))
 
     # Only a topic can show that an earlier run had this stream. A folder's sink costs little.
     out = settings.out
     had_stops = has_topic(kafka, out, "stops") if kafka and isinstance(out, Topic) else True
-    streams = count_and_judge(env, sources, plan, settings, had_stops)
-    alerts = AlertFunction(settings.alertmanager, identity if settings.watchdog else None)
-    named(by_key(side_output(streams["incidents"], ALERTS)).process(alerts, BYTES), "alerts")
-    if kafka and isinstance(settings.out, Topic):
-        write_topics(kafka, streams, settings.out)
-    elif settings.out and not isinstance(settings.out, Topic):
-        write_files(streams, settings.out)
+    counting, judging, outputs = count_and_judge(
+        env, sources, plan, settings, had_stops or bool(watch)
+    )
+    watchdog = identity if settings.watchdog else None
+    pager = AlertFunction(settings.alertmanager, watchdog, settings.page_url)
+    alerts = named(by_key(side_output(judging, ALERTS)).process(pager, BYTES), "alerts")
+    told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, alerts)]
+    status = StatusFunction(folder.root.url if folder else None, settings.checkpoint_interval)
+    named(by_key(told[0].union(*told[1:])).process(status, BYTES), "status").set_parallelism(1)
+    if kafka and isinstance(out, Topic):
+        write_topics(kafka, outputs, out)
+    elif out and not isinstance(out, Topic):
+        write_files(outputs, out)
+
+
+def _announced(
+    source: Any, glue: Any, uid: str, parallelism: int = 1, completed: str | None = None
+) -> Any:
+    """Take and return a Java stream; see Announcer.java."""
+    stream = source.transform("announce", BYTES.get_java_type_info(), glue.Announcer(completed))
+    return stream.uid(uid).setParallelism(parallelism)
+
+
+def _under_one_key(source: Any, glue: Any) -> KeyedStream:
+    keyed = source.map(glue.OneKey(), KEYED.get_java_type_info()).name("key").setParallelism(1)
+    return by_key(DataStream(keyed))
 
 
 def _identity(plan: Plan, settings: Settings, state: StateFolder | None) -> str:

@@ -1,26 +1,24 @@
 """A live job once Java runs: resume, submit, watch, and stop with a savepoint."""
 
+import json
 import shlex
-import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from oncewatch.job import results
-from oncewatch.job.inputs import list_files, own_files
-from oncewatch.job.legend import write_legend
+from oncewatch.job.legend import legend_of, write_legend
+from oncewatch.job.live.changes.function import Watch
+from oncewatch.job.live.changes.watcher import digests_of, watched_paths
 from oncewatch.job.live.control import Supervisor, confirm_start
+from oncewatch.job.live.fit import check_files, check_topics
 from oncewatch.job.live.graph import build_live_job
 from oncewatch.job.live.options import live_options
 from oncewatch.job.live.state.folder import FOLDER_OPTIONS, StateFolder, folder_option
 from oncewatch.job.live.state.locks import held_by_command, in_use
 from oncewatch.job.live.state.manifest import Manifest
 from oncewatch.job.live.state.snapshots import Snapshot
-from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan, load_plan
-from oncewatch.job.reading.advice.errors import advised
-from oncewatch.job.reading.events.decoder import Decoder
-from oncewatch.job.reading.files import FileReader
 from oncewatch.job.runtime.cluster import is_running
 from oncewatch.job.runtime.environment import application_job, create_environment
 from oncewatch.job.runtime.filesystems import Url, load_file_systems, prepare_results
@@ -30,8 +28,11 @@ from oncewatch.job.runtime.jvm import (
     scratch_folder,
 )
 from oncewatch.job.settings import Remote, Settings
+from oncewatch.job.status.files import JOB, StatusFiles, loaded_rules
 from oncewatch.job.terminal import say, warn
 from oncewatch.operators.events import digest
+from oncewatch.operators.revisions import revision_of
+from oncewatch.rules.changes import UNCHANGED, effects
 from oncewatch.rules.errors import UsageError
 
 # After a JobManager has failed, its tasks run on until they miss its heartbeat.
@@ -43,20 +44,22 @@ def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
         raise UsageError(
             "a live job on a cluster needs --state, on a folder that all its machines share"
         )
-    plan = load_plan(settings)
+    # A file that changes between these two steps is then seen to differ, and is loaded again.
+    paths = watched_paths(settings) if settings.watch else {}
+    digests, plan = digests_of(paths), load_plan(settings)
+    if settings.watch and not paths:
+        warn("--watch has no file to watch, since a pack cannot change")
     for warning in plan.warnings():
         warn(warning)
     if settings.flink or settings.uses_remote_files:
         load_file_systems(settings.flink)
     manifest = Manifest.of(settings, plan.rules)
     state = _claim_state(settings, manifest, stack)
-    for topic in settings.topics[:1]:
-        # A column that no line can have is an error here, and would be a restart loop there.
-        MessageDecoder(topic.name, plan, settings.reading, settings.time_from)
-    snapshot = _resume(state, settings, manifest) if state else None
+    check_topics(settings, plan)
+    snapshot = _resume(state, settings, manifest, plan) if state else None
     fresh = snapshot is None and not LAUNCHED_BY_FLINK
     if fresh:
-        _check_first_file(settings, plan)
+        check_files(settings, plan)
     _prepare_out(settings, plan, fresh)
 
     folder = state
@@ -67,7 +70,9 @@ def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
     others = {key: value for key, value in settings.flink.items() if key not in taken}
     options = live_options(settings, folder, snapshot)
     env = create_environment(replace(settings, flink=others), options)
-    build_live_job(env, plan, settings, state)
+    settings = replace(settings, page_url=_serve_page(settings, folder, stack))
+    watch = Watch(paths, digests, revision_of(plan), _legend_url(settings)) if paths else None
+    build_live_job(env, plan, settings, state, folder, watch)
     job = env.execute_async("oncewatch")
     job_id = str(job.get_job_id())
     if state:
@@ -108,7 +113,9 @@ def _claim_state(settings: Settings, manifest: Manifest, stack: ExitStack) -> St
     return state
 
 
-def _resume(state: StateFolder, settings: Settings, manifest: Manifest) -> Snapshot | None:
+def _resume(
+    state: StateFolder, settings: Settings, manifest: Manifest, plan: Plan
+) -> Snapshot | None:
     if "execution.state-recovery.path" in settings.flink or not (snapshot := state.choose()):
         return None
     if (before := state.manifest) and not before.can_become(manifest):
@@ -118,8 +125,12 @@ def _resume(state: StateFolder, settings: Settings, manifest: Manifest) -> Snaps
         )
     state.prune()
     say(f"Resuming from {snapshot.folder}")
-    for change in before.rule_changes(manifest) if before else ():
-        warn(change, "note", "cyan")
+    job = None
+    with suppress(ValueError):
+        job = json.loads((state.root / JOB).read() or b"null")
+    for effect in effects(rules, plan.rules) if (rules := loaded_rules(before, job)) else ():
+        if effect.change != UNCHANGED:
+            warn(str(effect), "note", "cyan")
     return snapshot
 
 
@@ -132,26 +143,30 @@ def _prepare_out(settings: Settings, plan: Plan, fresh: bool) -> None:
         results.make_folder(out)
         if fresh:
             results.clear_results(out)
-        write_legend(out, plan.rules, plan.inventory)
+        write_legend(out, plan)
     elif isinstance(out, Remote):
         (url := Url.of(out)).check(settings.flink)
         if fresh:
             prepare_results(url, settings.overwrite)
-        with tempfile.TemporaryDirectory() as draft:
-            write_legend(Path(draft), plan.rules, plan.inventory)
-            (url / results.LEGEND).write(Path(draft, results.LEGEND).read_bytes())
+        (url / results.LEGEND).write(legend_of(plan))
 
 
-def _check_first_file(settings: Settings, plan: Plan) -> None:
-    """A mistake in the flags should stop the command, not send every file to rejects."""
-    files = [path for given in settings.paths for path in list_files(given, own_files(settings))]
-    locator = plan.locator()
-    reader = FileReader(files, settings.reading, locator, Decoder(locator), live=True)
-    errors = []
-    for path in files[:3]:
-        try:
-            next(advised(reader, path), None)
-        except UsageError as error:
-            errors.append(error)
-    if errors and len(errors) == len(files[:3]):
-        raise errors[0]
+def _legend_url(settings: Settings) -> str | None:
+    out = settings.out
+    return (Url.of(out) / results.LEGEND).url if isinstance(out, Path | Remote) else None
+
+
+def _serve_page(settings: Settings, folder: StateFolder | None, stack: ExitStack) -> str | None:
+    """Return the address that alerts link to."""
+    if not settings.page_port:
+        return settings.page_url
+    if folder is None or not is_embedded(settings):
+        warn("a job on a cluster serves no page itself; run `oncewatch serve` with these settings")
+        return settings.page_url
+    from oncewatch.job.status.server import LOOPBACK, serving
+
+    files = StatusFiles(folder.root.local or Remote(folder.root.url), settings.flink)
+    address = settings.page_host or LOOPBACK, settings.page_port
+    url = stack.enter_context(serving(files, *address, settings.page_url))
+    say(f"The live page is at {url}")
+    return url

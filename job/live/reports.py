@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from oncewatch.operators.flink.outputs import Metrics
 from oncewatch.operators.timing.coverage import Wait
+from oncewatch.rules.durations import rounded
 
 _MINUTE_MS = 60_000
 _LINES_PER_MINUTE = 10
@@ -12,18 +13,6 @@ _MAX_SERIES = 100
 _MAX_DEVICES = 250_000
 _SKEWED_FOR_MS = 15 * _MINUTE_MS
 _REPEAT_AFTER_MS = 60 * _MINUTE_MS
-_UNITS = {"y": 365 * 86_400, "d": 86_400, "h": 3600, "m": 60, "s": 1}
-
-
-def rounded(duration_ms: int) -> str:
-    """Return a duration in its two largest units."""
-    seconds = abs(duration_ms) / 1000
-    sizes = [size for size in _UNITS.values() if size <= seconds][:2] or [1]
-    left, parts = round(seconds / sizes[-1]) * sizes[-1], []
-    for unit, size in _UNITS.items():
-        number, left = divmod(left, size)
-        parts += [f"{number}{unit}"] if number else []
-    return " ".join(parts[:2]) or "0s"
 
 
 class SkewReports:
@@ -34,10 +23,19 @@ class SkewReports:
         self._log = log
         self._seen: OrderedDict[str, int] = OrderedDict()
         self._logged: OrderedDict[str, int] = OrderedDict()
-        self._series: set[str] = set()
+        self._series: dict[str, int] = {}
         self._minute = self._lines = 0
         self._has_passed_over = False
         metrics.set("skewed_clocks", 0)
+
+    @property
+    def number(self) -> int:
+        return len(self._seen)
+
+    @property
+    def latest(self) -> dict[str, int]:
+        """How far some of them are ahead."""
+        return dict(self._series)
 
     def note(self, skews: Mapping[str, int], wall: int) -> None:
         self.update(wall)
@@ -45,7 +43,7 @@ class SkewReports:
             self._seen[device] = wall
             self._seen.move_to_end(device)
             if device in self._series or len(self._series) < _MAX_SERIES:
-                self._series.add(device)
+                self._series[device] = skew
                 self._metrics.set("clock_skew_ms", skew, "device", device)
             if device in self._logged:
                 continue
@@ -60,7 +58,7 @@ class SkewReports:
         seen, logged = self._seen, self._logged
         while len(seen) > _MAX_DEVICES or next(iter(seen.values()), wall) < wall - _SKEWED_FOR_MS:
             if (device := seen.popitem(last=False)[0]) in self._series:
-                self._series.remove(device)
+                del self._series[device]
                 self._metrics.remove("clock_skew_ms", "device", device)
         while next(iter(logged.values()), wall) < wall - _REPEAT_AFTER_MS:
             logged.popitem(last=False)
@@ -80,6 +78,7 @@ class WaitReports:
         self._patience_ms = patience_ms
         self._series: set[tuple[str, ...]] = set()
         self._logged_at: dict[str, int] = {}
+        self.long: list[Wait] = []
 
     def update(self, waits: Iterable[Wait], wall: int) -> None:
         long = [wait for wait in waits if wall - wait.since > self._patience_ms]
@@ -88,7 +87,7 @@ class WaitReports:
             self._metrics.remove("wait_ms", *labels)
         for labels, wait in series.items():
             self._metrics.set("wait_ms", wall - wait.since, *labels)
-        self._series = set(series)
+        self._series, self.long = set(series), long[:_MAX_SERIES]
 
         kinds = {wait.kind for wait in long}
         for kind in sorted(kinds):

@@ -37,5 +37,7 @@ def _check(settings: Settings) -> None:
         raise UsageError("--watchdog needs --alertmanager")
     if settings.metrics_host and not settings.metrics_port:
         raise UsageError("--metrics-host needs --metrics-port")
+    if settings.page_host and not settings.page_port and is_embedded(settings):
+        raise UsageError("--page-host needs --page-port")
     if settings.metrics_port and not is_embedded(settings):
         raise UsageError("a cluster's own config.yaml sets its metrics, not --metrics-port")

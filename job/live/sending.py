@@ -1,6 +1,6 @@
 """What every live source does with the alarms that it has read."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import accumulate
 from pathlib import Path
@@ -15,28 +15,34 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.job.reading.events.decoder import combine
 from oncewatch.job.reading.files import Piece
-from oncewatch.operators.flink.outputs import Metrics, addressed, key_groups, logger, task_of
+from oncewatch.operators.flink.outputs import (
+    Metrics,
+    addressed,
+    bulletin,
+    job_id,
+    key_groups,
+    logger,
+    task_of,
+)
 from oncewatch.operators.records import Reject
+from oncewatch.operators.revisions import passed_on
 from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Progress, Sender, Shipment
+from oncewatch.operators.shipments import Progress, Revision, Sender, Shipment
 from oncewatch.operators.timing.coverage import Wait
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.topic import Stamps
 from oncewatch.rules.keys import strings
+from oncewatch.rules.model import Level
 
 _NAMED_ROWS = 4096
+_TELL_MS = 500
 
 
 class Sending:
     """Each method returns the elements to emit. The count stage has `receivers` subtasks."""
 
     def __init__(
-        self,
-        context: RuntimeContext,
-        name: str,
-        plan: Plan,
-        timing: Timing,
-        receivers: int | None = None,
+        self, context: RuntimeContext, name: str, timing: Timing, receivers: int | None = None
     ) -> None:
         task = task_of(context)
         self._context = context
@@ -44,7 +50,8 @@ class Sending:
             name, task.getIndexOfThisSubtask(), task.getNumberOfParallelSubtasks()
         )
         self._groups = key_groups(context, receivers)
-        self._alarms = plan.locator().alarms
+        self._alarms: Mapping[Level, set[int]] = {}
+        self._records = self._told_at = 0
         self._metrics = Metrics(context)
         self._metrics.add("events", 0)
         self._log = logger(context)
@@ -55,13 +62,17 @@ class Sending:
     def hold(self, lock: str | None) -> None:
         """Keep other commands off the state folder, as a job on a cluster must do itself."""
         if lock:
-            job_id = self._context._runtime_context.getJobInfo().getJobId().toString()
-            self._held.enter_context(held_by_job(Path(lock), job_id))
+            self._held.enter_context(held_by_job(Path(lock), job_id(self._context)))
 
     def close(self) -> None:
         self._held.close()
 
+    def revision(self, revision: Revision, plan: Plan) -> Iterator[Any]:
+        self._alarms = plan.locator().alarms
+        return addressed(passed_on(revision, self._sender), self._groups)
+
     def account(self, records: int, rejects: Sequence[Reject]) -> Iterator[Any]:
+        self._records += records
         self._metrics.add("events", records)
         return self._metrics.rejecting(rejects)
 
@@ -92,7 +103,11 @@ class Sending:
     def progress(self, progress: Progress, waits: Iterable[Wait]) -> Iterator[Any]:
         self._waits.update(waits, progress.wall)
         self._skews.update(progress.wall)
-        return addressed(Shipment(self._sender, progress=progress), self._groups)
+        if abs(progress.wall - self._told_at) >= _TELL_MS:
+            skews = self._skews.number, self._skews.latest
+            yield bulletin("read", self._sender, self._records, self._waits.long, *skews)
+            self._records, self._told_at = 0, progress.wall
+        yield from addressed(Shipment(self._sender, progress=progress), self._groups)
 
     def checkpoint(self, number: int) -> Iterator[Any]:
         return addressed(Shipment(self._sender, checkpoint=number), self._groups)

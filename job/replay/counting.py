@@ -16,9 +16,9 @@ from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.reading.intake import Intake
-from oncewatch.job.replay.inventory import SpooledInventory
 from oncewatch.job.replay.runs import Runs
 from oncewatch.job.replay.spool import Contents, Spool
+from oncewatch.job.replay.tables import TABLES, SpooledTable
 from oncewatch.job.runtime.jvm import Jvm, is_embedded
 from oncewatch.job.settings import Remote, Settings, Topic
 from oncewatch.job.terminal import meter
@@ -45,8 +45,9 @@ def count(
             for decoded in intake.read(reader, progress):
                 runs.add(decoded.batch)
                 spool.write_rejects(decoded.rejects + decoded.notices)
-            if plan.inventory:
-                SpooledInventory(spool).write(plan.inventory)
+            for name in TABLES:
+                if table := getattr(plan, name):
+                    SpooledTable(spool, name).write(table)
             assert intake.last is not None
             contents = Contents(runs.close(), intake.last)
             writing = _write(runs, contents, spool, locator, intake, settings.reading.has_ids)
@@ -60,7 +61,7 @@ def count(
                 progress.update("Counting", share)
                 if result.done():
                     result.result()
-            write_legend(out, plan.rules, plan.inventory)
+            write_legend(out, plan)
             while not result.done():
                 written = sum(map(_size, (out / "frequencies").iterdir()))
                 progress.update(f"Counting: {written >> 20:,} MiB of frequencies written")

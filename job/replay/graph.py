@@ -1,6 +1,6 @@
 """The job graph of a replay."""
 
-from typing import cast
+from typing import Any
 
 from pyflink.common import WatermarkStrategy
 from pyflink.datastream import (
@@ -9,15 +9,14 @@ from pyflink.datastream import (
 )
 from pyflink.datastream.connectors.number_seq import NumberSequenceSource
 
-from oncewatch.job.plan import Plan
-from oncewatch.job.replay.inventory import SpooledInventory
 from oncewatch.job.replay.slices import SliceFunction
 from oncewatch.job.replay.spool import Spool
+from oncewatch.job.replay.tables import TABLES, SpooledTable
 from oncewatch.job.runtime.pipeline import count_and_judge, named
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.outputs import KEYED
-from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.model import Rule
+from oncewatch.rules.rulebook import Rulebook
 
 
 def replay_streams(
@@ -26,5 +25,5 @@ def replay_streams(
     start = env.from_source(NumberSequenceSource(0, 0), WatermarkStrategy.no_watermarks(), "start")
     function = SliceFunction(spool, env.get_parallelism())
     slices = named(start.set_parallelism(1).process(function, KEYED), "slices").set_parallelism(1)
-    inventory = cast(Inventory, SpooledInventory(spool)) if settings.inventory else None
-    return count_and_judge(env, [slices], Plan(rules, inventory), settings)
+    tables: list[Any] = [getattr(settings, n) and SpooledTable(spool, n) for n in TABLES]
+    return count_and_judge(env, [slices], Rulebook(rules, *tables), settings).outputs

@@ -1,27 +1,12 @@
 // The plots. Plotly reads its text as a kind of HTML, so every name goes through asText.
 
-const SEVERITIES = { critical: "#b3122e", major: "#e4710c", minor: "#c9a400", warning: "#3a8fc2" };
-const PALETTE = ["#2f6db3", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a51a3", "#8c6d31", "#b5bd2b"];
-const OTHERS = "#a9b3be";
 const MAX_LANES = 24;
 const MAX_LABEL = 48;
 const WORST = 15;
 
-const count = (number) => number.toLocaleString("en");
-const stamp = (time) => new Date(time).toISOString().replace("T", " ").replace(/(\.000)?Z$/, "");
-
 function asText(name) {
   const short = name.length > MAX_LABEL ? `${name.slice(0, MAX_LABEL - 1)}…` : name;
   return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-}
-
-function duration(ms) {
-  const parts = [];
-  for (const [unit, size] of [["d", 864e5], ["h", 36e5], ["m", 6e4], ["s", 1e3], ["ms", 1]]) {
-    if (ms >= size) parts.push(Math.floor(ms / size) + unit);
-    ms %= size;
-  }
-  return parts.slice(0, 2).join(" ") || "0s";
 }
 
 function plot(id, traces, layout, onClick) {
@@ -100,9 +85,11 @@ function plotCurve(report, incident) {
   const threshold = { y0: incident.needed, y1: incident.needed };
   plot("curve", [trace], {
     height: 190,
-    xaxis: { type: "date" },
+    xaxis: { type: "date", range: [trace.x[0], trace.x.at(-1)] },
     yaxis: { range: [0, top * 1.2], dtick: top < 6 ? 1 : null, title: { text: incident.ofLocations ? "locations" : "occurrences" } },
     shapes: [
+      ...incident.planned.map(([start, end]) => (
+        { type: "rect", x0: stamp(start), x1: stamp(end), yref: "paper", y0: 0.94, y1: 1, fillcolor: OTHERS, line: { width: 0 } })),
       { type: "rect", ...open, yref: "paper", y0: 0, y1: 1, fillcolor: color, opacity: 0.1, line: { width: 0 } },
       { type: "line", ...threshold, xref: "paper", x0: 0, x1: 1, line: { color, dash: "dash", width: 1.5 } },
     ],

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -10,9 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oncewatch.job.report.collect import Incident, Occurrences
+from oncewatch.job.report.planned import Planned
+from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
 from oncewatch.operators.incidents.window import Window
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.durations import parse_duration
+from oncewatch.rules.maintenance import Edges, Steps, covers
 from oncewatch.rules.model import Threshold
 
 _POINTS = 200
@@ -28,7 +31,11 @@ Times = NDArray[np.int64]
 
 @dataclass
 class Curve:
-    """`faithful` tells whether it passes through the value that the job reported."""
+    """`faithful` tells whether it passes through the value that the job reported.
+
+    `planned` are spans in which one of its locations was under maintenance, and `covered` are the
+    locations that were so when it opened.
+    """
 
     needed: int
     over_ms: int | None
@@ -36,9 +43,13 @@ class Curve:
     times: Times
     values: NDArray[np.int32]
     faithful: bool
+    planned: list[Edges]
+    covered: list[int]
 
 
-def curves(incidents: Sequence[Incident], found: Occurrences, last: int) -> dict[str, Curve]:
+def curves(
+    incidents: Sequence[Incident], found: Occurrences, planned: Planned, last: int
+) -> dict[str, Curve]:
     """Return each incident's curve by its id. None goes past the time `last`."""
     series = defaultdict(list)
     for incident in incidents:
@@ -49,16 +60,10 @@ def curves(incidents: Sequence[Incident], found: Occurrences, last: int) -> dict
     for (rule, group, condition), some in series.items():
         key = rule << 32 | group + 1
         rows = order[slice(*keys.searchsorted([key, key + 1]))]
-        drawn.update(
-            _draw(
-                _threshold(condition),
-                some,
-                ends[rows],
-                found.stops[rows],
-                found.locations[rows],
-                last,
-            )
-        )
+        locations = found.locations[rows]
+        edges = {str(n): planned.edges(rule, n, group) for n in set(locations.tolist())}
+        own = ends[rows], found.stops[rows], locations
+        drawn.update(_draw(_threshold(condition), some, *own, edges, last))
     return drawn
 
 
@@ -86,11 +91,14 @@ def _draw(
     ends: Times,
     stops: Times,
     locations: NDArray[np.int32],
+    edges: Mapping[str, Edges],
     last: int,
 ) -> Iterator[tuple[str, Curve]]:
     over_ms, places = threshold.over_ms, list(map(str, locations.tolist()))
     stops = stops if threshold.until else np.full_like(stops, FOREVER)
     changes = np.union1d(np.append(ends, stops), ends + over_ms if over_ms else ends)
+    spans = sorted({own[n : n + 2] for own in edges.values() for n in range(0, len(own), 2)})
+    changes = np.union1d(changes, np.array(spans, np.int64))
     samples = [_sample(incident, changes, threshold, last) for incident in incidents]
     times = np.unique(np.concatenate(samples))
     stood, stopped = (
@@ -102,6 +110,8 @@ def _draw(
     order = moments.argsort(kind="stable").tolist()
     entries = [(int(moments[n]), places[rows[n]], int(n < len(stopped))) for n in order]
     window, values, start = Window(threshold, FOREVER), [], 0
+    if spans:
+        window = MaintainedWindow(threshold, None, Cover(edges.__getitem__, Steps([], [0], [0])))
     for time, stop in zip(
         times.tolist(), moments[order].searchsorted(times, "right").tolist(), strict=True
     ):
@@ -113,10 +123,10 @@ def _draw(
     for incident, own in zip(incidents, samples, strict=True):
         faithful = values[times.searchsorted(incident.opened)] == incident.value
         drawn = own, levels[times.searchsorted(own)]
-        yield (
-            incident.id,
-            Curve(threshold.needed(incident.total), over_ms, of_locations, *drawn, faithful),
-        )
+        planned = [span for span in spans if span[0] < own[-1] and span[1] > own[0]][:_POINTS]
+        covered = [int(place) for place in edges if covers(edges[place], incident.opened)]
+        facts = threshold.needed(incident.total), over_ms, of_locations
+        yield incident.id, Curve(*facts, *drawn, faithful, planned, covered)
 
 
 def _sample(incident: Incident, changes: Times, threshold: Threshold, last: int) -> Times:

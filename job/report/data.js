@@ -1,5 +1,4 @@
 // The report's data, and the questions that the page asks of it. Nothing here draws.
-"use strict";
 
 async function unpack(text) {
   const binary = atob(text);
@@ -66,11 +65,14 @@ function ranked(counts) {
 
 // The occurrences that counted towards an incident when it opened, oldest first.
 function evidenceFor(report, incident) {
-  const { rules, locations, groups, ends, stops, times, starts, lengths } = report.columns;
+  const { rules, locations, groups, ends, stops, times, starts, lengths, planned } = report.columns;
+  const covered = new Set(incident.covered);
+  const stands = incident.condition.includes(", until ");
   const oldest = incident.over ? incident.opened - incident.over : -Infinity;
   const found = [];
   for (let row = 0; row < ends.length && ends[row] <= incident.opened; row++) {
     if (ends[row] > oldest && stops[row] > incident.opened && rules[row] === incident.rule && groups[row] === incident.group) {
+      if (covered.has(locations[row]) || (planned[row] && !stands)) continue;
       const steps = times.subarray(starts[row], starts[row] + lengths[row]);
       found.push({ place: locations[row], times: steps, end: ends[row], stop: stops[row] });
     }

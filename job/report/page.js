@@ -1,24 +1,8 @@
-// The filters and the tables. Names from the input are only ever set as text.
+// The filters and the tables.
 
 const PAGE_ROWS = 200;
 const MAX_DRAWN = 2000;
 const MAX_SUGGESTIONS = 2000;
-
-const byId = (id) => document.getElementById(id);
-
-function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
-}
-
-function fillTable(id, headers, rows) {
-  const row = (tag, cells) => element("tr", ...cells.map((cell) => element(tag, cell)));
-  const body = rows.map((cells) => row("td", cells));
-  byId(id).replaceChildren(element("thead", row("th", headers)), element("tbody", ...body));
-  byId(id).hidden = !rows.length;
-  return body;
-}
 
 class Page {
   constructor(report) {
@@ -29,6 +13,7 @@ class Page {
     const suggestions = [...new Set(report.labels)].slice(0, MAX_SUGGESTIONS).sort();
     byId("places").append(...suggestions.map((label) => new Option(label)));
     this.showRejects();
+    this.showMaintenance();
 
     byId("filters").addEventListener("submit", (event) => event.preventDefault());
     byId("filters").addEventListener("input", () => this.refreshSoon());
@@ -69,8 +54,7 @@ class Page {
       "Locations hit": count(byPlace.filter(Boolean).length),
       ...(records && { "Records read": count(records.read), "Records rejected": count(records.rejected) }),
     };
-    byId("totals").replaceChildren(...Object.entries(totals).map(([name, value]) =>
-      element("div", element("dt", name), element("dd", value))));
+    fillTotals(totals);
   }
 
   showTimeline() {
@@ -84,15 +68,13 @@ class Page {
     const { rules, labels } = this.report;
     const listed = this.incidents.slice(0, size);
     const rows = fillTable("incidents", ["Opened", "For", "Severity", "Rule", "Where", "Value"], listed.map((incident) => {
-      const severity = element("strong", incident.severity);
-      severity.style.color = SEVERITIES[incident.severity];
       return [
         stamp(incident.opened).slice(0, 19),
         incident.resolved === null ? "still open" : duration(incident.resolved - incident.opened),
-        severity,
+        severityOf(incident),
         rules[incident.rule].name,
         labels[incident.group],
-        count(incident.value) + (incident.total ? ` of ${count(incident.total)}` : ""),
+        amount(incident),
       ];
     }));
     this.rows = new Map(listed.map((incident, index) => [incident, rows[index]]));
@@ -113,8 +95,8 @@ class Page {
     const { rules, labels } = this.report;
     const doubt = incident.faithful ? "" : " The folder lacks some of its occurrences, or their group, so the curve is incomplete.";
     byId("detail-title").textContent = `${rules[incident.rule].name} in ${labels[incident.group]}`;
-    byId("detail-note").textContent = `Opened ${stamp(incident.opened)} at ${count(incident.value)}` +
-      `${incident.total ? ` of ${count(incident.total)}` : ""}: ${incident.condition}.${doubt}`;
+    byId("detail-note").textContent = `Opened ${stamp(incident.opened)} at ${amount(incident)}: ${incident.condition}.${doubt}` +
+      (incident.planned.length ? " Grey bars mark maintenance at its locations." : "");
     byId("detail-locations").textContent = incident.locations.map((place) => labels[place]).join(" · ");
     plotCurve(this.report, incident);
     this.showEvidence(incident);
@@ -140,6 +122,16 @@ class Page {
         ...(stops ? [stop <= Number.MAX_SAFE_INTEGER ? after(stop) : "not yet"] : []),
       ];
     }));
+  }
+
+  showMaintenance() {
+    const { maintenance, columns } = this.report;
+    const inside = columns.planned.reduce((sum, mark) => sum + mark, 0);
+    const cut = maintenance.length > MAX_DRAWN ? ` The first ${count(MAX_DRAWN)} windows are listed.` : "";
+    byId("planned").hidden = !maintenance.length;
+    byId("maintenance-note").textContent = `Windows: ${count(maintenance.length)}. Occurrences that ended inside one: ${count(inside)}.${cut}`;
+    fillTable("maintenance", ["Start", "End", "Where", "Rule"], maintenance.slice(0, MAX_DRAWN).map(({ start, end, place, rule }) =>
+      [stamp(start), stamp(end), Object.entries(place).map((pair) => pair.join(" ")).join(", ") || "everywhere", rule || "all"]));
   }
 
   showRejects() {

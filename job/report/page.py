@@ -18,13 +18,14 @@ from oncewatch.job import results
 from oncewatch.job.legend import Legend
 from oncewatch.job.report.collect import Results
 from oncewatch.job.report.curves import curves
+from oncewatch.job.report.planned import Planned
 from oncewatch.job.terminal import meter
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
 
 _ASSETS = files("oncewatch.job.report")
-_SCRIPTS = ("data.js", "charts.js", "page.js")
+_SCRIPTS = ("text.js", "data.js", "charts.js", "page.js")
 _TIMES = ("times", "ends", "stops")
 
 
@@ -77,13 +78,17 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
     last = max(moments, default=0)
 
     progress("Drawing")
-    drawn = curves(incidents, found, last)
+    planned = Planned(legend, list(read.rules), list(read.places))
+    drawn = curves(incidents, found, planned, last)
     listed, points = [], 0
     for incident in incidents:
         curve = drawn[incident.id]
         facts = {"needed": curve.needed, "over": curve.over_ms, "faithful": curve.faithful}
         facts["ofLocations"] = curve.of_locations
-        listed.append(vars(incident) | facts | {"curve": [points, points + len(curve.times)]})
+        work = {"planned": curve.planned, "covered": curve.covered}
+        listed.append(
+            vars(incident) | facts | work | {"curve": [points, points + len(curve.times)]}
+        )
         points += len(curve.times)
     ordered = [drawn[incident.id] for incident in incidents]
     return {
@@ -102,7 +107,9 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
         "places": list(read.places),
         "incidents": listed,
         "rejects": read.rejects(),
+        "maintenance": planned.listed(min(moments, default=0), last),
         "integers": {
+            "planned": _packed(planned.ended_inside(found), "<i4"),
             **{name: _packed(v, "<i4") for name, v in vars(found).items() if name not in _TIMES},
             "curveValues": _packed(np.concatenate([[], *(c.values for c in ordered)]), "<i4"),
         },

@@ -8,17 +8,26 @@ first one opened.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pyflink.common import Types
 from pyflink.datastream import DataStream, KeyedStream, OutputTag, StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
-from oncewatch.job.plan import Plan
 from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, KEYED, REJECTS, STOPS
 from oncewatch.operators.flink.stages import CountFunction, IncidentFunction
 from oncewatch.operators.timing.limits import Timing
+from oncewatch.rules.rulebook import Rulebook
+
+
+class Stages(NamedTuple):
+    """The two operators, and the job's output streams by name."""
+
+    counting: DataStream
+    judging: DataStream
+    outputs: dict[str, DataStream]
 
 
 def named(stream: DataStream, uid: str) -> DataStream:
@@ -35,20 +44,22 @@ def by_key(keyed: DataStream) -> KeyedStream:
 def count_and_judge(
     env: StreamExecutionEnvironment,
     sources: Sequence[DataStream],
-    plan: Plan,
+    book: Rulebook,
     settings: Settings,
     had_stops: bool = False,
-) -> dict[str, DataStream]:
-    """Add both keyed stages after streams of shipments. Returns the output streams by name.
+) -> Stages:
+    """Add both keyed stages after streams of shipments.
 
     A sink has state, which Flink will not drop. So a job that `had_stops` keeps that stream.
     """
     add_glue(env, "state")
     timing = Timing(settings.max_delay) if settings.is_live else None
+    # In a live job the rulebook comes to the stages through the sources.
+    first = Rulebook() if timing else book
     shipments = sources[0].union(*sources[1:]) if sources[1:] else sources[0]
-    count = CountFunction(plan.rules, plan.inventory, timing, len(sources), settings.max_pending)
+    count = CountFunction(first, timing, len(sources), settings.max_pending)
     counted = named(by_key(shipments).process(count, KEYED), "count")
-    judge = IncidentFunction(plan.rules, plan.inventory, timing)
+    judge = IncidentFunction(first, timing)
     incidents = named(by_key(counted).process(judge, Types.STRING()), "incidents")
     rejects = [side_output(stream, REJECTS) for stream in (counted, incidents, *sources)]
     streams = {
@@ -56,9 +67,9 @@ def count_and_judge(
         "incidents": incidents,
         "rejects": rejects[0].union(*rejects[1:]),
     }
-    if had_stops or any(rule.until for rule in plan.rules):
+    if had_stops or any(rule.until for rule in book.rules):
         streams["stops"] = side_output(counted, STOPS)
-    return streams
+    return Stages(counted, incidents, streams)
 
 
 def side_output(stream: DataStream, tag: OutputTag) -> DataStream:

@@ -11,24 +11,27 @@ from typing import Any, NamedTuple
 from yaml import Node, ScalarNode, SequenceNode
 
 from oncewatch.job.reading.inventory import load_inventory
+from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.document import Document, one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.loader import load_rules, locate
-from oncewatch.rules.model import Rule
+from oncewatch.rules.maintenance import Maintenance, Work
+from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.selectors import Alarm
 from oncewatch.rules.steps import read_alarm
 
 MAX_EVENTS = 1_000_000
 
-_FILE_KEYS = ("version", "rules", "cases", "inventory")
-_CASE_KEYS = ("name", "events", "inventory", "until", "counts", "incidents")
+_FILE_KEYS = ("version", "rules", "cases", "inventory", "maintenance")
+_CASE_KEYS = ("name", "events", "inventory", "maintenance", "until", "counts", "incidents")
 _EVENT_KEYS = ("time", "alarm", "location", "fields", "repeat", "every")
+_WINDOW_KEYS = ("start", "end", "rule")
 _COUNT_KEYS = ("rule", "count", "location")
-_INCIDENT_KEYS = ("rule", "group", "status", "time", "value")
+_INCIDENT_KEYS = ("rule", "group", "status", "time", "value", "total")
 
 Expected = dict[str, Any]
 """The fields that a case gives for one count or incident record. Columns are folded."""
@@ -50,6 +53,7 @@ class Case:
     line: int
     events: list[Event]
     inventory: Inventory | None
+    maintenance: Maintenance | None
     until: int
     counts: list[Expected] | None
     incidents: list[Expected] | None
@@ -78,7 +82,8 @@ def load_suite(source: str) -> Suite:
     )
     reader = _CaseReader(document, rules)
     inventory = reader.inventory(top.get("inventory"))
-    cases = [reader.case(node, inventory) for node in document.items(top["cases"], "'cases'")]
+    nodes = document.items(top["cases"], "'cases'")
+    cases = [reader.case(node, inventory, top.get("maintenance")) for node in nodes]
     if not cases:
         document.complain(top["cases"], "'cases' is empty")
     document.raise_problems()
@@ -106,11 +111,10 @@ class _CaseReader:
     def __init__(self, document: Document, rules: Sequence[Rule]) -> None:
         self._document = document
         self._rules = {fold(rule.name): rule for rule in rules}
-        self._columns = {column for rule in rules for column in rule.level}
-        self._columns |= {c for rule in rules if rule.incident for c in rule.incident.level}
+        self._columns = location_columns(rules)
         self._columns |= {c for rule in rules for s in rule.selectors for c, _ in s.where}
 
-    def case(self, node: Node, inventory: Inventory | None) -> Case:
+    def case(self, node: Node, inventory: Inventory | None, maintenance: Node | None) -> Case:
         document = self._document
         fields = document.mapping(node, "a case", _CASE_KEYS, required=_CASE_KEYS[:2])
         if fields and not fields.keys() & {"counts", "incidents"}:
@@ -131,6 +135,7 @@ class _CaseReader:
             node.start_mark.line + 1,
             events,
             inventory,
+            self._maintenance(fields.get("maintenance", maintenance), inventory),
             last if until is None else until,
             self._expected(fields.get("counts"), "a count", _COUNT_KEYS, _COUNT_KEYS[:2]),
             self._expected(fields.get("incidents"), "an incident", _INCIDENT_KEYS, ["rule"]),
@@ -151,6 +156,37 @@ class _CaseReader:
         columns = list(dict.fromkeys(column for _, location in rows for column in location))
         values = [[location.get(column, "") for _, location in rows] for column in columns]
         return Inventory(columns, values, Lines("line ", [line for line, _ in rows]))
+
+    def _maintenance(self, node: Node | None, inventory: Inventory | None) -> Maintenance | None:
+        document, rules = self._document, list(self._rules.values())
+        if node is None:
+            return None
+        if isinstance(node, ScalarNode):
+            path = document.path.parent / node.value
+            return load_maintenance(path, rules, inventory, ReadOptions())
+        columns = location_columns(rules).union(inventory.columns if inventory else ())
+        items = document.items(node, "'maintenance'")
+        return Maintenance([row for item in items for row in self._windows(item, columns)])
+
+    def _windows(self, node: Node, columns: set[str]) -> list[Work]:
+        """A row as in the table. A list of values stands for one row with each."""
+        document = self._document
+        fields = document.mapping(node, "a window", required=("start", "end"))
+        start, end = (
+            document.parsed(fields.get(k), repr(k), _parse_time) for k in _WINDOW_KEYS[:2]
+        )
+        rule = document.parsed(fields.get("rule"), "'rule'", self._rule)
+        given = {fold(key): value for key, value in fields.items() if key not in _WINDOW_KEYS}
+        for column in sorted(given.keys() - columns):
+            document.complain(node, f"no rule uses {column!r}{did_you_mean(column, columns)}")
+        if start is None or end is None:
+            return []
+        if end < start:
+            document.complain(node, "the end is before the start")
+        name, source = fold(rule.name) if rule else "", f"line {node.start_mark.line + 1}"
+        return [
+            Work(start, end, name, at, source) for at in self._expanded(node, given, MAX_EVENTS)
+        ]
 
     def _events(self, node: Node, columns: set[str], room: int) -> list[Event]:
         document = self._document
@@ -179,7 +215,9 @@ class _CaseReader:
 
     def _locations(self, row: Node, node: Node | None, room: int) -> list[dict[str, str]]:
         """A list of values stands for one location with each."""
-        given = self._document.mapping(node, "a location")
+        return self._expanded(row, self._document.mapping(node, "a location"), room)
+
+    def _expanded(self, row: Node, given: dict[str, Node], room: int) -> list[dict[str, str]]:
         values = {fold(c): self._document.texts(value, repr(c)) for c, value in given.items()}
         if prod(map(len, values.values())) > room:
             self._document.complain(row, f"expands past the limit of {MAX_EVENTS:,} rows")
@@ -216,6 +254,7 @@ class _CaseReader:
             ("count", _parse_number),
             ("time", _parse_time),
             ("value", _parse_number),
+            ("total", _parse_number),
         ):
             if key in fields:
                 expected[key] = document.parsed(fields[key], repr(key), parse)

@@ -1,5 +1,6 @@
 """`oncewatch explain`: one rule at one location, on a timeline."""
 
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,6 +20,7 @@ from oncewatch.job.workbench.sightings import Match, Sighting, read_sightings
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.maintenance import Schedule, Work
 from oncewatch.rules.model import Absence, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.selectors import Step, token
@@ -26,15 +28,17 @@ from oncewatch.rules.selectors import Step, token
 _SHOWN_ROWS = 300
 
 
-def choose_rule(rules: Sequence[Rule], name: str | None) -> Rule:
+def choose_rule(rules: Sequence[Rule], name: str | None, keeps_group: bool = False) -> Rule:
     names = [rule.name for rule in rules]
     chosen = [rule for rule in rules if name is None or fold(rule.name) == fold(name)]
     if len(chosen) != 1:
         hint = name and did_you_mean(name, names)
         lead = f"there is no rule {name!r}" if name else "choose a rule with --rule"
         raise UsageError(lead + (hint or f"; there are {quoted(names[:30])}"))
-    # Of its incident only `until` concerns one location, and that needs no further column.
+    # Only maintenance asks which group a location is in. A share has that from the inventory.
     (rule,), incident = chosen, chosen[0].incident
+    if keeps_group:
+        return rule
     return replace(rule, incident=incident and replace(incident, per=rule.by, share=False))
 
 
@@ -67,7 +71,13 @@ def choose_period(since: str | None, until: str | None, options: ReadOptions) ->
     return period
 
 
-def explain(settings: Settings, plan: Plan, location: dict[str, str], period: range) -> None:
+def explain(
+    settings: Settings,
+    plan: Plan,
+    location: dict[str, str],
+    period: range,
+    schedule: Schedule | None,
+) -> None:
     """Count over the whole history, since a count depends on all before it, and show `period`."""
     (rule,) = plan.rules
     zone = ZoneInfo(settings.reading.timezone)
@@ -96,6 +106,12 @@ def explain(settings: Settings, plan: Plan, location: dict[str, str], period: ra
     rows = [(labels[m][0], clock(m.start), m.reason) for m in misses if m in visible]
     if rows:
         show_table("Near misses", ["", "from", "why"], rows)
+    if schedule:
+        known = location | json.loads(sightings[-1].context if sightings else "{}")
+        windows = [
+            w for w in schedule.rows_over(known) if w.start < period.stop and w.end > period.start
+        ]
+        _show_maintenance(rule, windows[:_SHOWN_ROWS], occurrences, clock)
     bound = "" if all(match.exact for match in occurrences) else " or more"
     say(
         f"Alarms: {len(shown):,}. Occurrences: {len(occurrences):,}{bound}. "
@@ -103,6 +119,23 @@ def explain(settings: Settings, plan: Plan, location: dict[str, str], period: ra
     )
     if len(shown) > _SHOWN_ROWS:
         say(f"To see past the first {_SHOWN_ROWS}: --from '{clock(shown[_SHOWN_ROWS].time)}'")
+
+
+def _show_maintenance(
+    rule: Rule, windows: Sequence[Work], occurrences: Sequence[Match], clock: Callable[[int], str]
+) -> None:
+    if not windows:
+        say("No maintenance covers this location in the period.")
+        return
+    fate = "count only from its end, if they still stand" if rule.until else "count for no incident"
+    rows = []
+    for window in sorted(windows, key=lambda window: window[:2]):
+        inside = [match.number for match in occurrences if window.start <= match.end < window.end]
+        numbers = " to ".join(map(str, dict.fromkeys([*inside[:1], *inside[-1:]]))) or "none"
+        where = place_text(window.place) if window.place else "everywhere"
+        rows.append((clock(window.start), clock(window.end), where, numbers, window.source))
+    show_table("Maintenance", ["start", "end", "for", "occurrences inside", "read at"], rows)
+    say(f"Occurrences that end inside a window {fate}.")
 
 
 def _describe(rule: Rule) -> str:

@@ -31,7 +31,8 @@ _QUOTED_CHARS = 60
 class Sighting:
     """One alarm, with the tokens of what it fits, and the part that it plays.
 
-    `failures` has, by token, why it does not fit a selector that has its name.
+    `failures` has, by token, why it does not fit a selector that has its name. `context` is the
+    key of its wider levels.
     """
 
     time: int
@@ -39,6 +40,7 @@ class Sighting:
     source: str
     fits: frozenset[str]
     failures: Mapping[str, str] = field(default_factory=dict)
+    context: str = "{}"
     match: "Match | None" = None
     step: int = 0
 
@@ -98,6 +100,7 @@ def _sighted(
     events = batch.events.tolist()
     alarms = [decoded.alarms[alarm] for _, alarm, _, _ in events]
     failures = _failures(rule, decoded, rows, alarms)
+    contexts = [text or "{}" for text in strings(batch.slots.column(1).take(batch.places))]
     indexes, listed = batch.listed_fits()
     for row, (time, alarm, identity, position) in enumerate(events):
         fits = frozenset(tokens[n] for n in (alarm, *listed[indexes[row]]) if n in tokens)
@@ -105,7 +108,7 @@ def _sighted(
             source = batch.origin.at(position)
             yield (
                 (identity, alarm, time),
-                Sighting(time, alarms[row], source, fits, failures.get(row, {})),
+                Sighting(time, alarms[row], source, fits, failures.get(row, {}), contexts[row]),
             )
 
 

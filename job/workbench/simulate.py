@@ -27,8 +27,8 @@ class Outcome:
 
 def simulate(plan: Plan, batch: Batch, end_of_input: int) -> Outcome:
     counting, judging = (Subtask(MemoryStore(), KeyGroups(1, 1)) for _ in range(2))
-    count = CountStage(counting, plan.rules, plan.inventory, MAX_PENDING, None)
-    judge = IncidentStage(judging, plan.rules, plan.inventory, None)
+    count = CountStage(counting, plan, MAX_PENDING, None)
+    judge = IncidentStage(judging, plan, None)
     outcome = Outcome()
     shipments = [Shipment(rows=rows) for rows in pack(batch, plan.locator().alarms)]
     for shipment in [*shipments, Shipment(progress=Progress(floor=FOREVER, time=end_of_input))]:

@@ -94,7 +94,7 @@ def _run(suite: Suite, case: Case) -> Outcome:
     if not rules:
         return Outcome()
     check_inventory(rules, case.inventory)
-    plan = Plan(rules, case.inventory)
+    plan = Plan(rules, case.inventory, case.maintenance)
     block = _as_block(case)
     columns = [column for column in block.columns if column not in (_TIME, _ALARM, _CLEAR)]
     locator = plan.locator()
@@ -162,6 +162,6 @@ def _describe(fields: Expected) -> str:
         text += f" in {place_text(place)}"
     if (time := fields.get("time")) is not None:
         text += f" at {format_duration(time) if 0 <= time < _OFFSETS_BELOW_MS else iso(time)}"
-    for key in ("count", "value"):
-        text += f", {key} {fields[key]:,}" if key in fields else ""
+    for key in ("count", "value", "total"):
+        text += f", {key} {fields[key]:,}" if fields.get(key) is not None else ""
     return text

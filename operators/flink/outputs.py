@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyflink.common import Row, Types
 from pyflink.datastream import OutputTag, RuntimeContext
@@ -21,8 +21,20 @@ FREQUENCIES = OutputTag("frequencies", Types.STRING())
 STOPS = OutputTag("stops", Types.STRING())
 REJECTS = OutputTag("rejects", Types.STRING())
 ALERTS = OutputTag("alerts", KEYED)
+STATUS = OutputTag("status", KEYED)
 
 _LINES_PER_ELEMENT = 2000
+
+
+class Bulletin(NamedTuple):
+    """What an operator of a live job has to say for its status. `kind` names the `Board` method."""
+
+    kind: str
+    fields: tuple[Any, ...]
+
+
+def bulletin(kind: str, *fields: object) -> tuple[OutputTag, Row]:
+    return STATUS, Row("", Bulletin(kind, fields))
 
 
 def pending_name(rule: str) -> str:
@@ -53,6 +65,10 @@ def task_of(context: RuntimeContext) -> Any:
     return context._runtime_context.getTaskInfo()
 
 
+def job_id(context: RuntimeContext) -> str:
+    return str(context._runtime_context.getJobInfo().getJobId().toString())
+
+
 def key_groups(context: RuntimeContext, subtasks: int | None = None) -> KeyGroups:
     """Return those of an operator with so many subtasks, or else with as many as this one."""
     task = task_of(context)
@@ -75,7 +91,8 @@ class Metrics:
     Levels are counters too: a Flink gauge would call into Python from the reporter's thread.
     """
 
-    def __init__(self, runtime_context: RuntimeContext) -> None:
+    def __init__(self, runtime_context: RuntimeContext, is_live: bool = True) -> None:
+        self._is_live = is_live
         self._runtime_context = runtime_context
         self._group = runtime_context.get_metrics_group().add_group("oncewatch")
         self._counters: dict[tuple[str, ...], tuple[Any, Any]] = {}
@@ -112,8 +129,13 @@ class Metrics:
         self._group._metrics.gauge(name, gauge)
         return gauge
 
-    def rejecting(self, rejects: Sequence[Reject]) -> Iterator[tuple[OutputTag, str]]:
+    def rejecting(self, rejects: Sequence[Reject]) -> Iterator[tuple[OutputTag, Any]]:
         """Count `rejects` by reason, and return them as side output."""
+        lasts = {reject.reason: reject for reject in rejects}
         for reason, number in Counter(reject.reason for reject in rejects).items():
             self.add("rejects", number, "reason", reason)
-        return in_blocks(REJECTS, [reject.line() for reject in rejects])
+            if self._is_live:
+                yield bulletin(
+                    "rejected", reason, number, lasts[reason].source, lasts[reason].detail
+                )
+        yield from in_blocks(REJECTS, [reject.line() for reject in rejects])

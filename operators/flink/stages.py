@@ -3,7 +3,7 @@
 import gc
 import sys
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from pyflink.common import Row
@@ -16,6 +16,7 @@ from oncewatch.operators.flink.outputs import (
     STOPS,
     Metrics,
     addressed,
+    bulletin,
     key_groups,
     logger,
     pending_name,
@@ -24,17 +25,18 @@ from oncewatch.operators.flink.outputs import (
 from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.formats import take_format_1
 from oncewatch.operators.frequencies import Stops, Updates
-from oncewatch.operators.incident_stage import Incidents, IncidentStage
+from oncewatch.operators.incident_stage import Incidents, IncidentStage, Views
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import to_json
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
 from oncewatch.operators.timing.limits import Timing
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.model import Rule
+from oncewatch.rules.changes import outline_of
+from oncewatch.rules.rulebook import Rulebook
 
 WATCHDOG = "watchdog"
 _BEAT_MS = 5000
+_TELL_MS = 500
 
 S = TypeVar("S", bound=Stage)
 
@@ -50,15 +52,8 @@ class Beat(NamedTuple):
 class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
     """`sources` operators feed it. A replay has no `timing`."""
 
-    def __init__(
-        self,
-        rules: Sequence[Rule],
-        inventory: Inventory | None,
-        timing: Timing | None,
-        sources: int = 1,
-    ) -> None:
-        self._rules = rules
-        self._inventory = inventory
+    def __init__(self, book: Rulebook, timing: Timing | None, sources: int = 1) -> None:
+        self._book = book
         self._timing = timing
         self._sources = sources
 
@@ -84,7 +79,7 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
             task_of(runtime_context).getIndexOfThisSubtask(),
             self._sources,
         )
-        self._metrics = Metrics(runtime_context)
+        self._metrics = Metrics(runtime_context, self._timing is not None)
         if self._timing:
             self._log = logger(runtime_context)
         self._stage = self._create(self._subtask)
@@ -120,33 +115,38 @@ class CountFunction(StageFunction[CountStage]):
     """The main output feeds the incident stage. Updates, stops and rejects are side outputs."""
 
     def __init__(
-        self,
-        rules: Sequence[Rule],
-        inventory: Inventory | None,
-        timing: Timing | None,
-        sources: int,
-        max_pending: int,
+        self, book: Rulebook, timing: Timing | None, sources: int, max_pending: int
     ) -> None:
-        super().__init__(rules, inventory, timing, sources)
+        super().__init__(book, timing, sources)
         self._max_pending = max_pending
         self._unread_since = FOREVER
 
     def _create(self, subtask: Subtask) -> CountStage:
-        for rule in self._rules if self._timing else ():
-            self._metrics.add("occurrences", 0, "rule", rule.name)
-        return CountStage(subtask, self._rules, self._inventory, self._max_pending, self._timing)
+        return CountStage(subtask, self._book, self._max_pending, self._timing)
 
     def _emit(self, result: Shipment | Updates | Stops) -> Iterator[Any]:
         if isinstance(result, Shipment):
-            if not self._timing and result.progress and result.progress.floor == FOREVER:
+            if result.revision:
+                yield from self._announce_rules()
+            elif not self._timing and result.progress and result.progress.floor == FOREVER:
                 for name, number in self._stage.unreached.items():
                     self._metrics.accumulate(pending_name(name), number)
-            return addressed(result, self._subtask.groups)
-        if isinstance(result, Stops):
-            return ((STOPS, block) for block in result.blocks)
-        for name, number in result.by_rule.items() if self._timing else ():
-            self._metrics.add("occurrences", number, "rule", name)
-        return ((FREQUENCIES, block) for block in result.blocks)
+            yield from addressed(result, self._subtask.groups)
+            return
+        if isinstance(result, Updates) and self._timing:
+            for name, number in result.by_rule.items():
+                self._metrics.add("occurrences", number, "rule", name)
+            yield bulletin("matched", {self._state_ids[n]: x for n, x in result.by_rule.items()})
+        tag = STOPS if isinstance(result, Stops) else FREQUENCIES
+        yield from ((tag, block) for block in result.blocks)
+
+    def _announce_rules(self) -> Iterator[Any]:
+        rules = self._stage.rules
+        self._state_ids = {rule.name: rule.state_id for rule in rules}
+        for rule in rules:
+            self._metrics.add("occurrences", 0, "rule", rule.name)
+        if self._subtask.number == 0:
+            yield bulletin("loaded", {rule.state_id: outline_of(rule) for rule in rules})
 
     def _observe(self, timing: Timing) -> Iterator[Any]:
         senders = self._stage.senders
@@ -162,22 +162,24 @@ class CountFunction(StageFunction[CountStage]):
 
 
 class IncidentFunction(StageFunction[IncidentStage]):
-    """The main output is the incident records. A live job also sends them to `ALERTS`."""
+    """The main output is the incident records. A live job also sends their views to `ALERTS`."""
 
     def _create(self, subtask: Subtask) -> IncidentStage:
         self._metrics.add("open_incidents", 0)
-        self._beat_at = self._newest = self._newest_at = -FOREVER
+        self._told_at = self._beat_at = self._newest = self._newest_at = -FOREVER
         if self._timing:
             self._input_lag = self._metrics.age("input_lag_ms")
             if subtask.number == 0:
                 self._event_time_lag = self._metrics.age("event_time_lag_ms")
-        return IncidentStage(subtask, self._rules, self._inventory, self._timing)
+        return IncidentStage(subtask, self._book, self._timing)
 
-    def _emit(self, result: Shipment | Incidents) -> Iterator[Any]:
+    def _emit(self, result: Shipment | Incidents | Views) -> Iterator[Any]:
         if isinstance(result, Incidents):
             yield "\n".join(map(to_json, result.records))
-            for record in result.records if self._timing else ():
-                yield ALERTS, Row(record["id"], record)
+        elif isinstance(result, Views):
+            yield bulletin("viewed", result.views)
+            for view in result.views:
+                yield ALERTS, Row(view["id"], {k: v for k, v in view.items() if k != "evidence"})
 
     def _observe(self, timing: Timing) -> Iterator[Any]:
         stage, subtask = self._stage, self._subtask
@@ -193,6 +195,9 @@ class IncidentFunction(StageFunction[IncidentStage]):
             )
         if through > 0:
             self._input_lag.setSince(through)
+            if through >= self._told_at + _TELL_MS:
+                self._told_at = through
+                yield bulletin("judged", Beat(subtask.number, subtask.groups.subtasks, through))
             if through >= self._beat_at + _BEAT_MS:
                 self._beat_at = through
                 yield ALERTS, Row(WATCHDOG, Beat(subtask.number, subtask.groups.subtasks, through))

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Marks, Numbers
+from oncewatch.operators.incidents.evidence import with_steps
 from oncewatch.operators.rows import OCCURRENCE, Rows, moments
 from oncewatch.rules.inventory import Inventory
 from oncewatch.rules.keys import location_key, strings
@@ -27,9 +28,17 @@ class GroupAssigner:
             self._groups(way, pa.array([], pa.string()), pa.array([], pa.string()))
 
     def occurrences(
-        self, lasts: Rows, rules: Sequence[Rule], numbers: Numbers, stops: Marks | None = None
+        self,
+        lasts: Rows,
+        rules: Sequence[Rule],
+        numbers: Numbers,
+        times: Numbers | None,
+        stops: Marks | None = None,
     ) -> Iterator[Rows]:
-        """Take each one's last alarm, and its index into `rules`. Some may be in no group."""
+        """Take each one's last alarm, its index into `rules` and, for evidence, its steps' `times`.
+
+        Some may be in no group.
+        """
         ways = list(map(_way, rules))
         names = pa.array([json.dumps(rule.state_id) for rule in rules])
         for way in dict.fromkeys(filter(None, ways)):
@@ -47,7 +56,12 @@ class GroupAssigner:
                 data[name] = alarms[name]
             data["key"] = len(names) + np.arange(len(own))
             data["context"] = len(names) + len(own) + np.arange(len(own))
-            yield Rows(data, pa.concat_arrays([names, groups.filter(placed), keys.filter(placed)]))
+            keys = keys.filter(placed)
+            if times is not None:
+                keys = with_steps(
+                    keys, data["end"][:, None] - times[own], data["stops"].astype(bool)
+                )
+            yield Rows(data, pa.concat_arrays([names, groups.filter(placed), keys]))
 
     def _groups(self, way: _Way, keys: pa.Array, contexts: pa.Array) -> pa.Array:
         level, wider, is_share = way

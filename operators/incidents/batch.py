@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Numbers, changes, edges_of, order_by, order_by_time
+from oncewatch.operators.incidents.evidence import parted
 from oncewatch.operators.incidents.placing import Arrival
 from oncewatch.operators.rows import Rows
-from oncewatch.rules.keys import strings
+from oncewatch.rules.keys import numbered, strings
 
 _OF_AN_ARRIVAL = ("time", "end", "skew", "clock", "arrival", "stops")
 
@@ -40,7 +41,8 @@ class Windows(NamedTuple):
     def by_group(self) -> Iterator[tuple[str, dict[str, list[Arrival]]]]:
         data, edges = self.rows.data, edges_of(changes(self.groups, self.rules))
         columns = (data[name].tolist() for name in _OF_AN_ARRIVAL)
-        rows = list(zip(strings(self.rows.texts.take(data["context"])), *columns, strict=True))
+        locations, steps = map(strings, parted(self.rows.texts.take(data["context"])))
+        rows = list(zip(locations, *columns, steps, strict=True))
         keys, rules = strings(self.keys.take(self.groups[edges[:-1]])), self.rules[edges[:-1]]
         windows = zip(keys, rules.tolist(), pairwise(edges.tolist()), strict=True)
         for key, own in groupby(windows, itemgetter(0)):
@@ -52,7 +54,8 @@ def keep_turns(rows: Rows) -> None:
 
     Their times are in order, but their arrivals, and so their corrected times, need not be.
     """
-    (locations, _), (rules, _) = rows.numbered("context"), rows.numbered("name")
+    locations, _ = numbered(parted(rows.texts.take(rows.data["context"]))[0])
+    rules, _ = rows.numbered("name")
     order = np.lexsort([locations, rules])
     goes_on = ~changes(locations[order], rules[order])
     for name in ("time", "arrival"):

@@ -17,8 +17,8 @@ from oncewatch.operators.timing.present import Present
 _TRUSTED = {(0, Clock.HISTORY), (0, Clock.RIGHT)}
 
 
-Arrival = tuple[str, int, int, int, int, int, int]
-"""An occurrence's location, and its `time`, `end`, `skew`, `clock`, `arrival` and `stops`."""
+Arrival = tuple[str, int, int, int, int, int, int, str]
+"""A location; the `time`, `end`, `skew`, `clock`, `arrival` and `stops`; the steps."""
 
 
 class Anchor(NamedTuple):
@@ -86,8 +86,12 @@ class Placer:
         One that holds no incident is only kept in case time stood still, so must not open one
         with occurrences that have long left it.
         """
+        return self._window.now if self._window.holds else self.running(present)
+
+    def running(self, present: Present) -> int:
+        """Return the window's time, as it has run on since its last occurrence."""
         window, anchor = self._window, self.anchor
-        if window.holds or anchor is None:
+        if anchor is None:
             return window.now
         run_on = anchor.placed + present.wall - anchor.seen
         return max(window.now, run_on, present.time if anchor.in_step else -FOREVER)

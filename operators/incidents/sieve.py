@@ -1,15 +1,15 @@
 """Sparing a replay the occurrences that are too sparse to matter."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from oncewatch.operators.arrays import Numbers, changes, edges_of, order_by
 from oncewatch.operators.incidents.batch import Windows
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.model import Rule
+from oncewatch.rules.keys import strings
+from oncewatch.rules.maintenance import Schedule
+from oncewatch.rules.rulebook import Rulebook
 
 
 class Sieve:
@@ -20,9 +20,9 @@ class Sieve:
     needs.
     """
 
-    def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:
-        self._rules = {rule.state_id: rule for rule in rules}
-        self._inventory = inventory
+    def __init__(self, book: Rulebook) -> None:
+        self._book, self._inventory = book, book.inventory
+        self._rules = {rule.state_id: rule for rule in book.rules}
 
     def sift(self, windows: Windows, start: int, end: int) -> Windows:
         """Other occurrences may lie before the time `start`, and from `end` on."""
@@ -51,12 +51,28 @@ class Sieve:
             threshold = rule.incident
             assert threshold is not None
             sizes = np.zeros(len(own), np.int64)
+            over_ms = min(threshold.over_ms or FOREVER, FOREVER // 2) + threshold.keep_for_ms
             if threshold.share and self._inventory:
                 if (levels := (rule.level, threshold.level)) not in totals:
                     totals[levels] = self._inventory.grouping(*levels).sizes(windows.keys)
                 sizes = totals[levels][windows.groups[own]]
+                if schedule := self._book.schedule(rule):
+                    sizes = (sizes - _most_covered(windows, own, schedule, over_ms)).clip(0)
             sizes, indexes = np.unique(sizes, return_inverse=True)
             bounds = [min(threshold.needed(size), len(order) + 1) for size in sizes.tolist()]
             needed[own] = np.array(bounds)[indexes]
-            overs[own] = min(threshold.over_ms or FOREVER, FOREVER // 2) + threshold.keep_for_ms
+            overs[own] = over_ms
         return overs, needed
+
+
+def _most_covered(windows: Windows, own: Numbers, schedule: Schedule, over_ms: int) -> Numbers:
+    """Bound how far maintenance shrinks each occurrence's total while that counts."""
+    groups, times = windows.groups[own], windows.rows.data["time"][own]
+    edges, most = edges_of(changes(groups)), np.zeros(len(own), np.int64)
+    keys = strings(windows.keys.take(groups[edges[:-1]]))
+    for key, span in zip(keys, starmap(slice, pairwise(edges.tolist())), strict=True):
+        if (steps := schedule.steps(key)).times:
+            moments, entered, left = map(np.array, steps)
+            most[span] = entered[moments.searchsorted(times[span] + over_ms, "right")]
+            most[span] -= left[moments.searchsorted(times[span], "right")]
+    return most

@@ -14,7 +14,7 @@ Incident = dict[str, Any]
 class GroupState:
     """For each rule with a window here: when it is due, what it was last held against (its
     basis), how far it has come, its open incident, and its last occurrence. `opening` are
-    those whose condition holds, but not yet for long enough."""
+    those that may open without a new one: after a `for`, or at an edge of maintenance."""
 
     due: dict[str, int] = field(default_factory=dict)
     bases: dict[str, str] = field(default_factory=dict)

@@ -3,11 +3,11 @@
 from array import array
 from bisect import bisect_right, insort
 from collections import OrderedDict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from copy import copy
 from heapq import nsmallest
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from oncewatch.operators import codec
 from oncewatch.operators.occmap import FOREVER
@@ -27,6 +27,8 @@ class Change(NamedTuple):
     value: int
     locations: list[str]
     setbacks: int = 0
+    covered: int = 0
+    """How many of a share's locations were under maintenance."""
 
 
 class Window:
@@ -51,7 +53,11 @@ class Window:
         self._of_locations = threshold.share or threshold.count_locations
         self._turned: int | None = None  # since when the condition has been at odds with `holds`
         self.has_stops = bool(threshold.until)
-        self._own: dict[str, list[int]] = {}  # for stops: a location's `_untimed`, then its `_ends`
+        self._keeps_own = self.has_stops
+        self._own: dict[str, list[int]] = {}  # a location's `_untimed`, then its `_ends`
+        self.covered = 0
+        self.evidence: list[str] = []
+        """Stored with it, and otherwise left to `evidence.py`."""
 
     @property
     def value(self) -> int:
@@ -62,6 +68,11 @@ class Window:
     @property
     def is_empty(self) -> bool:
         return not self._latest
+
+    @property
+    def latest(self) -> Mapping[str, int]:
+        """The last end of each location that counts, the oldest first."""
+        return self._latest
 
     @property
     def is_opening(self) -> bool:
@@ -121,7 +132,7 @@ class Window:
         # An incident that opens again must not have the time, and so the id, of this one.
         self.now += is_again and not self.holds
         locations = nsmallest(MAX_LISTED_LOCATIONS, self._latest)
-        return Change(self.holds, time, self.value, locations, self.setbacks)
+        return Change(self.holds, time, self.value, locations, self.setbacks, self.covered)
 
     def due(self) -> int:
         """Return when, without new entries, an incident may open or resolve, or all is gone."""
@@ -135,6 +146,23 @@ class Window:
             return next(reversed(self._latest.values())) + self.over_ms
         ends = list(self._latest.values()) if self._of_locations else self._ends
         return ends[-self._needed] + self.over_ms + self._threshold.keep_for_ms
+
+    def takes(self, end: int, location: str) -> bool:
+        """Whether such an occurrence can ever count."""
+        return True
+
+    def next_edge(self) -> int:
+        """Return when maintenance next starts or ends, if that can matter."""
+        return FOREVER
+
+    def next_change(self) -> int:
+        """Return when the value may next change without a new entry."""
+        return min(FOREVER, self._oldest() + self.over_ms, self.next_edge())
+
+    def is_unsettled(self, time: int) -> bool:
+        """Whether a test at `time` is needed for any other reason than that time has passed."""
+        was_met = self.holds == (self._turned is None)
+        return (self.value >= self._needed) != was_met or self.next_edge() <= time
 
     def lapse(self) -> Change:
         """Resolve the open incident as it is due, but keep the occurrences.
@@ -164,19 +192,26 @@ class Window:
         self._latest = OrderedDict(item for item in self._latest.items() if item[0] in locations)
 
     def dump(self) -> bytes:
+        """Only a rule with `until` has its own ends in the fifth field, which `can_stop` needs."""
+        gone = self.now - self.over_ms
+        own = {k: [n, *(e for e in ends if e > gone)] for k, (n, *ends) in self._own.items()}
         fields: list[object] = [self.now, self._untimed, self._latest]
-        if self._own or self._turned is not None:
-            gone = self.now - self.over_ms
-            own = {k: [n, *(e for e in ends if e > gone)] for k, (n, *ends) in self._own.items()}
+        if self.evidence or (own and not self.has_stops):
+            both = (own, {}) if self.has_stops else ({}, own)
+            fields += [self._turned, *both, self.evidence]
+        elif own or self._turned is not None:
             fields += [self._turned, own]
-        head = codec.dump_json(fields, 4 if fields[3:] else 1)
+        head = codec.dump_json(fields, {3: 1, 5: 4, 7: 6}[len(fields)])
         return head + b"\n" + self._ends[self._expired :].tobytes()
 
     def load(self, stored: bytes) -> None:
         head, _, ends = stored.partition(b"\n")
         self.now, self._untimed, latest, *more = codec.load_json(head)
-        self._turned, own = more or (None, {})
-        self._latest, self._own = OrderedDict(latest), own if self.has_stops else {}
+        defaults: list[Any] = [None, {}, {}, []]
+        self._turned, standing, own, self.evidence = more + defaults[len(more) :]
+        self._latest = OrderedDict(latest)
+        if self._keeps_own:
+            self._own = standing if self.has_stops else standing or own
         self._ends.frombytes(ends)
         if self._threshold.over_ms is not None and self._untimed:
             self._untimed = 0
@@ -191,7 +226,8 @@ class Window:
 
     def _next_test(self) -> int:
         is_met = self.holds == (self._turned is None)
-        return min(self._turns_at(), self._oldest() + self.over_ms if is_met else FOREVER)
+        expiry = self._oldest() + self.over_ms if is_met else FOREVER
+        return min(self._turns_at(), expiry, self.next_edge())
 
     def _oldest(self) -> int:
         if self._of_locations:
@@ -209,7 +245,7 @@ class Window:
 
     def _insert(self, end: int, location: str) -> None:
         latest = self._latest
-        if self.has_stops:
+        if self._keeps_own:
             own = self._own.setdefault(location, [0])
             own[0] += self._threshold.over_ms is None
             own += [] if self._threshold.over_ms is None else [end]

@@ -19,8 +19,8 @@ class Waiting:
     those beyond a gap of that length, and must not cut their wait short.
     """
 
-    def __init__(self, dtype: np.dtype[Any], far_ms: int = FOREVER) -> None:
-        self._far_ms = far_ms
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.far_ms = FOREVER
         self._none = Rows(np.empty(0, dtype), pa.array([], pa.string()))
         self._parts: list[Rows] = []
         self._first_arrival = FOREVER
@@ -44,21 +44,21 @@ class Waiting:
         data = self.rows.data
         leaving = data["arrival"] <= wall
         if not leaving.all():
-            far = leaving & (data["skew"] > self._far_ms)
+            far = leaving & (data["skew"] > self.far_ms)
             leaving |= _earlier(self.rows, leaving & ~far, ~leaving, FOREVER)
-            leaving |= _earlier(self.rows, far, ~leaving, self._far_ms)
-        return self._take(leaving)
+            leaving |= _earlier(self.rows, far, ~leaving, self.far_ms)
+        return self.take(leaving)
 
     def take_until(self, time: int) -> Rows | None:
         """Take the rows up to an event time."""
-        return self._take(self.rows.data["time"] <= time)
+        return self.take(self.rows.data["time"] <= time)
 
     def take_crowded(self, limit: int) -> Rows | None:
         """Take all rows of the keys that have more than `limit`."""
         if self.size <= limit:
             return None
         keys, _ = self.rows.numbered("key")
-        return self._take(np.bincount(keys)[keys] > limit)
+        return self.take(np.bincount(keys)[keys] > limit)
 
     def arrival_within(self, keys: pa.Array, firsts: Numbers, lasts: Numbers) -> Numbers:
         """Return the arrival of a row that waits at each key and in its span, or else -FOREVER."""
@@ -72,7 +72,7 @@ class Waiting:
     def median_time(self) -> int:
         return int(np.partition(self.rows.data["time"], self.size // 2)[self.size // 2])
 
-    def _take(self, leaving: Marks) -> Rows | None:
+    def take(self, leaving: Marks) -> Rows | None:
         if not leaving.any():
             return None
         rows = self.rows

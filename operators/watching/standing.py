@@ -21,10 +21,11 @@ class Turns(NamedTuple):
     """For the incidents: the alarms at which occurrences begin to stand or are stopped, in order.
 
     For the output: the key and the time of each stop, with those of occurrences that never stood.
+    `origins` are the rows' indexes among the new occurrences, or -1 for a stop.
     """
 
     rows: Rows
-    are_stops: Marks
+    origins: Numbers
     keys: pa.Array
     times: Numbers
 
@@ -64,7 +65,8 @@ class StandingWatch:
         order = order_by_time(data["key"], data["time"])
         rows = Rows(data.take(order), pa.concat_arrays([keys, texts]))
         listed = np.flatnonzero((events >= 0) & changes(events))
-        return Turns(rows, order < len(stopped), keys.take(both.places[listed]), times[listed])
+        origins = np.append(np.full(len(stopped), -1), new[begun])[order]
+        return Turns(rows, origins, keys.take(both.places[listed]), times[listed])
 
 
 def _firsts(marks: Marks, numbers: Numbers, contexts: Numbers) -> Numbers:

@@ -36,16 +36,17 @@ def is_watched(rule: Rule) -> bool:
 
 
 class Watch:
-    """`names` are those of its lists in the store."""
+    """`names` are those of its lists in the store. An earlier `absence` goes on with its agenda."""
 
-    def __init__(self, rule: Rule, store: Store, now: Now) -> None:
+    def __init__(self, rule: Rule, store: Store, now: Now, absence: AbsenceWatch | None) -> None:
         self.rule, self.names = rule, list[str]()
         self._store = store
-        self.absence = self._standing = None
+        self.absence, self._standing = absence, None
         absent, state_id = rule.episode.not_followed_by, json.dumps(rule.state_id)[1:-1]
         if absent:
             self.names.append(f"deadlines/{state_id}")
-            self.absence = AbsenceWatch(rule, store, self.names[-1], Deadlines(now, absent.for_ms))
+            deadlines = Deadlines(now, absent.for_ms)
+            self.absence = absence or AbsenceWatch(rule, store, self.names[-1], deadlines)
         if rule.until:
             self.names.append(f"standing/{state_id}")
             self._standing = StandingWatch(store, self.names[-1])

@@ -87,4 +87,5 @@ def test_state_format_4_restores(start, tmp_path):
         lambda name: records(fixture / "out", name) + records(tmp_path / "out", name),
         expected,
         job.wait,
+        versions=False,
     )

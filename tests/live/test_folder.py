@@ -11,6 +11,7 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.settings import Settings
 from oncewatch.operators.records import iso
+from oncewatch.operators.revisions import revision_of
 from oncewatch.rules.model import Episode, Rule
 from tests.support.harness import Context, parted
 from tests.support.streams import START, write_jsonl
@@ -23,7 +24,7 @@ class Follower:
 
     def __init__(self, settings, state):
         self.context, self.progress = Context(state), None
-        self._function = FolderFunction(PLAN, settings, 1, None)
+        self._function = FolderFunction(revision_of(PLAN), settings, 1, None)
         self._function.open(self.context)
 
     def __call__(self, ticks=3):

@@ -42,6 +42,7 @@ SITUATIONS = {
     "wrong clocks": ({f"{OURS}skewed_clocks{{": "2x30"}, {"ClockSkew": {}}),
     "no checkpoints": ({COMPLETED: "7x30"}, {"CheckpointsFailing": {}}),
     "failed checkpoints": ({FAILED: "0+2x30"}, {"CheckpointsFailing": {}}),
+    "a refused change": ({f"{OURS}reload_failing{{": "1x30"}, {"ReloadFailing": {}}),
     "no delivery": ({FAILING: "1x30"}, {"DeliveryFailing": {}}),
     "one member": ({MEMBERS: "1x30"}, {"AlertmanagerMemberFailing": {}}),
 }

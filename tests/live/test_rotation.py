@@ -17,6 +17,7 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.settings import Settings
 from oncewatch.operators.records import iso
+from oncewatch.operators.revisions import revision_of
 from oncewatch.rules.model import Episode, Rule
 from tests.support.harness import Context, parted
 from tests.support.streams import START
@@ -67,7 +68,7 @@ class Job:
     def restore(self):
         self._state = deepcopy(self._saved[0])
         del self.times[self._saved[1] :]
-        self._function = FolderFunction(PLAN, self._settings, 1, None)
+        self._function = FolderFunction(revision_of(PLAN), self._settings, 1, None)
         self._function.open(Context(self._state))
 
 

@@ -16,6 +16,7 @@ from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import MAX_PENDING
+from oncewatch.operators.revisions import passed_on, revision_of
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Sender, Shipment
 from oncewatch.operators.stage import Subtask
@@ -26,6 +27,7 @@ from oncewatch.operators.timing.topic import TopicTime
 from tests.simulator.schedule import RULES
 
 PLAN = Plan(RULES, None)
+REVISION = revision_of(PLAN)
 LOCATOR = PLAN.locator()
 _GROUPS = {subtasks: KeyGroups(6, subtasks) for subtasks in (1, 2, 3)}
 
@@ -67,11 +69,13 @@ class Job:
             for stores in self._stores
         )
         self._stages = [
-            [CountStage(subtask, RULES, None, MAX_PENDING, Timing(delay)) for subtask in counting],
-            [IncidentStage(subtask, RULES, None, Timing(delay)) for subtask in judging],
+            [CountStage(subtask, Plan(), MAX_PENDING, Timing(delay)) for subtask in counting],
+            [IncidentStage(subtask, Plan(), Timing(delay)) for subtask in judging],
         ]
         for stage in (*self._stages[0], *self._stages[1]):
             stage.restore(wall)
+        for subtask in range(parallelism):
+            self._send(passed_on(REVISION, Sender("alarms", subtask, parallelism)), wall)
 
     def read(self, subtask, wall, records, positions, ends, total):
         """Take one block. `records` are (offset, timestamp, alarm). No answer gave no `ends`."""
@@ -118,5 +122,5 @@ class Job:
                         self.output += [(wall, "frequencies", json.loads(x)) for x in result.lines]
                     elif isinstance(result, Incidents):
                         self.output += [(wall, "incidents", record) for record in result.records]
-                    else:
+                    elif isinstance(result, list):
                         self.output += [(wall, "rejects", reject._asdict()) for reject in result]

@@ -17,7 +17,7 @@ class CountingStore(MemoryStore):
     def names(self):
         """The kind of each entry, but for the key groups' lists of rules."""
         names = (name.split("/")[0] for name, values in self.states.items() for _ in values)
-        return sorted(name for name in names if name != "rules")
+        return sorted(name for name in names if name not in ("rules", "lives"))
 
     def value(self, name):
         self.accesses[f"{name.split('/')[0]}.read"] += 1
@@ -96,8 +96,8 @@ def parted(elements):
     """Return a source's shipments, and its rejects."""
     shipments, rejects = [], []
     for element in elements:
-        if type(element) is tuple:
-            rejects += map(json.loads, element[1].split("\n"))
-        else:
+        if type(element) is not tuple:
             shipments.append(element[1])
+        elif isinstance(element[1], str):
+            rejects += map(json.loads, element[1].split("\n"))
     return shipments, rejects

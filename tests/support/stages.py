@@ -9,15 +9,17 @@ import pyarrow as pa
 from oncewatch.operators.count_stage import CountStage
 from oncewatch.operators.events import Origin, digest
 from oncewatch.operators.frequencies import Stops, Updates
-from oncewatch.operators.incident_stage import Incidents, IncidentStage
+from oncewatch.operators.incident_stage import Incidents, IncidentStage, Views
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import milliseconds
+from oncewatch.operators.revisions import revision_of
 from oncewatch.operators.rows import ALARM, Clock, Rows, Source
 from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.stage import Subtask
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.rules.model import Rule, Threshold
+from oncewatch.rules.rulebook import Rulebook
 from tests.support.harness import CountingStore
 
 WALL, HOUR = 1_790_000_000_000, 3_600_000
@@ -38,17 +40,25 @@ def rows(events, wall=WALL, cell="x", skew=0, clock=Clock.HISTORY):
 class Stages:
     """Both stages of a live job, on the stores of an `earlier` one."""
 
-    def __init__(self, rules, delay=0, inventory=None, earlier=None, live=True, most=10**6):
+    def __init__(
+        self, rules, delay=0, inventory=None, earlier=None, live=True, most=10**6, maintenance=None
+    ):
         self.stores = earlier.stores if earlier else (CountingStore(), CountingStore())
         counting, judging = (Subtask(store, KeyGroups(4, 1)) for store in self.stores)
         timing = Timing(delay) if live else None
-        self.count = CountStage(counting, rules, inventory, most, timing)
-        self.judge = IncidentStage(judging, rules, inventory, timing)
+        book = Rulebook(rules, inventory, maintenance)
+        self.count = CountStage(counting, Rulebook() if live else book, most, timing)
+        self.judge = IncidentStage(judging, Rulebook() if live else book, timing)
         self.wall = earlier.wall if earlier else WALL
         self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
-        self.stops = []
+        self.stops, self.views = [], []
         for each in (self.count, self.judge) if live else ():
             each.restore(self.wall)
+        if live:
+            self.revise(rules, inventory, maintenance)
+
+    def revise(self, *book):
+        self.send(Shipment(revision=revision_of(Rulebook(*book))))
 
     def send(self, shipment):
         for result in self.count.receive(shipment):
@@ -62,6 +72,7 @@ class Stages:
             else:
                 for judged in self.judge.receive(result):
                     self.incidents += judged.records if isinstance(judged, Incidents) else ()
+                    self.views += judged.views if isinstance(judged, Views) else ()
 
     def read(self, events, **how):
         self.send(Shipment(rows=rows(events, self.wall, **how)))

@@ -55,11 +55,19 @@ def write_jsonl(path, events):
     return draft.replace(path)
 
 
-def settles(read, expected, wait):
+def settles(read, expected, wait, versions=True):
     """Wait until as much is committed as expected, then compare.
 
     A replay's time stops with its input, so what a live job resolves after that is passed over.
+    Output from before format 6 has no `versions`.
     """
+
+    def plain(records):
+        return canonical(
+            {k: v for k, v in r.items() if versions or k != "rule_version"} for r in records
+        )
+
+    expected = {name: plain(map(json.loads, lines)) for name, lines in expected.items()}
     incidents = list(map(json.loads, expected.get("incidents", ())))
     still_open = {r["id"] for r in incidents} - {
         r["id"] for r in incidents if r["status"] != "opened"
@@ -67,7 +75,7 @@ def settles(read, expected, wait):
 
     def found(name):
         ran_on = [(incident, "resolved") for incident in still_open]
-        return canonical(r for r in read(name) if (r.get("id"), r.get("status")) not in ran_on)
+        return plain(r for r in read(name) if (r.get("id"), r.get("status")) not in ran_on)
 
     wait(lambda: all(len(found(name)) >= len(records) for name, records in expected.items()))
     assert {name: found(name) for name in expected} == expected

@@ -44,7 +44,7 @@ def saved(reading, tmp_path):
         (folder := tmp_path / "out" / name).mkdir(parents=True)
         (folder / "part-0.jsonl").write_text("".join(json.dumps(r) + "\n" for r in found))
         (folder / ".part-1.jsonl.inprogress").write_text('{"half": ')
-    write_legend(tmp_path / "out", reading.plan.rules, reading.plan.inventory)
+    write_legend(tmp_path / "out", reading.plan)
     return tmp_path / "out"
 
 

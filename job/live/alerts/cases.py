@@ -16,6 +16,8 @@ WATCHDOG_VALID_MS = 60_000
 PEER_WAIT_MS = 15_000
 """Each member of a cluster waits this long for the one before it to notify."""
 
+_CURRENT = ("value", "total", "condition", "locations", "annotations")
+
 
 @dataclass
 class Case:
@@ -37,7 +39,16 @@ class Case:
     told: list[str] = field(default_factory=list)
     """The members that have taken its end."""
 
-    def step(self, members: Sequence[Outbox], wall: int) -> int | None:
+    def hear(self, view: Incident) -> None:
+        """Take the incident as it stands now, but for what would give its alert other labels."""
+        if view["status"] == "resolved":
+            self.resolved = True
+        else:
+            self.opened = self.opened | {name: view[name] for name in _CURRENT}
+
+    def step(
+        self, members: Sequence[Outbox], wall: int, page: str | None = None, has_news: bool = False
+    ) -> int | None:
         """Send what is due. Returns when to come back, or None when all is done."""
         firing = f"{self.opened['id']} firing"
         self.starts_at = self.starts_at or wall
@@ -49,11 +60,11 @@ class Case:
         if self.ends_at is not None and self.ends_at <= wall:
             for member in members:
                 member.withdraw(firing)
-            return self._end(members, self.starts_at, self.ends_at, wall)
-        if wall < self.resend_at:
+            return self._end(members, self.starts_at, self.ends_at, wall, page)
+        if wall < self.resend_at and not has_news:
             return self.resend_at
         for member in members:
-            member.offer(firing, incident_alert(self.opened, self.starts_at, wall + VALID_MS))
+            member.offer(firing, incident_alert(self.opened, self.starts_at, wall + VALID_MS, page))
         return wall + RETRY_MS
 
     def _note(self, member: Outbox, hold_ms: int, wall: int) -> None:
@@ -63,15 +74,17 @@ class Case:
         self.fired_at, self.has_paged = self.fired_at or wall, self.has_paged or wall >= due
         self.resend_at = wall + RESEND_MS if self.has_paged else min(due, wall + RESEND_MS)
 
-    def _end(self, members: Sequence[Outbox], start: int, end: int, wall: int) -> int | None:
+    def _end(
+        self, members: Sequence[Outbox], start: int, end: int, wall: int, page: str | None
+    ) -> int | None:
         ending, has_lapsed = f"{self.opened['id']} resolved", wall > end + VALID_MS
         self.told += [member.name for member in members if member.was_accepted(ending)]
         untold = [member for member in members if member.name not in self.told]
-        for member in untold:
-            if has_lapsed:
+        for member in members:
+            if has_lapsed or member not in untold:
                 member.withdraw(ending)
             else:
-                member.offer(ending, incident_alert(self.opened, start, end))
+                member.offer(ending, incident_alert(self.opened, start, end, page))
         return wall + RETRY_MS if untold and not has_lapsed else None
 
 

@@ -11,8 +11,13 @@ Alert = dict[str, Any]
 _UNFIT = re.compile(r"[^A-Za-z0-9_]|^(?=[0-9])")
 
 
-def incident_alert(incident: Incident, starts_at: int, ends_at: int) -> Alert:
-    """Labels are an alert's identity, so what can change goes in annotations."""
+def incident_alert(
+    incident: Incident, starts_at: int, ends_at: int, page: str | None = None
+) -> Alert:
+    """Labels are an alert's identity, so what can change goes in annotations.
+
+    A rule's own label or annotation replaces a usual one of that name.
+    """
     labels = {
         "alertname": incident["rule"],
         "severity": incident["severity"],
@@ -20,6 +25,7 @@ def incident_alert(incident: Incident, starts_at: int, ends_at: int) -> Alert:
     }
     for column, value in incident["group"].items():
         labels[_label_name(column, labels)] = value
+    labels |= {name: text for name, text in incident.get("labels", {}).items() if text}
     where = ", ".join(incident["group"].values()) or "the whole stream"
     value = f"{incident['value']}" + (f" of {incident['total']}" if incident["total"] else "")
     annotations = {
@@ -28,7 +34,8 @@ def incident_alert(incident: Incident, starts_at: int, ends_at: int) -> Alert:
         "value": value,
         "locations": to_json(incident["locations"]),
     }
-    return _alert(labels, annotations, starts_at, ends_at)
+    alert = _alert(labels, annotations | incident.get("annotations", {}), starts_at, ends_at)
+    return alert | ({"generatorURL": f"{page}/#{incident['id']}"} if page else {})
 
 
 def watchdog_alert(job: str, starts_at: int, ends_at: int) -> Alert:

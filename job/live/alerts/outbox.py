@@ -38,17 +38,17 @@ class Outbox:
         self._waiting: dict[str, Alert] = {}
         self._accepted: set[str] = set()
         self._closed = False
-        self._fault = self._logged = ""
+        self.fault = self._logged = ""
         self._config = ""
         threading.Thread(target=self._work, name="alertmanager", daemon=True).start()
 
     @property
     def is_failing(self) -> bool:
-        return bool(self._fault and self._waiting)
+        return bool(self.fault and self._waiting)
 
     def report(self) -> None:
         """Log a change for the worse or the better. The posting thread cannot call into Java."""
-        if (fault := self._fault) != self._logged:
+        if (fault := self.fault) != self._logged:
             self._logged = fault
             news = f"takes no alerts ({fault}); trying on" if fault else "takes alerts again"
             self._log(f"Alertmanager at {self.name} {news}")
@@ -81,14 +81,17 @@ class Outbox:
                 if self._closed:
                     return
                 batch = dict(islice(self._waiting.items(), _BATCH))
-            self._fault = self._post(list(batch.values()))
-            if self._fault:
+            self.fault = self._post(list(batch.values()))
+            if self.fault:
                 time.sleep(_RETRY_S)
                 continue
             self._read_status()
             with self._changed:
                 for ticket in batch.keys() & self._waiting.keys():
-                    del self._waiting[ticket]
+                    if self._waiting[ticket] is batch[ticket]:
+                        del self._waiting[ticket]
+                    else:  # A newer one takes its turn behind the others.
+                        self._waiting[ticket] = self._waiting.pop(ticket)
                     self._accepted.add(ticket)
 
     def _post(self, alerts: list[Alert]) -> str:

@@ -15,6 +15,7 @@ from oncewatch.job.live.files.follower import Follower
 from oncewatch.job.live.files.listing import Listing
 from oncewatch.job.live.files.marks import Marks
 from oncewatch.job.live.sending import Sending
+from oncewatch.job.live.source import LiveSource
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader, Piece
@@ -23,53 +24,44 @@ from oncewatch.operators import codec
 from oncewatch.operators.flink.outputs import BYTES
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import Reject
-from oncewatch.operators.shipments import Progress
+from oncewatch.operators.shipments import Progress, Revision
 from oncewatch.operators.timing.clocks import FolderClocks
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.topic import Stamps
 
 
-class FolderFunction(KeyedProcessFunction):  # type: ignore[misc]
-    """Runs once, under a single key. An element is a tick, or the id of the next checkpoint.
+class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
+    """Runs once, under a single key. Its input is ticks.
 
     All waiting files are read before any of their alarms is counted, so their order does not
     matter.
     """
 
-    def __init__(self, plan: Plan, settings: Settings, receivers: int, lock: str | None) -> None:
-        self._plan = plan
+    def __init__(
+        self, first: Revision | None, settings: Settings, receivers: int, lock: str | None
+    ) -> None:
+        super().__init__(first, lock)
         self._options = settings.reading
         self._timing = Timing(settings.max_delay)
         self._receivers = receivers
-        self._lock = lock
         inputs = [str(Path(path).absolute()) for path in settings.paths]
         self._listing = Listing(inputs, own_files(settings), self._timing)
 
-    def open(self, runtime_context: RuntimeContext) -> None:
-        files = MapStateDescriptor("files", Types.STRING(), BYTES)
-        self._files = runtime_context.get_map_state(files)
-        self._order = runtime_context.get_state(ValueStateDescriptor("date-order", BYTES))
-        self._follower: Follower | None = None
+    def _open(self, context: RuntimeContext) -> Sending:
+        self._files = context.get_map_state(MapStateDescriptor("files", Types.STRING(), BYTES))
+        self._order = context.get_state(ValueStateDescriptor("date-order", BYTES))
         self._said: set[str] = set()
-        self._locator = self._plan.locator()
-        self._decoder = Decoder(self._locator)
         self._clocks = FolderClocks(self._timing)
         self._through = self._offset = -FOREVER
-        self._sending = Sending(
-            runtime_context, "folder", self._plan, self._timing, self._receivers
-        )
-        self._sending.hold(self._lock)
+        return Sending(context, "folder", self._timing, self._receivers)
 
-    def close(self) -> None:
-        if hasattr(self, "_sending"):
-            self._sending.close()
+    def _adopt(self, plan: Plan) -> None:
+        """A new follower goes on from the stored marks, with the columns that are needed now."""
+        self._follower: Follower | None = None
+        self._locator = plan.locator()
+        self._decoder = Decoder(self._locator)
 
-    def process_element(
-        self, value: int | None, ctx: KeyedProcessFunction.Context
-    ) -> Iterator[Any]:
-        if value is not None:
-            yield from self._sending.checkpoint(value)
-            return
+    def _read(self, value: None) -> Iterator[Any]:
         listing, wall = self._listing, self._wall()
         self._follower = follower = self._follower or Follower(
             listing, Marks(self._files), self._reader_of, self._options.reads_lines

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from oncewatch.job.live.state.locks import JOB_LOCK, in_use
-from oncewatch.job.live.state.manifest import Manifest
+from oncewatch.job.live.state.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
 from oncewatch.job.live.state.snapshots import METADATA, Snapshot, find_snapshots
 from oncewatch.job.runtime.filesystems import Url
 from oncewatch.job.terminal import warn
@@ -35,10 +35,10 @@ class StateFolder:
 
     def __init__(self, root: Url, options: Mapping[str, str]) -> None:
         self.root = root
-        self.completed = root / "last-checkpoint"
+        self.completed = root / LAST_CHECKPOINT
         self.job_lock = str(root / JOB_LOCK) if root.local else None
-        stored = (root / "manifest.json").read()
-        self.manifest = None if stored is None else Manifest.load(stored, root / "manifest.json")
+        stored = (root / MANIFEST).read()
+        self.manifest = None if stored is None else Manifest.load(stored, root / MANIFEST)
         self._before = before = self.manifest or Manifest()
         self._own = before.own if before.root == root.url else f"oncewatch-{secrets.token_hex(6)}"
         self._given = {
@@ -64,7 +64,7 @@ class StateFolder:
             ],
             resumed_from=snapshot.folder.url if snapshot and not self.owns(snapshot) else "",
         )
-        (self.root / "manifest.json").write(manifest.dump())
+        (self.root / MANIFEST).write(manifest.dump())
 
     def refuse_if_written(self, interval_ms: int) -> None:
         """A remote folder has no locks, but a running job keeps completing checkpoints."""

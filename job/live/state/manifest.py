@@ -1,13 +1,17 @@
 """What a state folder says of the job that last ran on it."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 
 from oncewatch.job.settings import Settings, Topic
 from oncewatch.operators.codec import FORMAT
+from oncewatch.rules.changes import Outline
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
+
+MANIFEST = "manifest.json"
+LAST_CHECKPOINT = "last-checkpoint"
 
 
 @dataclass
@@ -55,14 +59,6 @@ class Manifest:
         """A source or a sink has state of its own, which Flink will not drop."""
         return set(self.inputs) <= set(new.inputs) and self.output == new.output
 
-    def rule_changes(self, new: "Manifest") -> Iterator[str]:
-        for name, state_id in new.rules.items():
-            if name not in self.rules:
-                yield f"rule {name!r} is new, and counts from here on"
-            elif state_id != self.rules[name]:
-                yield (
-                    f"rule {name!r} matches differently now: it starts afresh, "
-                    "and its open incidents are resolved"
-                )
-        for name in (name for name in self.rules if name not in new.rules):
-            yield f"rule {name!r} is gone: its open incidents are resolved"
+    @property
+    def outlines(self) -> list[Outline]:
+        return [{"name": name, "matching": state_id} for name, state_id in self.rules.items()]

@@ -8,43 +8,40 @@ import pyarrow as pa
 from pyflink.datastream import ProcessFunction, RuntimeContext
 
 from oncewatch.job.live.sending import Sending
+from oncewatch.job.live.source import LiveSource
 from oncewatch.job.live.topics.blocks import Messages
 from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.files import Piece
 from oncewatch.job.settings import Settings
+from oncewatch.operators.shipments import Revision
 from oncewatch.operators.timing.limits import Timing
 from oncewatch.operators.timing.topic import Stamps, TopicTime
 
 
-class DecodeFunction(ProcessFunction):  # type: ignore[misc]
-    """An element is a block, or the id of a checkpoint whose barrier comes next."""
+class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
+    """Its input is blocks."""
 
-    def __init__(self, topic: str, plan: Plan, settings: Settings, lock: str | None) -> None:
+    def __init__(
+        self, topic: str, first: Revision | None, settings: Settings, lock: str | None
+    ) -> None:
+        super().__init__(first, lock)
         self._topic = topic
-        self._plan = plan
         self._options = settings.reading
         self._time_from = settings.time_from
         self._timing = Timing(settings.max_delay)
-        self._lock = lock
 
-    def open(self, runtime_context: RuntimeContext) -> None:
-        self._decoder = MessageDecoder(self._topic, self._plan, self._options, self._time_from)
+    def _open(self, context: RuntimeContext) -> Sending:
         self._time = TopicTime(self._topic, self._timing)
-        self._sending = Sending(runtime_context, self._topic, self._plan, self._timing)
-        self._sending.hold(self._lock)
         # pyarrow's first use imports more modules, which should not delay the first alarm.
         pa.array([""]).to_numpy(zero_copy_only=False)
+        return Sending(context, self._topic, self._timing)
 
-    def close(self) -> None:
-        if hasattr(self, "_sending"):
-            self._sending.close()
+    def _adopt(self, plan: Plan) -> None:
+        self._decoder = MessageDecoder(self._topic, plan, self._options, self._time_from)
 
-    def process_element(self, value: bytes | int, ctx: ProcessFunction.Context) -> Iterator[Any]:
+    def _read(self, value: bytes) -> Iterator[Any]:
         sending, coverage = self._sending, self._time.coverage
-        if isinstance(value, int):
-            yield from sending.checkpoint(value)
-            return
         messages = Messages.load(value)
         messages.tell(coverage, self._topic)
         yield from sending.notices(list(messages.notices(self._topic)))

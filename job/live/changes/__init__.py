@@ -1,0 +1,1 @@
+"""Taking up a changed rule file, inventory or maintenance table while the job runs."""

@@ -1,0 +1,97 @@
+"""Telling when a watched file has changed, and whether its writer has finished."""
+
+import hashlib
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from oncewatch.job.reading.formats.opening import is_packed_file
+from oncewatch.rules.errors import UsageError
+
+_SETTLED_MS = 1500
+_DOUBTED_MS = 5000
+
+
+def digest_of(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+class WatchedFile:
+    """`accepted` is the digest of the content that the job goes by.
+
+    The path is followed anew at each look, since a link may come to lead elsewhere.
+    """
+
+    def __init__(self, path: Path, accepted: str) -> None:
+        self.path = path
+        self.accepted = accepted
+        self.digest = self._fault = ""
+        self._content = self._accepted_content = b""
+        self._stamp: object = None
+        self._settles_at = 0
+
+    def look(self, wall: int) -> bool:
+        """Return whether it has been at rest for long enough, or else is as it was accepted."""
+        stamp = self._stamp_now()
+        if stamp != self._stamp or self._fault:
+            before, is_new = (self.digest, self._fault), stamp != self._stamp
+            self._stamp = stamp
+            self._read()
+            if is_new or before != (self.digest, self._fault):
+                self._settles_at = wall + (_DOUBTED_MS if self._looks_cut() else _SETTLED_MS)
+        if self.digest == self.accepted:
+            self._accepted_content = self._content
+        return self.digest == self.accepted or wall >= self._settles_at
+
+    @property
+    def has_moved_on(self) -> bool:
+        """Whether it has changed since the last look."""
+        return self._stamp_now() != self._stamp
+
+    def check_whole(self) -> None:
+        """A table that is cut off between two rows is valid, so this goes by other signs."""
+        if self._fault:
+            raise UsageError(f"cannot read {self.path}: {self._fault}")
+        if not self._content.strip():
+            raise UsageError(f"{self.path} is empty")
+        if _is_open_for_writing(self.path):
+            raise UsageError(f"{self.path} is still open for writing")
+        last = self._last_line()
+        lines = self._accepted_content.splitlines() if last else []
+        if last not in lines and any(line.startswith(last) for line in lines):
+            raise UsageError(f"{self.path} ends in the middle of a line that it had before")
+
+    def _read(self) -> None:
+        try:
+            self._content, self._fault = self.path.read_bytes(), ""
+        except OSError as error:
+            self._content, self._fault = b"", error.strerror or "it cannot be opened"
+        self.digest = digest_of(self._content)
+
+    def _stamp_now(self) -> object:
+        with suppress(OSError):
+            status = self.path.stat()
+            return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return "missing"
+
+    def _looks_cut(self) -> bool:
+        return bool(self._last_line()) or len(self._content) < len(self._accepted_content)
+
+    def _last_line(self) -> bytes:
+        """Return it if it has no line end."""
+        content = self._content
+        is_whole = is_packed_file(content[:262]) or content.endswith((b"\r", b"\0", b"]", b"}"))
+        return b"" if is_whole else content.rpartition(b"\n")[2]
+
+
+def _is_open_for_writing(path: Path) -> bool:
+    """Linux shows this for the processes of the job's own user and machine."""
+    target = str(path.resolve())
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError), os.scandir(folder / "fd") as links:
+            for link in links:
+                with suppress(OSError):
+                    # A link has the write permission if its descriptor has.
+                    if str(Path(link).readlink()) == target and Path(link).lstat().st_mode & 0o200:
+                        return True
+    return False

@@ -1,0 +1,152 @@
+"""Deciding which of the changed files to take up, and saying what became of each."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
+from itertools import combinations
+from pathlib import Path
+
+from oncewatch.job.live.changes.files import WatchedFile, digest_of
+from oncewatch.job.live.fit import check_fit
+from oncewatch.job.plan import Plan, check_maps
+from oncewatch.job.reading.inventory import load_inventory
+from oncewatch.job.reading.maintenance import check_maintenance, load_maintenance
+from oncewatch.job.settings import Settings
+from oncewatch.rules.changes import UNCHANGED, effects, outline_of
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.inventory import check_inventory
+from oncewatch.rules.loader import load_rules
+
+_RETRY_MS = 3000
+_WAITED_MS = 5000
+_QUOTED_CHARS = 2000
+
+
+def watched_paths(settings: Settings) -> dict[str, Path]:
+    """Return the files by their settings' names. A pack cannot change."""
+    rules = Path(settings.rules) if Path(settings.rules).is_file() else None
+    paths = {"rules": rules, "inventory": settings.inventory, "maintenance": settings.maintenance}
+    return {name: path.absolute() for name, path in paths.items() if path}
+
+
+def digests_of(paths: Mapping[str, Path]) -> dict[str, str]:
+    """One that cannot be read is reported as it is loaded."""
+    digests = dict.fromkeys(paths, "")
+    for name, path in paths.items():
+        with suppress(OSError):
+            digests[name] = digest_of(path.read_bytes())
+    return digests
+
+
+class Watcher:
+    """`plan` was made from the `paths` when they had the `digests`. Time is an argument.
+
+    Files that change together are tried together, and then without those that are at fault.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        paths: Mapping[str, Path],
+        plan: Plan,
+        digests: Mapping[str, str],
+        log: Callable[[str], None],
+    ) -> None:
+        self.plan = plan
+        self.refused: dict[str, str] = {}
+        """By a file's name, why the job does not go by it."""
+        self._settings = settings
+        self._files = {name: WatchedFile(path, digests[name]) for name, path in paths.items()}
+        self._log = log
+        self._tried: object = None
+        self._retry_at = 0
+        self._pending_since: int | None = None
+
+    @property
+    def digests(self) -> dict[str, str]:
+        return {name: file.accepted for name, file in self._files.items()}
+
+    def look(self, wall: int) -> bool:
+        """Return whether there is a new plan."""
+        settled = {name: file.look(wall) for name, file in self._files.items()}
+        changed = [name for name, file in self._files.items() if file.digest != file.accepted]
+        ready = [name for name in changed if settled[name]]
+        self._pending_since = (self._pending_since or wall) if ready != changed else None
+        if self._pending_since and wall - self._pending_since < _WAITED_MS:
+            return False
+        faults = {name: f"{self._files[name].path} keeps changing" for name in changed}
+        signs = [(name in ready, file.digest) for name, file in self._files.items()]
+        if not ready or (signs == self._tried and wall < self._retry_at):
+            self._report({name: self.refused.get(name, fault) for name, fault in faults.items()})
+            return False
+        before, whole = self.plan, []
+        for name in ready:
+            try:
+                self._files[name].check_whole()
+                whole.append(name)
+            except UsageError as error:
+                faults[name] = str(error)
+        # Only what is wrong with the writing of a file can pass while its content stays.
+        self._tried, self._retry_at = signs, wall + _RETRY_MS if whole != ready else 1 << 62
+        self._try(whole, faults)
+        self._report(faults)
+        return self.plan is not before
+
+    def _try(self, names: list[str], faults: dict[str, str]) -> None:
+        for some in _subsets(names):
+            try:
+                plan = self._load(some)
+            except Exception as error:  # No file may put the job in a restart loop.
+                cause = str(error) if isinstance(error, UsageError) else repr(error)
+                faults |= dict.fromkeys(some, cause[:_QUOTED_CHARS])
+                continue
+            if not any(self._files[name].has_moved_on for name in some):
+                self._accept(plan, some)
+            self._tried = None
+            for name in some:
+                del faults[name]
+            return
+
+    def _load(self, names: Collection[str]) -> Plan:
+        old, files, options = self.plan, self._files, self._settings.reading
+        rules = load_rules(files["rules"].path) if "rules" in names else old.rules
+        inventory, maintenance = old.inventory, old.maintenance
+        if "inventory" in names:
+            inventory = load_inventory(files["inventory"].path, rules, options, check=False)
+        check_inventory(rules, inventory)
+        # Which of its columns are locations depends on the other two.
+        if (own := files.get("maintenance")) and (
+            "maintenance" in names or own.digest == own.accepted
+        ):
+            maintenance = load_maintenance(own.path, rules, inventory, options)
+            if own.has_moved_on:
+                raise UsageError(f"{own.path} keeps changing")
+        elif maintenance:
+            check_maintenance(maintenance.rows, rules)
+        check_maps(self._settings, plan := Plan(rules, inventory, maintenance))
+        if rules is not old.rules or inventory is not old.inventory:
+            check_fit(self._settings, plan, old)
+        return plan
+
+    def _accept(self, plan: Plan, names: Collection[str]) -> None:
+        for name in names:
+            file = self._files[name]
+            file.accepted = file.digest
+            self._log(f"reloaded {file.path}")
+        for effect in effects(list(map(outline_of, self.plan.rules)), plan.rules):
+            if effect.change != UNCHANGED:
+                self._log(str(effect))
+        for warning in plan.warnings():
+            self._log(warning)
+        self.plan = plan
+
+    def _report(self, faults: dict[str, str]) -> None:
+        for name, fault in faults.items():
+            if fault != self.refused.get(name):
+                for line in fault.splitlines():
+                    self._log(f"not reloaded, so the job goes on with the {name} it had: {line}")
+        self.refused = faults
+
+
+def _subsets(names: list[str]) -> Iterator[tuple[str, ...]]:
+    for size in range(len(names), 0, -1):
+        yield from combinations(names, size)

@@ -1,0 +1,61 @@
+"""What the operators that read a topic or a folder have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, cast
+
+from pyflink.datastream import RuntimeContext
+
+from oncewatch.job.live.sending import Sending
+from oncewatch.job.plan import Plan
+from oncewatch.operators.revisions import book_of
+from oncewatch.operators.shipments import Revision
+
+
+class LiveSource(ABC):
+    """An element is a revision, the id of a checkpoint whose barrier comes next, or input.
+
+    A job that watches its files has no `first` revision. Its input then waits for the watcher's,
+    which comes before any checkpoint, since after a failure only the watcher knows the rules.
+    """
+
+    _sending: Sending
+
+    def __init__(self, first: Revision | None, lock: str | None) -> None:
+        self._first = first
+        self._lock = lock
+        self._early: list[Any] | None = []
+
+    @abstractmethod
+    def _open(self, context: RuntimeContext) -> Sending: ...
+
+    @abstractmethod
+    def _adopt(self, plan: Plan) -> None: ...
+
+    @abstractmethod
+    def _read(self, value: Any) -> Iterator[Any]: ...
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        self._sending = self._open(runtime_context)
+        self._sending.hold(self._lock)
+
+    def close(self) -> None:
+        if hasattr(self, "_sending"):
+            self._sending.close()
+
+    def process_element(self, value: Any, ctx: Any) -> Iterator[Any]:
+        if self._first:
+            first, self._first = self._first, None
+            yield from self.process_element(first, ctx)
+        if isinstance(value, Revision):
+            self._adopt(plan := cast(Plan, book_of(value)))
+            yield from self._sending.revision(value, plan)
+            early, self._early = self._early or [], None
+            for element in early:
+                yield from self.process_element(element, ctx)
+        elif self._early is not None:
+            self._early.append(value)
+        elif isinstance(value, int):
+            yield from self._sending.checkpoint(value)
+        else:
+            yield from self._read(value)

@@ -1,0 +1,80 @@
+"""Reading a table that goes with the alarms, whole and through the same containers."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from oncewatch.job.reading.formats.cells import trimmed
+from oncewatch.job.reading.formats.headers import IsKnown
+from oncewatch.job.reading.formats.opening import open_tables
+from oncewatch.job.reading.formats.sources import Source
+from oncewatch.job.reading.formats.table import Table
+from oncewatch.job.reading.options import ReadOptions
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.inventory import Lines
+from oncewatch.rules.names import fold, quoted
+
+
+class SideTable(NamedTuple):
+    """`names` are the `columns` folded, and as the rules call them. `notes` are the sources of
+    the lines of one cell, which were passed over."""
+
+    columns: list[str]
+    names: list[str]
+    values: list[pa.Array]
+    lines: Lines
+    notes: list[str]
+
+
+def read_side_table(
+    path: Path, what: str, options: ReadOptions, is_known: Callable[[str], bool]
+) -> SideTable:
+    """`what` names it in errors. A file that holds no table gives one without columns."""
+    # A column may carry the name that the alarms give it.
+    renamed = {fold(column): name for name, column in options.maps.items()}
+    with _opened(path, what, options, lambda n: is_known(n) or fold(n) in renamed) as table:
+        return _whole(table, what, renamed) if table else SideTable([], [], [], Lines("", ()), [])
+
+
+def _whole(table: Table, what: str, renamed: dict[str, str]) -> SideTable:
+    table.find_more_columns()
+    parts = [[pa.array([], pa.string()) for _ in table.columns]]
+    positions, notes = [np.empty(0, np.int64)], []
+    for block in table.blocks(table.columns) if table.columns else ():
+        # A footer or a note is one cell. Anything wider may be a row that is needed.
+        for reject in block.rejects:
+            if reject.reason != "bad-record" or not reject.detail.endswith("found 1"):
+                raise UsageError(f"cannot read the {what} at {reject.source}: {reject.detail}")
+            notes.append(reject.source)
+        if len(block.positions):
+            parts.append([trimmed(block.columns[name]) for name in table.columns])
+            positions.append(block.positions)
+    own = [fold(column) for column in table.columns]
+    names = [renamed[c] if c in renamed and renamed[c] not in own else c for c in own]
+    values = [pa.concat_arrays(list(column)) for column in zip(*parts, strict=True)]
+    lines: Any = np.concatenate(positions)
+    if len(lines) and (np.diff(lines) == 1).all():
+        lines = range(lines[0], lines[-1] + 1)
+    return SideTable(table.columns, names, values, Lines(f"{table.origin.name}:", lines), notes)
+
+
+@contextmanager
+def _opened(
+    path: Path, what: str, options: ReadOptions, is_known: IsKnown
+) -> Iterator[Table | None]:
+    """`--encoding` and `--sheet` are about the alarms, and apply here only if nothing else does."""
+    try:
+        table = next(tables := open_tables(Source.of(path), ReadOptions(), is_known), None)
+    except UsageError:
+        if not (options.encoding or options.sheet):
+            raise
+        own = ReadOptions(encoding=options.encoding, sheet=options.sheet)
+        table = next(tables := open_tables(Source.of(path), own, is_known), None)
+    yield table
+    if table and (other := next(tables, None)):
+        names = quoted([table.origin.name, other.origin.name])
+        raise UsageError(f"the {what} must be one table, but there are {names}")

@@ -1,0 +1,1 @@
+"""What a live job is doing: its own account, the `status` command and the live page."""

@@ -1,0 +1,72 @@
+"""The operator that writes the job's status into its state folder."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from pyflink.common import Types
+from pyflink.datastream import KeyedProcessFunction, RuntimeContext
+from pyflink.datastream.state import MapStateDescriptor
+
+from oncewatch.job.status.board import Board
+from oncewatch.job.status.files import INCIDENTS, JOB, VERSION
+from oncewatch.operators.flink.outputs import BYTES, Bulletin, job_id, new_glue
+
+_BYTES_PER_MS = 5000
+
+
+class StatusFunction(KeyedProcessFunction):  # type: ignore[misc]
+    """Runs once, under a single key. A timer drives it, so it also speaks for a job that is stuck.
+
+    `folder` is a URL. Without one it only keeps its state.
+    """
+
+    def __init__(self, folder: str | None, checkpoint_interval_ms: int) -> None:
+        self._folder = folder
+        every_ms = 1000 if folder and folder.startswith("file:") else 5000
+        self._every_ms = every_ms
+        self._facts: dict[str, Any] = {"version": VERSION, "every_ms": every_ms}
+        self._facts["checkpoint_interval_ms"] = checkpoint_interval_ms
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        entries = MapStateDescriptor("board", Types.STRING(), BYTES)
+        self._entries = runtime_context.get_map_state(entries)
+        self._publisher = new_glue(runtime_context, "Publisher")
+        self._facts["job"] = job_id(runtime_context)
+        self._board: Board | None = None
+        self._timer = self._listed_until = 0
+        self._account: dict[str, Any] | None = None
+
+    def close(self) -> None:
+        if hasattr(self, "_account"):
+            if self._account:
+                self._publish(JOB, json.dumps(self._account | {"has_ended": True}))
+            self._publisher.close()
+
+    def process_element(self, value: Bulletin, ctx: Any) -> Iterator[Any]:
+        wall = ctx.timer_service().current_processing_time()
+        if self._board is None:
+            self._board, self._facts["started"] = Board(self._entries), wall
+            self._wake(ctx, wall + 500)
+        getattr(self._board, value.kind)(wall, *value.fields)
+        return iter(())
+
+    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
+        """A timer from before a restore is passed over."""
+        if self._board and timestamp == self._timer:
+            wall = ctx.timer_service().current_processing_time()
+            if self._board.has_news and wall >= self._listed_until:
+                self._publish(INCIDENTS, text := self._board.incidents())
+                self._listed_until = wall + len(text) // _BYTES_PER_MS
+            self._account = self._facts | {"written": wall} | self._board.account(wall)
+            self._publish(JOB, json.dumps(self._account))
+            self._wake(ctx, wall + self._every_ms)
+        return iter(())
+
+    def _wake(self, ctx: Any, wall: int) -> None:
+        self._timer = wall
+        ctx.timer_service().register_processing_time_timer(wall)
+
+    def _publish(self, name: str, text: str) -> None:
+        if self._folder:
+            self._publisher.publish(f"{self._folder}/{name}", text)

@@ -1,0 +1,183 @@
+"""A window whose locations can be under maintenance."""
+
+from bisect import bisect_right, insort
+from collections.abc import Callable, Container, Iterable, Iterator
+from heapq import heappop, heappush
+from itertools import groupby
+from typing import NamedTuple
+
+from oncewatch.operators.incidents.window import Change, Entry, Window
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.rules.maintenance import Edges, Steps, covers
+from oncewatch.rules.model import Threshold
+
+
+class Cover(NamedTuple):
+    """One group's maintenance: each location's edges by its key, and a share's steps."""
+
+    edges_of: Callable[[str], Edges]
+    steps: Steps
+
+
+class MaintainedWindow(Window):
+    """A covered location's occurrences are set aside, and come back if they have not left by then.
+
+    What is stored has them all together, so it does not depend on the maintenance table.
+    """
+
+    def __init__(
+        self, threshold: Threshold, total: int | None, cover: Cover, holds: bool = False
+    ) -> None:
+        super().__init__(threshold, threshold.needed(total), holds)
+        self._keeps_own = True
+        self._total = total
+        self._edges_of, self._steps = cover
+        self._aside: dict[str, tuple[int, list[int]]] = {}  # a location's `_latest` and `_own`
+        self._crossings: list[tuple[int, str]] = []  # a heap of each location's next edge
+        self._awaited: set[str] = set()  # the locations in that heap
+        self._crossed = self._newest = -FOREVER
+        self._had_stops = True
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self._latest or self._aside)
+
+    @property
+    def can_stop(self) -> bool:
+        return super().can_stop and self._had_stops
+
+    def add(self, entries: Iterable[Entry]) -> Iterator[Change]:
+        reached = self.now
+        for time, together in groupby(entries, lambda entry: max(entry[0], reached)):
+            if self.holds or self._turned is not None or self.next_edge() < time:
+                yield from self.advance(time - 1)
+            self._cross(time)
+            for end, location, stops in together:
+                if stops:
+                    self._aside.pop(location, None)
+                    self._stop(location)
+                else:
+                    self._admit(end, location)
+            yield from filter(None, [self.test(time)])
+
+    def test(self, time: int) -> Change | None:
+        self._cross(max(time, self.now))
+        self._sort()
+        return super().test(time)
+
+    def due(self) -> int:
+        if self._aside and not self.holds and self._turned is None:
+            return min(FOREVER, self._last_expiry)
+        return super().due()
+
+    def takes(self, end: int, location: str) -> bool:
+        return self.has_stops or not covers(self._edges_of(location), end)
+
+    def next_edge(self) -> int:
+        times = self._steps.times
+        index = bisect_right(times, self._crossed)
+        edge = times[index] if index < len(times) else FOREVER
+        edge = min(edge, self._crossings[0][0]) if self._crossings else edge
+        is_active = self.holds or self._turned is not None
+        return edge if is_active or (not self.is_empty and edge < self._last_expiry) else FOREVER
+
+    def shift(self, by_ms: int) -> None:
+        self._gather()
+        super().shift(by_ms)
+        self._sort_out()
+
+    def keep_only(self, locations: Container[str]) -> None:
+        self._aside = {key: own for key, own in self._aside.items() if key in locations}
+        super().keep_only(locations)
+
+    def dump(self) -> bytes:
+        aside = list(self._aside)
+        self._gather()
+        stored = super().dump()
+        for location in aside:
+            self._set_aside(location)
+        return stored
+
+    def load(self, stored: bytes) -> None:
+        super().load(stored)
+        self._had_stops = super().can_stop
+        self._guess_own()
+        if not self.has_stops:
+            for location in [location for location in self._latest if self._edges_of(location)]:
+                self._drop_covered(location)
+        self._sort_out()
+
+    @property
+    def _last_expiry(self) -> int:
+        return FOREVER if self._threshold.over_ms is None else self._newest + self.over_ms
+
+    def _admit(self, end: int, location: str) -> None:
+        if self.takes(end, location):
+            self._bring_back(location)
+            self._insert(end, location)
+            self._newest = max(self._newest, end)
+            self._place(location)
+
+    def _cross(self, time: int) -> None:
+        """Apply the edges up to `time`."""
+        self._crossed = time = max(time, self._crossed)
+        while self._crossings and self._crossings[0][0] <= time:
+            self._awaited.remove(location := heappop(self._crossings)[1])
+            self._bring_back(location)
+            if location in self._latest:
+                self._place(location)
+        times, entered, left = self._steps
+        index = bisect_right(times, time)
+        if self._total is not None and self.covered != entered[index] - left[index]:
+            self.covered = entered[index] - left[index]
+            self._needed = self._threshold.needed(self._total - self.covered)
+
+    def _place(self, location: str) -> None:
+        """Set a location aside if it is covered, and await its next edge."""
+        edges = self._edges_of(location)
+        index = bisect_right(edges, self._crossed)
+        if index % 2:
+            self._set_aside(location)
+        if index < len(edges) and location not in self._awaited:
+            self._awaited.add(location)
+            heappush(self._crossings, (edges[index], location))
+
+    def _set_aside(self, location: str) -> None:
+        self._aside[location] = self._latest[location], self._own[location]
+        self._stop(location)
+
+    def _bring_back(self, location: str) -> None:
+        if location in self._aside:
+            self._latest[location], own = self._aside.pop(location)
+            self._own[location], self._is_sorted = own, False
+            self._untimed += own[0]
+            for end in own[1:]:
+                insort(self._ends, end, self._expired)
+
+    def _gather(self) -> None:
+        for location in list(self._aside):
+            self._bring_back(location)
+        self._sort()
+
+    def _sort_out(self) -> None:
+        self._crossings, self._awaited, self._crossed = [], set(), self.now
+        self._newest = max(self._latest.values(), default=-FOREVER)
+        for location in list(self._latest):
+            self._place(location)
+        self._sort()
+        self._cross(self.now)
+
+    def _guess_own(self) -> None:
+        """A job that had no maintenance table kept only each location's last end."""
+        is_timed, is_alone = self._threshold.over_ms is not None, len(self._latest) == 1
+        for location in self._latest.keys() - self._own.keys():
+            last = [0, self._latest[location]] if is_timed else [min(1, self._untimed)]
+            self._own[location] = [self._untimed, *self._ends] if is_alone else last
+
+    def _drop_covered(self, location: str) -> None:
+        """A window may be added to the table after it has started."""
+        edges, (untimed, *ends) = self._edges_of(location), self._own[location]
+        if not untimed and len(kept := [end for end in ends if not covers(edges, end)]) < len(ends):
+            self._stop(location)
+            for end in kept:
+                self._insert(end, location)
