@@ -40,9 +40,9 @@ class Contest:
         pyarrow.csv.read_csv(self.workload.alarms, pyarrow.csv.ReadOptions(use_threads=False))
         return Run(time.perf_counter() - start)
 
-    def replay(self) -> Run:
+    def replay(self, flags: Sequence[str] = ()) -> Run:
         self._clear()
-        return self._checked(run([*ONCEWATCH, *self._ours(str(self.workload.alarms))]))
+        return self._checked(run([*ONCEWATCH, *self._ours(str(self.workload.alarms)), *flags]))
 
     def replay_log(self, form: str) -> Run:
         path, flags = logs.written(self.workload, form)

@@ -6,18 +6,31 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import counters, dividing, live, logs, mining, report, topics, workbench, workload
+from benchmarks import (
+    counters,
+    dividing,
+    live,
+    logs,
+    mining,
+    page,
+    report,
+    topics,
+    workbench,
+    workload,
+)
 from benchmarks.contenders import Contest
 from benchmarks.timing import Figures, at_its_best, paired
 
 NAMES = (
     "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
-    "dividing", "latency", "sustained", "counters", "mining", "workbench",
+    "maintenance", "page", "dividing", "latency", "sustained",
+    "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
-    **{name: ["mvn"] for name in ("cliffs", "dividing", "latency", "sustained")},
+    **{name: ["mvn"] for name in ("cliffs", "maintenance", "dividing", "latency", "sustained")},
     "workbench": ["chromium"],
+    "page": ["chromium"],
     "logs": [],
 }
 _REGION, _NATION = 2000, 200_000
@@ -115,6 +128,19 @@ class Suite:
             backlogs = {name: partial(contests[name].backlog, topic) for name in same_events}
             backlogs["RocksDB"] = partial(backlogs["plain"], ["--state-backend", "rocksdb"])
             return {"replay": replays, "backlog": paired(backlogs, self.rounds)}
+
+    def maintenance(self) -> Figures:
+        month = self._month()
+        flags = ["--maintenance", str(workload.planned_work(month.workload, 10_000))]
+        replays = {"without": month.replay, "10,000 windows": partial(month.replay, flags)}
+        figures = {"replay": paired(replays, self.rounds)}
+        with topics.filled_topic(month.workload) as topic:
+            backlog = partial(month.backlog, topic)
+            backlogs = {"without": backlog, "10,000 windows": partial(backlog, flags)}
+            return figures | {"backlog": paired(backlogs, self.rounds)}
+
+    def page(self) -> Figures:
+        return page.crowded_page(self.work / "page", _NATION, 10_000)
 
     def dividing(self) -> Figures:
         month = self._month()

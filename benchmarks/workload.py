@@ -227,3 +227,17 @@ def microwave(root: Path, source: Path, events: int = MONTH_EVENTS) -> Workload:
         for n, done in enumerate(range(0, events, len(times)))
     )
     return workload
+
+
+def planned_work(month: Workload, size: int) -> Path:
+    """Write windows of up to eight hours: most for a cell, and one in five for a whole district."""
+    pick, path = np.random.default_rng(7), month.folder / "maintenance.csv"
+    starts = _START_MS + pick.integers(0, _MONTH_MS, size)
+    ends, cells = (
+        starts + pick.integers(1, 9, size) * 3_600_000,
+        pick.integers(0, month.cells, size),
+    )
+    places = (f",c{c}" if n % 5 else f"d{c // _CELLS_PER_DISTRICT}," for n, c in enumerate(cells))
+    rows = (f"{start},{end},{at}\n" for start, end, at in zip(starts, ends, places, strict=True))
+    path.write_text("start,end,district,cell\n" + "".join(rows))
+    return path

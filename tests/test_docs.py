@@ -17,8 +17,8 @@ import yaml
 
 from oncewatch.job.settings import load_settings
 from oncewatch.rules import load_rules
-from tests.support.needs import ROOT
-from tests.support.runs import LiveJob, kill_tree, oncewatch, write_rules
+from tests.support.needs import ROOT, program
+from tests.support.runs import LiveJob, free_port, kill_tree, oncewatch, write_rules
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -43,13 +43,20 @@ def shell(command):
 @pytest.mark.jvm
 def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, request):
     monkeypatch.chdir(shutil.copytree(DOCS / "tutorial", tmp_path / "tutorial"))
-    steps, job = blocks(DOCS / "tutorial.md"), None
+    program("prometheus-alertmanager")
+    page = (DOCS / "tutorial.md").read_text()
+    page = page.replace("9094", str(free_port())).replace("9250", str(free_port()))
+    (tmp_path / "page.md").write_text(page)
+    steps, job = blocks(tmp_path / "page.md"), None
     for (kind, text), (next_kind, shown) in zip(steps, [*steps[1:], ("", "")], strict=True):
         if kind == "yaml":
             Path(text.partition("\n")[0].removeprefix("# ")).write_text(text)
         expected = lines(shown) if next_kind == "text" else set()
         for command in text.splitlines() if kind == "sh" else ():
-            if "--follow" in command:
+            if command.startswith("prometheus-alertmanager"):
+                pager = subprocess.Popen(shlex.split(command), stderr=subprocess.DEVNULL)
+                request.addfinalizer(lambda pager=pager: kill_tree(pager))
+            elif "--follow" in command:
                 job = LiveJob(tmp_path / "job.txt", *shlex.split(command)[2:])
                 request.addfinalizer(lambda job=job: kill_tree(job.process))
                 job.started()
@@ -57,8 +64,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, request):
                 job.wait(lambda command=command, expected=expected: expected <= shell(command)[1])
             else:
                 status, printed = shell(command)
-                assert status == (2 if shown.startswith("error:") else 0), printed
-                assert expected <= printed
+                assert status == 0 and expected <= printed, printed
     job.stop(signal.SIGINT)
     assert "Stopped with the savepoint" in job.text
 

@@ -33,10 +33,11 @@ function drawActivity(id, activity, started, color) {
   const { start, bin_ms: width, [id]: values } = activity;
   const last = start + values.length * width;
   const first = Math.max(start, Math.min(started - width, last - 60000));
-  const [top, height] = [Math.max(1, ...values), 80];
+  const [top, height] = [Math.max(1, ...values), 56];
   const [drawing, x] = timeFrame(id, { first, last, left: 44, height, label: `${id} over time` });
   drawing.append(shape("text", { x: 38, y: 11, "text-anchor": "end" }, count(top)),
-    shape("text", { x: 38, y: height, "text-anchor": "end" }, `in ${duration(width)}`));
+    shape("text", { x: 38, y: height, "text-anchor": "end" }, "0"));
+  byId(id).parentNode.querySelector(".per-bin").textContent = `in each ${duration(width)}`;
   values.forEach((value, bin) => {
     const [time, size] = [start + bin * width, value / top * height];
     if (!value || time < first) return;

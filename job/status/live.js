@@ -130,7 +130,7 @@ class LivePage {
     byId("detail-note").textContent = `Opened ${moment(incident.time)}, ${standing} ${amount(incident)}, against ${incident.condition}.`;
     byId("detail-texts").textContent = Object.entries({ ...labels, ...annotations }).map((pair) => pair.join(": ")).join("\n");
     byId("locations-title").textContent = `Locations ${resolved ? "at its worst" : "now"}${locations.length >= 100 ? ", the first 100" : ""}`;
-    byId("detail-locations").textContent = locations.map(named).join(" · ") || "None.";
+    byId("detail-locations").replaceChildren(...locations.map((place) => element("span", named(place))));
     drawEvidence(incident, (rule ?? (resolved ? null : rules.find(({ name }) => name === incident.rule)))?.sequence ?? []);
   }
 

@@ -47,14 +47,20 @@ def note(window: Window, arrivals: Sequence[Arrival]) -> None:
             del window.evidence[0]
 
 
+def _has_left(end: int, window: Window) -> bool:
+    """The window may be on another clock, so this goes by the distance from its last end."""
+    newest = int(window.evidence[-1].partition("\t")[0])
+    return next(reversed(window.latest.values())) - (newest - end) <= window.now - window.over_ms
+
+
 def listed(window: Window, rule: Rule) -> list[dict[str, Any]]:
     """Return the last occurrences that count. Of some, only the end may still be known."""
     found = []
     for end, steps, location in (entry.split("\t") for entry in window.evidence):
-        if location in window.latest:
+        if location in window.latest and not _has_left(int(end), window):
             found.append((int(end), location, [int(end) - int(s) for s in steps.split(",")]))
     shown = {location for _, location, _ in found}
-    others = (item for item in reversed(list(window.latest.items())) if item[0] not in shown)
+    others = (item for item in reversed(window.latest.items()) if item[0] not in shown)
     found += [(end, location, []) for location, end in islice(others, KEPT - len(found))]
     return [
         {"location": spelled(rule.by, json.loads(location)), "times": times, "end": end}

@@ -3,7 +3,7 @@
 from array import array
 from bisect import bisect_right, insort
 from collections import OrderedDict
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator
 from copy import copy
 from heapq import nsmallest
 from operator import itemgetter
@@ -70,7 +70,7 @@ class Window:
         return not self._latest
 
     @property
-    def latest(self) -> Mapping[str, int]:
+    def latest(self) -> dict[str, int]:
         """The last end of each location that counts, the oldest first."""
         return self._latest
 

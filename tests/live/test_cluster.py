@@ -4,10 +4,12 @@ from functools import partial
 import pytest
 import yaml
 
+from oncewatch.job.status.files import StatusFiles
 from tests.support.cluster import Cluster
 from tests.support.needs import ROOT
-from tests.support.runs import eventually, kill_tree, oncewatch, records
-from tests.support.streams import settles
+from tests.support.outages import now
+from tests.support.runs import eventually, kill_tree, oncewatch, records, write_rules
+from tests.support.streams import RULES, settles
 
 pytestmark = pytest.mark.jvm
 
@@ -35,17 +37,34 @@ def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
     send = partial(broker.send, topic, partition=lambda event: int(event["cell"][1:]) % 2)
     live = ["run", *scenario.flags, "--input", broker.url(topic), "--out", broker.url(topic)]
     live += ["--state", tmp_path / "state", "--max-delay", "2s", "--checkpoint-interval", "1s"]
-    live += ["--parallelism", "2"]
+    live += ["--parallelism", "2", "--watch"]
     send(scenario.events[:700])
     *_, stop_command = oncewatch(*live, "--cluster", cluster.address).splitlines()
     _, *stopping, job_id = shlex.split(stop_command)
     assert "another job" in oncewatch(*live, "--cluster", cluster.address, status=2)
     eventually(lambda: read("frequencies"))
 
+    # The job recovers with the rules in its checkpoint: not its first, and not the broken file.
+    status, rules = StatusFiles(tmp_path / "state", {}), scenario.rules.read_text()
+    write_rules(scenario.rules, *RULES, {"name": "added", "sequence": ["never"]})
+    eventually(lambda: len(status.rules()) == 3)
+    checkpoint = eventually(lambda: status.last_checkpoint()[0])
+    eventually(lambda: (status.last_checkpoint()[0] or 0) > checkpoint + 1)
+    scenario.rules.write_text("rules: [\n")
     send(scenario.events[700:1400])
+    killed_at = now()
     kill_tree(victim)
     cluster.launch("taskmanager.sh")
     send(scenario.events[1400:2000])
+    eventually(
+        lambda: (
+            (job := status.job())["started"] > killed_at
+            and job["watch"]
+            and job["watch"]["refused"]
+        )
+    )
+    assert len(status.rules()) == 3
+    scenario.rules.write_text(rules)
     settles(read, scenario.expected(scenario.events[:2000]), eventually)
     assert cluster.get(f"jobs/{job_id}/checkpoints")["counts"]["restored"] >= 1
     cluster.flink(*stopping, job_id)

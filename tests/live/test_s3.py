@@ -73,6 +73,9 @@ def test_a_job_is_killed_and_resumes(bucket, scenario, start, tmp_path, monkeypa
     assert "Resuming from s3://noc/state/checkpoints/" in job.text
     settles(bucket.records, {"frequencies": scenario.expected()["frequencies"]}, job.wait)
     job.stop()
+    assert "not running" in oncewatch(
+        "status", "s3://noc/state", "--config", bucket.config, status=1
+    )
     assert "Stopped with the savepoint s3://noc/state/savepoints/" in job.text
     assert SECRET not in (tmp_path / "flink.log").read_text()
 

@@ -1,6 +1,7 @@
 """Selectors, absences and incidents against a plain enumeration, from a rule file and a CSV."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -55,11 +56,17 @@ def check_incidents(crowd, rule, ends, records):
         group[cell] = standing(incident, ends[cell], events)
     for group, spans in groups.items():
         found = [
-            (r["status"], second(r["time"]), r["value"], [at["cell"] for at in r["locations"]])
+            (
+                r["status"],
+                second(r["time"]),
+                r["value"],
+                r["total"],
+                [at["cell"] for at in r["locations"]],
+            )
             for r in records
             if r["rule"] == rule["name"] and group in r["group"].values()
         ]
-        assert found == changes(incident, spans, len(spans), crowd.end)
+        assert found == changes(incident, spans, partial(crowd.covers, rule["name"]), crowd.end)
 
 
 @pytest.mark.parametrize("first", range(0, 600, 150))
@@ -81,12 +88,26 @@ def test_a_replay_gives_what_the_definitions_do(tmp_path, monkeypatch, first):
     assert min(seen[key] for key in keys.split()) > 40, seen
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", range(0, 400, 200))
+def test_maintenance_gives_what_its_definition_does(tmp_path, first):
+    at_edges = 0
+    for seed in range(first, first + 200):
+        stages = (crowd := Crowd(seed, tmp_path, is_planned=True)).replayed()
+        for rule, loaded in zip(crowd.rules, crowd.reading.plan.rules, strict=True):
+            print(seed, rule, crowd.windows)
+            ends, _ = check_counts(crowd, rule, loaded, stages.updates)
+            check_incidents(crowd, rule, ends, stages.incidents)
+        edges = {edge for window in crowd.windows for edge in window[:2]}
+        at_edges += sum(second(record["time"]) in edges for record in stages.incidents)
+    assert at_edges > 200
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
 def test_slices_bulk_and_a_live_job_with_restores_change_nothing(tmp_path, monkeypatch, first):
     for seed in range(first, first + 50):
         print(seed)
         monkeypatch.setattr(level, "FEW_ROWS", FOREVER)
-        whole = (crowd := Crowd(seed, tmp_path)).replayed()
+        whole = (crowd := Crowd(seed, tmp_path, is_planned=seed >= 150)).replayed()
         monkeypatch.setattr(level, "FEW_ROWS", FOREVER if seed % 3 == 0 else 0)
         sliced, runs, end = crowd.replayed(slices=5), crowd.live(), iso(WALL + 1000 * crowd.end)
         assert sliced.count.unreached == whole.count.unreached

@@ -6,6 +6,7 @@ import numpy as np
 
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import iso
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.timing.topic import Stamps
@@ -29,7 +30,7 @@ _CONDITIONS = [
 class Crowd:
     """Times are whole seconds from WALL, and the input ends at `end`."""
 
-    def __init__(self, seed, folder):
+    def __init__(self, seed, folder, is_planned=False):
         self.pick = pick = random.Random(seed)
         self.rules = [self._rule(f"r{n}") for n in range(4)]
         span = pick.choice([4, 10, 25])
@@ -42,16 +43,27 @@ class Crowd:
         rows.append((WALL + 1000 * self.end, "z", "cleared", "", "c0"))
         pick.shuffle(rows)
         inventory = [(cell, *columns) for cell, columns in CELLS.items()]
+        self.windows = [self._window(span) for _ in range(pick.randint(1, 6) if is_planned else 0)]
+        planned = [(iso(WALL + 1000 * a), iso(WALL + 1000 * b), *x) for a, b, *x in self.windows]
+        table = write_csv(folder / "planned.csv", "start,end,cell,district,vendor,rule", planned)
         self.reading = Reading(
             write_rules(folder / "rules.yaml", *self.rules),
             write_csv(folder / "alarms.csv", "time,alarm,severity,peers,cell", rows),
             inventory=write_csv(folder / "cells.csv", "cell,district,vendor", inventory),
+            maintenance=is_planned and table,
         )
         self._plan, self._batch = self.reading.plan, join([b.batch for b in self.reading.blocks])
         self._named = self._plan.locator().alarms
 
+    def covers(self, rule, cell, second):
+        own = cell, *CELLS[cell], rule
+        return any(
+            start <= second < end and all(x in ("", y) for x, y in zip(values, own, strict=True))
+            for start, end, *values in self.windows
+        )
+
     def replayed(self, slices=1):
-        stages = Stages(self._plan.rules, inventory=self._plan.inventory, live=False)
+        stages = self._stages(live=False)
         cuts = sorted({WALL + 1000 * self.pick.randint(1, self.end + 1) for _ in range(slices - 1)})
         for start, end in zip([0, *cuts], [*cuts, FOREVER], strict=True):
             self._send(stages, start, end)
@@ -59,8 +71,8 @@ class Crowd:
         return stages
 
     def live(self):
-        """Each alarm arrives as it is raised, and the job is now and then restored."""
-        runs = [Stages(self._plan.rules, inventory=self._plan.inventory)]
+        """Each alarm arrives as it is raised, and the job is now and then restored or revised."""
+        runs = [self._stages()]
         for second in range(self.end + 4):
             stages = runs[-1]
             stages.wall = wall = WALL + 1000 * second
@@ -68,10 +80,27 @@ class Crowd:
             stages.send(Shipment(progress=Progress(wall, FOREVER, wall, wall, current=True)))
             if self.pick.random() < 0.15:
                 stages.send(Shipment(checkpoint=second))
-                runs.append(
-                    Stages(self._plan.rules, inventory=self._plan.inventory, earlier=stages)
-                )
+                runs.append(self._stages(earlier=stages))
+            elif second % 7 == 3:
+                stages.revise(self._plan.rules, self._plan.inventory, self._plan.maintenance)
         return runs
+
+    def _stages(self, **how):
+        plan = self._plan
+        return Stages(plan.rules, inventory=plan.inventory, maintenance=plan.maintenance, **how)
+
+    def _window(self, span):
+        pick = self.pick
+        start, cell, district = (
+            pick.randrange(-2, span + 5),
+            pick.choice(list(CELLS)),
+            f"d{pick.randrange(2)}",
+        )
+        place = pick.choice(
+            [(cell, "", "")] * 4
+            + [("", district, ""), (cell, district, ""), ("", district, "acme"), ("", "", "")]
+        )
+        return start, start + pick.choice([1, 2, 4, 9]), *place, pick.choice(["", "", "", "r0"])
 
     def _send(self, stages, start, end, wall=0):
         times = self._batch.events["time"]

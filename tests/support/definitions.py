@@ -138,14 +138,23 @@ def standing(incident, ends, events):
     return [(start, min(stop, start + over)) for start, stop in spans]
 
 
-def changes(incident, spans, total, end):
-    """Take each location's spans. Returns (status, time, value, locations), second by second."""
+def changes(incident, spans, covers, end):
+    """Take each location's spans, and a test of whether one is under maintenance at a time.
+
+    Returns (status, time, value, total, locations), second by second.
+    """
     key = "at_least" if "at_least" in incident else "more_than"
     is_share = str(incident[key]).endswith("%")
-    bound = int(incident[key][:-1]) * total / 100 if is_share else incident[key]
     found, held, is_open = [], {}, False
     for now in range(end + 1):
-        places = [place for place, own in spans.items() for a, b in own if a <= now < b]
+        free = [place for place in spans if not covers(place, now)]
+        bound = int(incident[key][:-1]) * len(free) / 100 if is_share else incident[key]
+        places = [
+            place
+            for place in free
+            for a, b in spans[place]
+            if a <= now < b and ("until" in incident or not covers(place, a))
+        ]
         value = (
             len(set(places)) if is_share or incident.get("count") == "locations" else len(places)
         )
@@ -153,5 +162,6 @@ def changes(incident, spans, total, end):
         wait = seconds(incident.get("keep_for" if is_open else "for")) or 0
         if all(held.get(time, False) != is_open for time in range(now - wait, now + 1)):
             is_open = not is_open
-            found.append(("opened" if is_open else "resolved", now, value, sorted(set(places))))
+            status, total = "opened" if is_open else "resolved", len(free) if is_share else None
+            found.append((status, now, value, total, sorted(set(places))))
     return found

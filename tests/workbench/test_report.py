@@ -153,3 +153,27 @@ def test_a_wrong_folder_or_a_damaged_record_is_named(results, tmp_path):
     assert "holds no results" in oncewatch("report", tmp_path, status=2)
     (results / "incidents/part-1.jsonl").write_text("{")
     assert "part-1.jsonl:1 is not a JSON record" in oncewatch("report", results, status=2)
+
+
+def test_maintenance_is_listed_and_left_out_of_curves_and_evidence(tmp_path, browse):
+    cells = write_csv(
+        tmp_path / "cells.csv",
+        "district,site,cell",
+        [("N", c[0], c) for c in ("A1", "B1", "C1", "D1")],
+    )
+    minutes = [(0, "A1"), (5, "B1"), (15, "C1")]
+    rows = [(START + 60_000 * m + n, a, cell) for m, cell in minutes for n, a in enumerate("ab")]
+    alarms = write_csv(tmp_path / "alarms.csv", "time,alarm,cell", rows)
+    work = write_csv(
+        tmp_path / "work.csv", "start,end,site", [(START + 60_000, START + 600_000, "B")]
+    )
+    rules = write_rules(tmp_path / "rules.yaml", RULES[0])
+    page = browse(saved(Reading(rules, alarms, inventory=cells, maintenance=work), tmp_path))
+    assert totals(page) == ["1", "1", "3", "3"]
+    assert page.inner_text("#detail-note").endswith(
+        "1h. Grey bars mark maintenance at its locations."
+    )
+    assert page.locator("#evidence td:first-child").all_inner_texts() == ["A1", "C1"]
+    assert "inside one: 1" in page.inner_text("#planned") and "site B" in page.inner_text(
+        "#planned"
+    )

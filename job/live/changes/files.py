@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from oncewatch.rules.errors import UsageError
 
 _SETTLED_MS = 1500
 _DOUBTED_MS = 5000
+_SEPARATOR = re.compile(rb"[,;\t|]")
 
 
 def digest_of(content: bytes) -> str:
@@ -22,8 +24,8 @@ class WatchedFile:
     The path is followed anew at each look, since a link may come to lead elsewhere.
     """
 
-    def __init__(self, path: Path, accepted: str) -> None:
-        self.path = path
+    def __init__(self, path: Path, accepted: str, is_table: bool) -> None:
+        self.path, self._is_table = path, is_table
         self.accepted = accepted
         self.digest = self._fault = ""
         self._content = self._accepted_content = b""
@@ -60,6 +62,13 @@ class WatchedFile:
         lines = self._accepted_content.splitlines() if last else []
         if last not in lines and any(line.startswith(last) for line in lines):
             raise UsageError(f"{self.path} ends in the middle of a line that it had before")
+        if (
+            self._is_table
+            and last
+            and _SEPARATOR.search(self._content)
+            and not _SEPARATOR.search(last)
+        ):
+            raise UsageError(f"{self.path} ends in the middle of its last row")
 
     def _read(self) -> None:
         try:

@@ -55,7 +55,7 @@ class Watcher:
         self.refused: dict[str, str] = {}
         """By a file's name, why the job does not go by it."""
         self._settings = settings
-        self._files = {name: WatchedFile(path, digests[name]) for name, path in paths.items()}
+        self._files = {n: WatchedFile(path, digests[n], n != "rules") for n, path in paths.items()}
         self._log = log
         self._tried: object = None
         self._retry_at = 0

@@ -1,0 +1,150 @@
+"""The maintenance table: its forms, its mistakes, and what it covers."""
+
+import json
+from datetime import datetime
+
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+
+from oncewatch.job.plan import load_plan
+from oncewatch.job.settings import load_settings
+from oncewatch.operators.records import iso
+from oncewatch.rules.errors import UsageError
+from tests.support.runs import oncewatch, write_csv, write_rules
+
+RULE = {"name": "Down", "sequence": ["a"], "by": "cell", "incident": {"at_least": 1}}
+WINDOW = "2024-03-21T08:00:00.000Z", "2024-03-21T10:30:00.000Z", {"cell": "007"}
+TIMES = "2024-03-21 08:00,2024-03-21 10:30"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content, *rules, listed=True, **flags):
+        if isinstance(content, str):
+            (tmp_path / "work").write_text(content)
+        cells = [("N", "S1", "007"), ("N", "S1", "008"), ("S", "S2", "009")]
+        flags["inventory"] = listed and write_csv(
+            tmp_path / "cells.csv", "district,site,cell", cells
+        )
+        flags["rules"] = write_rules(tmp_path / "rules.yaml", *(rules or [RULE]))
+        return load_plan(load_settings({"maintenance": tmp_path / "work", **flags}))
+
+    return load
+
+
+def windows(plan):
+    assert list(plan.warnings()) == []
+    return [(iso(row.start), iso(row.end), row.place) for row in plan.maintenance.rows]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        (f"start,end,district,cell\n{TIMES},,007\n", {}),
+        (
+            "Work for March\n\nCell;Start Time;End Time;Ticket\n"
+            " 007 ;21.03.2024 09:00;21.03.2024 11:30;X",
+            {"timezone": "Europe/Berlin"},
+        ),
+        ("start,end,cell\n3/21/2024 8:00 AM,3/21/2024 10:30 AM,007\n", {"date_order": "dmy"}),
+        (f"from,to,Cell Name,reason\n{TIMES},007,new antenna\n", {"map": ["cell=Cell Name"]}),
+        (json.dumps([{"start": 1711008000, "end": WINDOW[1], "cell": "007", "site": None}]), {}),
+    ],
+)
+def test_a_table_is_read_as_other_tools_write_it(load, text, flags):
+    assert windows(load(text, **flags)) == [WINDOW]
+
+
+def test_date_cells_and_timestamps_are_read(load, tmp_path):
+    row = {"start": datetime(2024, 3, 21, 8), "end": datetime(2024, 3, 21, 10, 30), "cell": "007"}
+    pyarrow.parquet.write_table(pa.Table.from_pylist([row]), tmp_path / "work")
+    assert windows(load(None)) == [WINDOW]
+    book = openpyxl.Workbook()
+    for cells in (list(row), list(row.values()), [datetime(2024, 4, 1), datetime(2024, 4, 2)]):
+        book.active.append(cells)
+    book.save(tmp_path / "work")
+    assert windows(load(None)) == [WINDOW, (iso(1711929600000), iso(1712016000000), {})]
+
+
+@pytest.mark.parametrize("text", ["", "start,end,cell\n", "[]"])
+def test_a_table_may_be_empty(load, text):
+    assert windows(load(text)) == []
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("start,cell\n2024-03-21 08:00,007\n", "needs one column 'end'"),
+        ("start,end,cell\n2024-03-21 08:00,,007\n", "work:2: end: the time is empty"),
+        ("start,end,cell\nsoon,2024-03-21 08:00,007\n", "work:2: start: cannot read 'soon'"),
+        ("start,end\n01/02/2024 08:00,01/02/2024 09:00\n", "--date-order"),
+        ("start,end\n2024-03-22 08:00,2024-03-21 08:00\n", "work:2: the end is before the start"),
+        (f"start,end,rule\n{TIMES},dwn\n", "work:2: there is no rule 'dwn'; did you mean 'Down'"),
+        (f"start,end,district,cel\n{TIMES},N,007\n", "did you mean 'cell'"),
+        (f"start,end,district,Cell ID\n{TIMES},N,007\n", "'Cell ID', which is no location"),
+        (f"start,end,rack\n{TIMES},R1\n", "'rack', which is no location"),
+        (f"start,end,cell\n{TIMES}\n", "cannot read the maintenance table at"),
+    ],
+)
+def test_what_could_cover_the_wrong_locations_is_refused(load, text, said):
+    with pytest.raises(UsageError, match=said):
+        load(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (f"start,end,cell\n{TIMES},7\n", "work:2: the inventory has no cell '7'"),
+        (f"start,end,cell,crew\n{TIMES},007,B\n", "'crew', which is no location, and is passed"),
+        (f"start,end,cell\n{TIMES},007\nTotal: 1\n", "work:3 is one cell"),
+        ("start,end\n2024-03-21,2024-03-21\n", "work:2: the window has no length"),
+    ],
+)
+def test_what_covers_nothing_is_warned_of(load, text, said):
+    (warning,) = load(text).warnings()
+    assert said in warning
+
+
+def test_a_row_covers_what_lies_under_it_and_not_what_lies_above(load):
+    by_site = RULE | {"name": "site", "by": "site"}
+    for column, value, covered in [("district", "N", [1, 1]), ("cell", "007", [1, 0])]:
+        plan = load(f"start,end,{column}\n{TIMES},{value}\n", RULE, by_site)
+        places = zip(plan.rules, [{"cell": "007"}, {"site": "S1"}], strict=True)
+        assert [len(plan.schedule(rule).rows_over(at)) for rule, at in places] == covered
+        assert list(plan.warnings()) == []
+
+
+def test_without_an_inventory_only_a_group_tells_the_wider_level(load):
+    grouped = RULE | {"name": "many", "incident": {"per": "district", "at_least": 2}}
+    plan = load(f"start,end,district\n{TIMES},N\n", RULE, grouped, listed=False)
+    assert plan.schedule(plan.rules[1]).edges('{"cell": "1"}', '{"district": "N"}')
+    (warning,) = plan.warnings()
+    assert "maintenance by 'district' covers nothing of 'Down'" in warning
+
+
+def test_check_test_and_explain_know_of_it(load, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    load(f"start,end,site\n{TIMES},S1\n")
+    flags = ["--inventory", "cells.csv", "--maintenance", "work"]
+    assert "no errors" in oncewatch("check", "rules.yaml", *flags)
+    assert "is no location" in oncewatch("check", "rules.yaml", *flags[2:], status=2)
+
+    alarms = [(f"2024-03-21 {hour}:30", "a", "007") for hour in ("07", "08", "09", "10")]
+    flags += ["--input", write_csv(tmp_path / "alarms.csv", "time,alarm,cell", alarms)]
+    text = " ".join(
+        oncewatch("explain", "--rules", "rules.yaml", *flags, "--location", "007").split()
+    )
+    assert "2024-03-21 10:30:00 site S1 2 to 3 work:2" in text and "count for no incident" in text
+
+    events = [{"time": "2024-03-21T09:00:00", "alarm": "a", "location": {"cell": ["007", "009"]}}]
+    own = [{"start": "0s", "end": "2025-01-01T00:00:00", "cell": ["008", "009"], "rule": "down"}]
+    cases = [
+        {"name": cell, "events": events, "incidents": [{"rule": "down", "group": {"cell": cell}}]}
+        for cell in ("009", "007")
+    ]
+    cases[1]["maintenance"] = own
+    top = {"version": 1, "rules": "rules.yaml", "inventory": "cells.csv", "maintenance": "work"}
+    (tmp_path / "cases.yaml").write_text(json.dumps(top | {"cases": cases}))
+    assert oncewatch("test", "cases.yaml") == "2 passed, 0 failed\n"

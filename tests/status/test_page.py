@@ -1,0 +1,97 @@
+"""The live page, in a real browser."""
+
+import re
+import subprocess
+from contextlib import ExitStack
+
+import psutil
+import pytest
+import requests
+from playwright.sync_api import expect, sync_playwright
+
+from oncewatch.job.status.files import StatusFiles
+from oncewatch.job.status.server import LOOPBACK, serving
+from tests.support.boards import RULES, view
+from tests.support.browser import FLAGS
+from tests.support.needs import program
+from tests.support.runs import COMMAND, PATIENCE_S, eventually, free_port, kill_tree
+
+HOSTILE = "</script><img src=x onerror=alert(1)>"
+AHEAD_MS = -600_000
+"""A status from the future stays fresh, however slow the test's machine is."""
+
+
+@pytest.fixture
+def server(tmp_path):
+    with ExitStack() as stack:
+        stack.url = stack.enter_context(serving(StatusFiles(tmp_path, {}), LOOPBACK, 0, None))
+        yield stack
+
+
+@pytest.fixture
+def page():
+    expect.set_options(timeout=1000 * PATIENCE_S)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=FLAGS)
+        page, troubles = browser.new_page(), []
+        page.on("request", lambda r: r.url.startswith(f"http://{LOOPBACK}:") or troubles.append(r))
+        page.on("pageerror", lambda error: troubles.append(error))
+        yield page
+        assert troubles == []
+
+
+def test_the_page_follows_an_incident_and_says_when_it_is_stale(job, server, page):
+    job.tell("matched", {RULES[0].state_id: 3})
+    job.tell("rejected", "bad-time", 1, "", HOSTILE)
+    job.tell("viewed", [view(1, HOSTILE, annotations={"runbook": HOSTILE}), view(2)])
+    job.write(ago_ms=AHEAD_MS)
+    page.goto(f"{server.url}/#{view(1)['id']}")
+    expect(page.locator("#detail-title")).to_have_text(f"outage in {HOSTILE}")
+    expect(page.locator("#evidence circle")).to_have_count(4)
+    expect(page.locator("#steps")).to_contain_text("●hum●trip")
+    expect(page.locator("#unmatched")).to_contain_text("<i>idle")
+    assert page.locator("img, i").count() == 0 and HOSTILE in page.inner_text("#rejects")
+
+    page.locator("#incidents tr", has_text="North").click()
+    job.tell("viewed", [view(2, value=7), view(1, status="resolved")])
+    job.write(ago_ms=AHEAD_MS - 1000)
+    expect(page.locator("#detail-note")).to_contain_text("Now 7 of 40")
+    expect(page.locator("#detail-locations span")).to_have_count(7)
+    expect(page.locator("#recent tbody tr")).to_contain_text([HOSTILE])
+    assert page.locator("#problems").is_hidden()
+
+    job.write(ago_ms=60_000)
+    expect(page.locator("#problems")).to_contain_text("The job is not running")
+    expect(page.locator("#health")).to_have_text("stale")
+
+
+def test_ten_thousand_incidents_are_sent_a_page_at_a_time_and_can_be_searched(job, server, page):
+    job.tell(
+        "viewed", [view(n, f"D{n}", severity="major" if n else "critical") for n in range(10_000)]
+    )
+    job.write(ago_ms=AHEAD_MS)
+    page.goto(server.url)
+    expect(page.locator("#incidents tbody tr")).to_have_count(100)
+    expect(page.locator("#detail-title")).to_have_text("outage in D0")
+    assert page.inner_text("#totals dd >> nth=0") == "10,000"
+    assert len(requests.get(f"{server.url}/api/incidents", timeout=60).content) < 30_000
+    page.fill("#search", "d4321-1")
+    expect(page.locator("#incidents tbody tr")).to_have_text([re.compile("D4321")])
+
+
+def test_serve_binds_to_loopback_only_reads_and_is_missed_when_it_ends(job, tmp_path, page):
+    job.write(ago_ms=AHEAD_MS)
+    url = f"http://{LOOPBACK}:{(port := free_port())}"
+    process = subprocess.Popen([*COMMAND, "serve", tmp_path, "--page-port", str(port)])
+    try:
+        (listener,) = eventually(psutil.Process(process.pid).net_connections)
+        assert listener.laddr == (LOOPBACK, port)
+        assert requests.post(f"{url}/api/status", timeout=60).status_code == 405
+        assert requests.get(f"{url}/manifest.json", timeout=60).status_code == 404
+        assert requests.get(url, headers={"host": "other.example"}, timeout=60).status_code == 403
+        page.goto(url)
+        expect(page.locator("#period")).to_contain_text("As of")
+    finally:
+        kill_tree(process)
+    expect(page.locator("#problems")).to_contain_text("server does not answer")
+    expect(page.locator("#health")).to_have_text("stale")
