@@ -61,6 +61,7 @@ class IncidentStage(Stage):
         self._viewer = Viewer()
         self._stream = StreamTime()
         self._unvisited: Iterator[str] = iter(())
+        self._unviewed: Iterator[str] = iter(())
         self._open: dict[str, int] = {}
         self._current_at = self._restored_current_at = -FOREVER
         self.present = Present()
@@ -79,7 +80,10 @@ class IncidentStage(Stage):
         if ending and (rows := self.waiting.rows):
             marks = pc.is_in(rows.texts.take(rows.data["name"]), pa.array(ending))
             yield from self._pass_on(self.waiting.take(marks.to_numpy(zero_copy_only=False)))
+        if rows := self.waiting.rows:
+            self._changed |= bool(self.waiting.take(judge.strays(rows)))
         self._judge = judge
+        self._unviewed = self._store.keys("docket") if self.present.wall <= 0 else iter(())
         self._unvisited = chain(list(self._open), self._store.keys("docket"))
 
     def admit(self, rows: Rows) -> None:
@@ -136,18 +140,24 @@ class IncidentStage(Stage):
         if (updated := state.dump() if state.due else None) != stored:
             self._store.set_value("docket", updated)
         self._agenda.add(key, self._judge.next_visit(state))
-        self.open_incidents += len(state.opened) - self._open.pop(key, 0)
-        if state.opened:
-            self._open[key] = len(state.opened)
+        self._note_open(key, state)
         views = self._viewer.after(records, self._judge, visit) if self._live else []
-        if self._live and state.opened:
-            self._viewer.touch(key)
         if records:
             yield Incidents(records)
         if views:
             yield Views(views)
 
+    def _note_open(self, key: str, state: GroupState) -> None:
+        self.open_incidents += len(state.opened) - self._open.pop(key, 0)
+        if state.opened:
+            self._open[key] = len(state.opened)
+        if state.opened and self._live:
+            self._viewer.touch(key)
+
     def _look(self) -> Iterator[Views]:
+        """What is open is shown at once after a restore, even if nothing can be judged yet."""
+        for key in islice(self._unviewed, _VISITED_AT_ONCE) if self.present.wall <= 0 else ():
+            self._note_open(key, self._load(key)[0].state)
         views: list[Incident] = []
         for key in self._viewer.due(self.present, self.senders.progress.wall):
             views += self._viewer.look(key, self._judge, self._load(key)[0])

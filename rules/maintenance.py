@@ -94,8 +94,8 @@ class Schedule:
     @property
     def untold(self) -> list[str]:
         """The rows' columns that nothing gives for these locations."""
-        told = {column for column, _, _ in self._implied}
-        return [column for column in self._lacking if column not in told]
+        rows = [row for _, implied in self._implied for row in implied.values()]
+        return [column for n, column in enumerate(self._lacking) if not any(r[n] for r in rows)]
 
     def rows_over(self, known: Mapping[str, str]) -> list[Work]:
         """Take a location's values, with any of its group's."""
@@ -126,9 +126,10 @@ class Schedule:
         return self._merged(self._numbers(json.loads(group) | json.loads(location)))
 
     def _numbers(self, known: dict[str, str]) -> tuple[int, ...]:
-        for column, level, implied in self._implied:
-            if column not in known and (value := implied.get(tuple(map(known.get, level)))):
-                known[column] = value
+        for level, implied in self._implied:
+            if values := implied.get(tuple(map(known.get, level))):
+                known.update(zip(self._lacking, values, strict=True))
+                break
         numbers: list[int] = []
         for columns, rows in self._shapes.items():
             numbers += rows.get(tuple([known.get(column, "") for column in columns]), ())
@@ -144,19 +145,16 @@ class Schedule:
         return tuple(edges)
 
     @cached_property
-    def _implied(self) -> list[tuple[str, Level, dict[tuple[str | None, ...], str]]]:
-        """For each lacking column, its value by those of a level that the inventory lists."""
+    def _implied(self) -> list[tuple[Level, dict[tuple[str | None, ...], Values]]]:
+        """The lacking columns' values by a location's or, if that is not listed, by a group's."""
         inventory, found = self._inventory, []
         if inventory is None or not self._lacking:
             return []
         levels = (tuple(c for c in x if c in inventory.columns) for x in (self._level, self._wider))
         for level in filter(None, dict.fromkeys(levels)):
             listing = inventory.listing(level)
-            columns = listing.columns(listing.numbers)
-            keys = list(zip(*map(strings, columns), strict=True))
-            for column in self._lacking:
-                known = dict(zip(level, columns, strict=True))
-                values = inventory.look_up(known, column, len(listing))
-                if values.null_count < len(values):
-                    found.append((column, level, dict(zip(keys, strings(values), strict=True))))
+            known = dict(zip(level, listing.columns(listing.numbers), strict=True))
+            lacking = (inventory.look_up(known, column, len(listing)) for column in self._lacking)
+            keys, rows = (zip(*map(strings, x), strict=True) for x in (known.values(), lacking))
+            found.append((level, dict(zip(keys, rows, strict=True))))
         return found

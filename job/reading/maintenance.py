@@ -45,7 +45,7 @@ def load_maintenance(
         path, "maintenance table", options, lambda n: fold(n) in known or is_among(n, usual)
     )
     warnings = [f"{source} is one cell, and is no window" for source in table.notes[:3]]
-    if not table.columns:
+    if not table.columns and not path.read_bytes().strip(b"\xef\xbb\xbf \t\r\n[]"):
         return Maintenance([], warnings)
     rows = list(_rows(table, path, known, options, warnings))
     check_maintenance(rows, rules)
@@ -95,7 +95,8 @@ def _time_column(table: SideTable, path: Path, name: str) -> str:
     if name in table.names or len(found) == 1:
         return name if name in table.names else found[0]
     raise UsageError(
-        f"the maintenance table {path} needs one column {name!r}; it has {quoted(table.columns)}"
+        f"the maintenance table {path} needs one column {name!r}; it has "
+        + (quoted(table.columns) or "none")
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 from oncewatch.rules.names import fold
 
@@ -35,7 +36,12 @@ def words_of(name: str) -> str:
 
 
 def is_among(name: str, usual: Sequence[str]) -> bool:
-    return words_of(name).replace(" ", "") in {other.replace(" ", "") for other in usual}
+    return words_of(name).replace(" ", "") in _unspaced(tuple(usual))
+
+
+@cache
+def _unspaced(names: tuple[str, ...]) -> set[str]:
+    return {name.replace(" ", "") for name in names}
 
 
 def spellings(usual: Iterable[str]) -> list[str]:

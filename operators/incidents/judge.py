@@ -5,6 +5,9 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from oncewatch.operators.arrays import Marks
 from oncewatch.operators.incidents import evidence
 from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
 from oncewatch.operators.incidents.placing import Arrival, Placer
@@ -12,11 +15,12 @@ from oncewatch.operators.incidents.state import GroupState, Incident
 from oncewatch.operators.incidents.window import Change, Window
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso, spelled
+from oncewatch.operators.rows import Rows
 from oncewatch.operators.store import Store
 from oncewatch.operators.timing.limits import KEEP_MS, Timing
 from oncewatch.operators.timing.present import Present
 from oncewatch.rules.inventory import Grouping
-from oncewatch.rules.keys import location_key
+from oncewatch.rules.keys import location_key, strings
 from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook
 
@@ -57,6 +61,17 @@ class GroupJudge:
             min((deadline.wall for deadline in deadlines), default=FOREVER),
         )
 
+    def strays(self, rows: Rows) -> Marks:
+        """Mark the occurrences that a share's group no longer has as members."""
+        marks, (numbers, names) = np.zeros(len(rows), bool), rows.numbered("name")
+        for number, name in enumerate(strings(names)):
+            if (rule := self.rules.get(json.loads(name))) and rule.incident and rule.incident.share:
+                own, grouping = np.flatnonzero(numbers == number), self._grouping(rule)
+                keys, contexts = (rows.texts.take(rows.data[n][own]) for n in ("key", "context"))
+                groups = grouping.groups_of(evidence.parted(contexts)[0])
+                marks[own] = (groups < 0) | (groups != grouping.groups.index.find(keys))
+        return marks
+
     def glance(self, rule: Rule, visit: Visit) -> tuple[Window, int | None, Present]:
         """Return a copy of an open incident's window as of now, its total, and when it changes."""
         key, anchor = location_key(visit.group), visit.state.anchors[rule.state_id]
@@ -90,7 +105,7 @@ class GroupJudge:
         is_replanned = before.partition("\0")[2] != basis.partition("\0")[2]
         if is_replanned and window.is_unsettled(placer.running(present)):
             changes.append(window.test(placer.running(present)))
-        elif rebased:
+        elif rebased or (window.holds and window.is_unsettled(-FOREVER)):
             changes.append(window.test(placer.reached(present)))
         if new:
             changes += placer.add(new)

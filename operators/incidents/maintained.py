@@ -1,10 +1,13 @@
 """A window whose locations can be under maintenance."""
 
-from bisect import bisect_right, insort
+from array import array
+from bisect import bisect_right
 from collections.abc import Callable, Container, Iterable, Iterator
 from heapq import heappop, heappush
 from itertools import groupby
 from typing import NamedTuple
+
+import numpy as np
 
 from oncewatch.operators.incidents.window import Change, Entry, Window
 from oncewatch.operators.occmap import FOREVER
@@ -37,6 +40,8 @@ class MaintainedWindow(Window):
         self._awaited: set[str] = set()  # the locations in that heap
         self._crossed = self._newest = -FOREVER
         self._had_stops = True
+        self._coming: list[int] = []  # ends that `_sort` will put into `_ends`...
+        self._going: list[int] = []  # ...and take out, since one at a time is quadratic
 
     @property
     def is_empty(self) -> bool:
@@ -96,15 +101,13 @@ class MaintainedWindow(Window):
         stored = super().dump()
         for location in aside:
             self._set_aside(location)
+        self._sort()
         return stored
 
     def load(self, stored: bytes) -> None:
         super().load(stored)
         self._had_stops = super().can_stop
         self._guess_own()
-        if not self.has_stops:
-            for location in [location for location in self._latest if self._edges_of(location)]:
-                self._drop_covered(location)
         self._sort_out()
 
     @property
@@ -151,8 +154,23 @@ class MaintainedWindow(Window):
             self._latest[location], own = self._aside.pop(location)
             self._own[location], self._is_sorted = own, False
             self._untimed += own[0]
-            for end in own[1:]:
-                insort(self._ends, end, self._expired)
+            self._coming += own[1:]
+
+    def _stop(self, location: str) -> None:
+        untimed, *ends = self._own.pop(location, [0])
+        self._latest.pop(location, None)
+        self._untimed -= untimed
+        self._going += ends
+
+    def _sort(self) -> None:
+        super()._sort()
+        if self._coming or self._going:
+            ends = np.append(self._ends[self._expired :], np.array(self._coming, np.int64))
+            ends, going = np.sort(ends.astype(np.int64)), np.sort(np.array(self._going, np.int64))
+            places = ends.searchsorted(going) + np.arange(len(going)) - going.searchsorted(going)
+            ends = np.delete(ends, places[places < ends.searchsorted(going, "right")])
+            self._ends, self._expired = array("q", ends.tobytes()), 0
+            self._coming, self._going = [], []
 
     def _gather(self) -> None:
         for location in list(self._aside):
@@ -162,8 +180,9 @@ class MaintainedWindow(Window):
     def _sort_out(self) -> None:
         self._crossings, self._awaited, self._crossed = [], set(), self.now
         self._newest = max(self._latest.values(), default=-FOREVER)
-        for location in list(self._latest):
-            self._place(location)
+        for location in filter(self._edges_of, list(self._latest)):
+            if self.has_stops or self._drop_covered(location):
+                self._place(location)
         self._sort()
         self._cross(self.now)
 
@@ -174,10 +193,12 @@ class MaintainedWindow(Window):
             last = [0, self._latest[location]] if is_timed else [min(1, self._untimed)]
             self._own[location] = [self._untimed, *self._ends] if is_alone else last
 
-    def _drop_covered(self, location: str) -> None:
-        """A window may be added to the table after it has started."""
+    def _drop_covered(self, location: str) -> bool:
+        """A window may be entered after it has started. Returns whether any occurrence is left."""
         edges, (untimed, *ends) = self._edges_of(location), self._own[location]
         if not untimed and len(kept := [end for end in ends if not covers(edges, end)]) < len(ends):
             self._stop(location)
-            for end in kept:
-                self._insert(end, location)
+            if kept:
+                self._aside[location] = max(kept), [0, *kept]
+                self._bring_back(location)
+        return location in self._latest

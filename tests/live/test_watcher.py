@@ -81,6 +81,10 @@ def test_each_file_is_taken_up_once_and_a_touch_is_no_change(watching):
         ("maintenance", "", "is empty"),
         ("maintenance", WORK + ROW[:25], "cannot read the maintenance table"),
         ("maintenance", WORK + ROW[:7], "in the middle of its last row"),
+        ("maintenance", WORK + ROW[:34], "in the middle of its last row"),
+        ("maintenance", WORK + "\0" * 9, "ends in zero bytes"),
+        ("maintenance", "{}", "needs one column 'start'"),
+        ("inventory", '[{"district": "N", "cell": "C1"},\n', "lacks the end of its array"),
         ("maintenance", WORK + ROW + "three\n", "there is no rule 'three'"),
     ],
 )
@@ -89,12 +93,28 @@ def test_a_broken_file_changes_nothing_and_is_reported_once_until_it_is_mended(
 ):
     file = watching.files[name]
     before = file.read_text()
-    file.unlink() if text is None else file.write_text(text)
-    assert watching.look(20) == 0 and watching.sizes == (2, 2, 0)
-    assert list(watching.watcher.refused) == [name] and said in watching.watcher.refused[name]
-    assert sum(said in line for line in watching.log) == 1
-    file.write_text(before)
-    assert watching.look() == 0 and watching.watcher.refused == {}
+    for reports in (1, 2):
+        file.unlink() if text is None else file.write_text(text)
+        assert watching.look(25) == 0 and watching.sizes == (2, 2, 0)
+        assert list(watching.watcher.refused) == [name] and said in watching.watcher.refused[name]
+        assert sum(said in line for line in watching.log) == reports
+        file.write_text(before)
+        assert watching.look() == 0 and watching.watcher.refused == {}
+
+
+def test_a_refused_rule_is_taken_up_once_the_input_has_its_column(watching, tmp_path):
+    watching.write(rules=RULES + "  - {name: three, sequence: [c], by: port}\n")
+    assert watching.look() == 0
+    write_csv(tmp_path / "alarms.csv", "time,alarm,cell,port", [("2024-03-21 08:00", "a", "C1", 1)])
+    assert watching.look(20) == 1 and watching.watcher.refused == {}
+
+
+def test_a_file_that_never_rests_is_reported(watching):
+    for number in range(20):
+        watching.write(inventory=f"{CELLS}N,D{number}\n")
+        assert watching.look(1) == 0
+    assert "keeps changing" in watching.watcher.refused["inventory"]
+    assert watching.look() == 1 and watching.watcher.refused == {}
 
 
 def test_a_file_that_is_valid_so_far_is_not_taken_up_while_its_writer_has_it(watching):

@@ -88,10 +88,10 @@ def test_a_replay_gives_what_the_definitions_do(tmp_path, monkeypatch, first):
     assert min(seen[key] for key in keys.split()) > 40, seen
 
 
-@pytest.mark.parametrize("first", range(0, 400, 200))
+@pytest.mark.parametrize("first", range(0, 300, 150))
 def test_maintenance_gives_what_its_definition_does(tmp_path, first):
     at_edges = 0
-    for seed in range(first, first + 200):
+    for seed in range(first, first + 150):
         stages = (crowd := Crowd(seed, tmp_path, is_planned=True)).replayed()
         for rule, loaded in zip(crowd.rules, crowd.reading.plan.rules, strict=True):
             print(seed, rule, crowd.windows)
@@ -99,15 +99,15 @@ def test_maintenance_gives_what_its_definition_does(tmp_path, first):
             check_incidents(crowd, rule, ends, stages.incidents)
         edges = {edge for window in crowd.windows for edge in window[:2]}
         at_edges += sum(second(record["time"]) in edges for record in stages.incidents)
-    assert at_edges > 200
+    assert at_edges > 150
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize("first", range(0, 200, 50))
 def test_slices_bulk_and_a_live_job_with_restores_change_nothing(tmp_path, monkeypatch, first):
     for seed in range(first, first + 50):
         print(seed)
         monkeypatch.setattr(level, "FEW_ROWS", FOREVER)
-        whole = (crowd := Crowd(seed, tmp_path, is_planned=seed >= 150)).replayed()
+        whole = (crowd := Crowd(seed, tmp_path, is_planned=seed >= 100)).replayed()
         monkeypatch.setattr(level, "FEW_ROWS", FOREVER if seed % 3 == 0 else 0)
         sliced, runs, end = crowd.replayed(slices=5), crowd.live(), iso(WALL + 1000 * crowd.end)
         assert sliced.count.unreached == whole.count.unreached

@@ -8,12 +8,12 @@ import pytest
 from oncewatch.operators.records import milliseconds
 from oncewatch.operators.revisions import Alignment, passed_on
 from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Revision, Sender, Senders, Shipment
+from oncewatch.operators.shipments import Progress, Revision, Sender, Senders, Shipment
 from oncewatch.rules.changes import effects, outline_of
 from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.maintenance import Maintenance, Work
 from oncewatch.rules.model import Absence, Episode, Rule, Threshold
-from tests.support.stages import HOUR, Stages
+from tests.support.stages import HOUR, WALL, Stages
 
 ONE = Threshold(("cell",), "at_least", Decimal(1), over_ms=HOUR)
 PAIR = Rule("pair", Episode(["A", "B"], HOUR), ("cell",), ONE)
@@ -214,3 +214,31 @@ def test_the_evidence_of_a_location_goes_when_it_is_stopped():
     job.wait()
     (seen,) = job.runs[0].views[-1]["evidence"]
     assert seen == {"location": {"cell": "y"}, "times": [seen["end"]], "end": seen["end"]}
+
+
+def test_what_is_open_is_shown_after_a_restore_before_anything_can_be_judged():
+    job = Job([DOWN])
+    job.send("A")
+    later = Stages([DOWN], earlier=job.runs[0])
+    later.send(Shipment(progress=Progress(wall=job.wall)))
+    assert [view["value"] for view in later.views] == [1] == [later.judge.open_incidents]
+
+
+def test_an_occurrence_on_its_way_to_a_group_that_it_has_left_opens_nothing_there():
+    job = Job(rules := [replace(DOWN, incident=HALF)], zone_of("x", "y"), delay=4000)
+    job.send("A")
+    job.wait(4)
+    job.change(rules, zone_of("y"))
+    job.wait(10)
+    assert job.all("updates", "count") == [1] and not job.all("incidents", "status")
+
+
+def test_an_occurrence_whose_clock_turns_out_wrong_is_held_against_maintenance_again():
+    two = replace(DOWN, incident=replace(ONE, per=(), amount=Decimal(2)))
+    job = Job([two], None, planned(WALL - 5000, WALL + 5000, cell="x"))
+    job.runs[0].read([(WALL - 2 * HOUR, "A")], skew=-2 * HOUR, clock=Clock.DOUBTFUL)
+    job.wait(10)
+    job.send("A", "y")
+    assert not job.all("incidents", "status")
+    job.send("AA", "z")
+    assert job.all("incidents", "status", "value") == [("opened", 2)]

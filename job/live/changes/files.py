@@ -7,11 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from oncewatch.job.reading.formats.opening import is_packed_file
+from oncewatch.rules.document import unicode_encoding
 from oncewatch.rules.errors import UsageError
 
 _SETTLED_MS = 1500
 _DOUBTED_MS = 5000
-_SEPARATOR = re.compile(rb"[,;\t|]")
+_SEPARATOR = re.compile(r"[,;\t|]")
 
 
 def digest_of(content: bytes) -> str:
@@ -29,15 +30,15 @@ class WatchedFile:
         self.accepted = accepted
         self.digest = self._fault = ""
         self._content = self._accepted_content = b""
-        self._stamp: object = None
+        self.stamp: object = None
         self._settles_at = 0
 
     def look(self, wall: int) -> bool:
         """Return whether it has been at rest for long enough, or else is as it was accepted."""
         stamp = self._stamp_now()
-        if stamp != self._stamp or self._fault:
-            before, is_new = (self.digest, self._fault), stamp != self._stamp
-            self._stamp = stamp
+        if stamp != self.stamp or self._fault:
+            before, is_new = (self.digest, self._fault), stamp != self.stamp
+            self.stamp = stamp
             self._read()
             if is_new or before != (self.digest, self._fault):
                 self._settles_at = wall + (_DOUBTED_MS if self._looks_cut() else _SETTLED_MS)
@@ -48,27 +49,32 @@ class WatchedFile:
     @property
     def has_moved_on(self) -> bool:
         """Whether it has changed since the last look."""
-        return self._stamp_now() != self._stamp
+        return self._stamp_now() != self.stamp
 
     def check_whole(self) -> None:
         """A table that is cut off between two rows is valid, so this goes by other signs."""
         if self._fault:
             raise UsageError(f"cannot read {self.path}: {self._fault}")
-        if not self._content.strip():
-            raise UsageError(f"{self.path} is empty")
         if _is_open_for_writing(self.path):
             raise UsageError(f"{self.path} is still open for writing")
-        last = self._last_line()
-        lines = self._accepted_content.splitlines() if last else []
+        if sign := self._sign_of_a_cut():
+            raise UsageError(f"{self.path} {sign}")
+
+    def _sign_of_a_cut(self) -> str:
+        if is_packed_file(self._content[:262]):
+            return ""
+        text, last = _text(self._content).strip(), _unended_line(self._content)
+        if not text or text.endswith("\0"):
+            return "ends in zero bytes" if text else "is empty"
+        if self._is_table and re.match(r"\[\s*(\{|$)", text) and not text.endswith("]"):
+            return "lacks the end of its array"
+        lines = _text(self._accepted_content).splitlines() if last else []
         if last not in lines and any(line.startswith(last) for line in lines):
-            raise UsageError(f"{self.path} ends in the middle of a line that it had before")
-        if (
-            self._is_table
-            and last
-            and _SEPARATOR.search(self._content)
-            and not _SEPARATOR.search(last)
-        ):
-            raise UsageError(f"{self.path} ends in the middle of its last row")
+            return "ends in the middle of a line that it had before"
+        has_cells = self._is_table and last and last not in lines and _SEPARATOR.search(text)
+        if has_cells and (_SEPARATOR.match(last[-1]) or not _SEPARATOR.search(last)):
+            return "seems to end in the middle of its last row; if that is whole, end its line"
+        return ""
 
     def _read(self) -> None:
         try:
@@ -84,13 +90,18 @@ class WatchedFile:
         return "missing"
 
     def _looks_cut(self) -> bool:
-        return bool(self._last_line()) or len(self._content) < len(self._accepted_content)
+        return len(self._content) < len(self._accepted_content) or bool(
+            _unended_line(self._content)
+        )
 
-    def _last_line(self) -> bytes:
-        """Return it if it has no line end."""
-        content = self._content
-        is_whole = is_packed_file(content[:262]) or content.endswith((b"\r", b"\0", b"]", b"}"))
-        return b"" if is_whole else content.rpartition(b"\n")[2]
+
+def _text(content: bytes) -> str:
+    return content.decode(unicode_encoding(content) or "latin-1", "replace").lstrip("\ufeff")
+
+
+def _unended_line(content: bytes) -> str:
+    text = "" if is_packed_file(content[:262]) else _text(content)
+    return "" if text.endswith(("\r", "]", "}")) else text.rpartition("\n")[2]
 
 
 def _is_open_for_writing(path: Path) -> bool:

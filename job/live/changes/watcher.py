@@ -16,8 +16,10 @@ from oncewatch.rules.errors import UsageError
 from oncewatch.rules.inventory import check_inventory
 from oncewatch.rules.loader import load_rules
 
-_RETRY_MS = 3000
-_WAITED_MS = 5000
+_RECHECK_MS = 3000
+_RETRY_MS = 15_000
+_WAITED_MS = 6000
+_RESTLESS_MS = 15_000
 _QUOTED_CHARS = 2000
 
 
@@ -71,12 +73,15 @@ class Watcher:
         changed = [name for name, file in self._files.items() if file.digest != file.accepted]
         ready = [name for name in changed if settled[name]]
         self._pending_since = (self._pending_since or wall) if ready != changed else None
-        if self._pending_since and wall - self._pending_since < _WAITED_MS:
+        waited_ms = wall - (self._pending_since or wall)
+        if self._pending_since and waited_ms < _WAITED_MS:
             return False
-        faults = {name: f"{self._files[name].path} keeps changing" for name in changed}
-        signs = [(name in ready, file.digest) for name, file in self._files.items()]
+        faults = {name: self.refused[name] for name in changed if name in self.refused}
+        if waited_ms >= _RESTLESS_MS:
+            faults |= {n: f"{self._files[n].path} keeps changing" for n in {*changed} - {*ready}}
+        signs = [(name in ready, file.stamp) for name, file in self._files.items()]
         if not ready or (signs == self._tried and wall < self._retry_at):
-            self._report({name: self.refused.get(name, fault) for name, fault in faults.items()})
+            self._report(faults)
             return False
         before, whole = self.plan, []
         for name in ready:
@@ -85,8 +90,8 @@ class Watcher:
                 whole.append(name)
             except UsageError as error:
                 faults[name] = str(error)
-        # Only what is wrong with the writing of a file can pass while its content stays.
-        self._tried, self._retry_at = signs, wall + _RETRY_MS if whole != ready else 1 << 62
+        # A writer may finish, or the input gain a column, while the files stay as they are.
+        self._tried, self._retry_at = signs, wall + (_RECHECK_MS if whole != ready else _RETRY_MS)
         self._try(whole, faults)
         self._report(faults)
         return self.plan is not before
@@ -103,7 +108,7 @@ class Watcher:
                 self._accept(plan, some)
             self._tried = None
             for name in some:
-                del faults[name]
+                faults.pop(name, None)
             return
 
     def _load(self, names: Collection[str]) -> Plan:
