@@ -132,7 +132,7 @@ class Suite:
     def maintenance(self) -> Figures:
         month = self._month()
         flags = ["--maintenance", str(workload.planned_work(month.workload, 10_000))]
-        replays = {"without": month.replay, "10,000 windows": partial(month.replay, flags)}
+        replays = {"without": partial(month.replay), "10,000 windows": partial(month.replay, flags)}
         figures = {"replay": paired(replays, self.rounds)}
         with topics.filled_topic(month.workload) as topic:
             backlog = partial(month.backlog, topic)

@@ -25,6 +25,7 @@ from oncewatch.rules.errors import UsageError
 
 _START_TIMEOUT_S = 120
 _STOP_TIMEOUT_S = 20
+_CLOSING_S = 5
 _SAVEPOINT_BYTES_PER_S = 10_000_000
 _FUTILE_RESTARTS = 4
 _CHECKPOINT_PATIENCE_MS = 20_000
@@ -90,6 +91,10 @@ class Supervisor:
                 with suppress(Py4JJavaError):
                     stopped = self._job._j_job_client.stopWithSavepoint(False, savepoints.url, kind)
             time.sleep(0.2)
+        # The operators are given a moment to close, so that the status says that the job has ended.
+        deadline = time.monotonic() + _CLOSING_S
+        while not self._result.done() and time.monotonic() < deadline:
+            time.sleep(0.05)
         is_known = stopped and not stopped.isCompletedExceptionally()
         return Url.of(stopped.get()) if stopped and is_known else savepoints
 

@@ -16,7 +16,6 @@ from oncewatch.job.live.graph import build_live_job
 from oncewatch.job.live.options import live_options
 from oncewatch.job.live.state.folder import FOLDER_OPTIONS, StateFolder, folder_option
 from oncewatch.job.live.state.locks import held_by_command, in_use
-from oncewatch.job.live.state.manifest import Manifest
 from oncewatch.job.live.state.snapshots import Snapshot
 from oncewatch.job.plan import Plan, load_plan
 from oncewatch.job.runtime.cluster import is_running
@@ -29,6 +28,7 @@ from oncewatch.job.runtime.jvm import (
 )
 from oncewatch.job.settings import Remote, Settings
 from oncewatch.job.status.files import JOB, StatusFiles, loaded_rules
+from oncewatch.job.status.manifest import Manifest
 from oncewatch.job.terminal import say, warn
 from oncewatch.operators.events import digest
 from oncewatch.operators.revisions import revision_of

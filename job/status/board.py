@@ -53,7 +53,7 @@ class Board:
         self._rejects, self._tallies, self._recent = (
             _Kept(entries, kind) for kind in ("rejects", "rule", "recent")
         )
-        self._rules: Mapping[str, Outline] = {}
+        self._rules = [state_id for state_id, own in self._tallies.items() if "name" in own]
         self._throughs: dict[int, int] = {}
         self._judges = 0
         self._sources: dict[Sender, tuple[Sequence[Wait], int, Mapping[str, int]]] = {}
@@ -72,11 +72,12 @@ class Board:
 
     def loaded(self, wall: int, rules: Mapping[str, Outline]) -> None:
         """Take the rules by their state ids."""
-        self._rules = rules
+        self._rules = list(rules)
         for state_id in self._tallies.keys() - rules.keys():
             self._tallies.drop(state_id)
-        for state_id in rules.keys() - self._tallies.keys():
-            self._tallies.keep(state_id, {"since": wall, "occurrences": 0, "last_match": None})
+        for state_id, outline in rules.items():
+            unmatched = {"since": wall, "occurrences": 0, "last_match": None}
+            self._tallies.keep(state_id, self._tallies.get(state_id, unmatched) | outline)
 
     def matched(self, wall: int, numbers: Mapping[str, int]) -> None:
         for state_id, number in numbers.items():
@@ -141,7 +142,7 @@ class Board:
         return {
             "judged_through": min(self._throughs.values()) if is_judged else None,
             "waits": [wait._asdict() for wait in waits.values()][:_LISTED],
-            "rules": [own | self._tallies[state_id] for state_id, own in self._rules.items()],
+            "rules": [self._tallies[state_id] for state_id in self._rules],
             "watch": self._watch,
             "rejects": self._rejects,
             "skewed_clocks": sum(number for _, number, _ in self._sources.values()),

@@ -8,8 +8,8 @@ from typing import Any
 
 from pyarrow import fs
 
-from oncewatch.job.live.state.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
 from oncewatch.job.settings import Remote
+from oncewatch.job.status.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
 from oncewatch.operators.incidents.state import Incident
 from oncewatch.rules.changes import Outline
 from oncewatch.rules.errors import UsageError

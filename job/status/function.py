@@ -39,7 +39,8 @@ class StatusFunction(KeyedProcessFunction):  # type: ignore[misc]
 
     def close(self) -> None:
         if hasattr(self, "_account"):
-            if self._account:
+            if self._board and self._account:
+                self._publish(INCIDENTS, self._board.incidents())
                 self._publish(JOB, json.dumps(self._account | {"has_ended": True}))
             self._publisher.close()
 

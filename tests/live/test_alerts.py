@@ -167,3 +167,19 @@ def test_the_watchdog_is_renewed_only_when_every_subtask_has_come_further():
     for number, through, renewals in [(0, 5, 0), (1, 5, 1), (0, 10, 1), (0, 15, 1), (1, 10, 2)]:
         watchdog.hear(Beat(number, 2, through), [member], START)
         assert len(member) == renewals
+
+
+def test_an_alert_follows_its_value_and_keeps_its_labels(outbox):
+    def view(value, **fields):
+        texts = {"labels": {"size": str(value)}, "annotations": {"now": str(value)}}
+        return INCIDENT | {"status": "opened", "value": value} | texts | fields
+
+    told, case = [], Case(view(1))
+    with serving(lambda alerts: told.extend(alerts) or (200, {})) as url:
+        members = [outbox(url)]
+        for news, said in [(view(1), "1"), (view(5), "5"), (view(0, status="resolved"), "1")]:
+            case.hear(news)
+            case.step(members, now(), "http://page", has_news=True)
+            eventually(lambda said=said: told and told[-1]["annotations"]["now"] == said)
+            assert told[-1]["annotations"]["value"] == said and told[-1]["labels"]["size"] == "1"
+    assert told[-1]["generatorURL"] == "http://page/#1"

@@ -63,9 +63,9 @@ def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
             and job["watch"]["refused"]
         )
     )
+    settles(read, scenario.expected(scenario.events[:2000]), eventually)
     assert len(status.rules()) == 3
     scenario.rules.write_text(rules)
-    settles(read, scenario.expected(scenario.events[:2000]), eventually)
     assert cluster.get(f"jobs/{job_id}/checkpoints")["counts"]["restored"] >= 1
     cluster.flink(*stopping, job_id)
 

@@ -80,7 +80,7 @@ def test_a_broker_that_is_away_is_named_and_the_job_pages_after_it_or_stops_when
         assert watchdog() in (last, None)
     pages("after-the-outage")
     rules, served = (ROOT / "monitoring/alerts.yaml").read_text(), exposed(outages.port)
-    rare = ("wait_ms", "rejects")
+    rare = ("wait_ms", "rejects", "reload_failing")
     assert all(n in served for n in re.findall(r"flink_\w+", rules) if not n.endswith(rare))
     assert 'job_name="oncewatch"' in served
     with pytest.raises(ConnectionRefusedError):

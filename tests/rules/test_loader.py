@@ -107,3 +107,19 @@ def test_a_possible_lower_bound_is_warned_of(load, sequence, warned):
 )
 def test_durations(text, ms):
     assert (parse_duration(text), format_duration(ms)) == (ms, text)
+
+
+@pytest.mark.parametrize(
+    ("texts", "said"),
+    [
+        ("labels: {severity: x}", "the label 'severity' is set by oncewatch"),
+        ("labels: {my-team: x}", "'my-team' must be letters"),
+        ("annotations: {a: '{{ cel }}'}", "cannot fill in 'cel'; did you mean 'cell'"),
+        ("annotations: {a: {{ cell }}}", "put it in quotes"),
+    ],
+)
+def test_a_label_that_could_not_be_sent_is_refused(tmp_path, texts, said):
+    rule = f"{{name: r, sequence: [a], by: cell, incident: {{at_least: 1, {texts} }} }}"
+    (tmp_path / "rules.yaml").write_text(f"version: 1\nrules: [{rule}]")
+    with pytest.raises(UsageError, match=said):
+        load_rules(tmp_path / "rules.yaml")

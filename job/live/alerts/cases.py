@@ -38,13 +38,17 @@ class Case:
     has_paged: bool = False
     told: list[str] = field(default_factory=list)
     """The members that have taken its end."""
+    current: Incident = field(default_factory=dict)
+    """What has changed since it `opened`, while it is open."""
 
     def hear(self, view: Incident) -> None:
-        """Take the incident as it stands now, but for what would give its alert other labels."""
-        if view["status"] == "resolved":
-            self.resolved = True
-        else:
-            self.opened = self.opened | {name: view[name] for name in _CURRENT}
+        """Take the incident as it stands now, but for what would give its alert other labels.
+
+        Once it is over its alert may still have to page, and then says what it opened with.
+        """
+        self.resolved |= view["status"] == "resolved"
+        news = () if self.resolved else _CURRENT
+        self.current = {name: view[name] for name in news if view[name] != self.opened.get(name)}
 
     def step(
         self, members: Sequence[Outbox], wall: int, page: str | None = None, has_news: bool = False
@@ -63,8 +67,9 @@ class Case:
             return self._end(members, self.starts_at, self.ends_at, wall, page)
         if wall < self.resend_at and not has_news:
             return self.resend_at
+        alert = incident_alert(self.opened | self.current, self.starts_at, wall + VALID_MS, page)
         for member in members:
-            member.offer(firing, incident_alert(self.opened, self.starts_at, wall + VALID_MS, page))
+            member.offer(firing, alert)
         return wall + RETRY_MS
 
     def _note(self, member: Outbox, hold_ms: int, wall: int) -> None:

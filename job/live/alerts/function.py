@@ -52,7 +52,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
             timers.delete_processing_time_timer(timer)
         case = case or Case(value)
         case.hear(value)
-        self._step(case, timers, has_news=not case.resolved)
+        self._step(case, timers, has_news=True)
         return self._tell()
 
     def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[Any]:

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from oncewatch.job.live.state.locks import JOB_LOCK, in_use
-from oncewatch.job.live.state.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
 from oncewatch.job.live.state.snapshots import METADATA, Snapshot, find_snapshots
 from oncewatch.job.runtime.filesystems import Url
+from oncewatch.job.status.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
 from oncewatch.job.terminal import warn
 from oncewatch.operators.records import iso
 from oncewatch.rules.errors import UsageError
