@@ -1,7 +1,7 @@
 """The second keyed stage: occurrences by group in, incident records out."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -28,6 +28,7 @@ from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook
 
 _VISITED_AT_ONCE = 2000
+_RECORDS_AT_ONCE = 200
 
 
 @dataclass
@@ -62,6 +63,7 @@ class IncidentStage(Stage):
         self._stream = StreamTime()
         self._unvisited: Iterator[str] = iter(())
         self._unviewed: Iterator[str] = iter(())
+        self._reworded: set[str] = set()
         self._open: dict[str, int] = {}
         self._current_at = self._restored_current_at = -FOREVER
         self.present = Present()
@@ -82,7 +84,8 @@ class IncidentStage(Stage):
             yield from self._pass_on(self.waiting.take(marks.to_numpy(zero_copy_only=False)))
         if rows := self.waiting.rows:
             self._changed |= bool(self.waiting.take(judge.strays(rows)))
-        self._judge = judge
+        before, self._judge = self._judge.rules, judge
+        self._reworded = {n for n, rule in judge.rules.items() if before.get(n) != rule}
         self._unviewed = self._store.keys("docket") if self.present.wall <= 0 else iter(())
         self._unvisited = chain(list(self._open), self._store.keys("docket"))
 
@@ -120,10 +123,9 @@ class IncidentStage(Stage):
             self._judged_to = progress.floor
             if progress.floor == FOREVER:
                 self.present = Present(progress.time)
-        for key in islice(self._unvisited, _VISITED_AT_ONCE) if self.present.wall > 0 else ():
-            yield from self._visit(key, {})
-        for key in self._agenda.due(self.present):
-            yield from self._visit(key, {})
+        unvisited = islice(self._unvisited, _VISITED_AT_ONCE) if self.present.wall > 0 else ()
+        yield from self._visit_all((key, {}) for key in unvisited)
+        yield from self._visit_all((key, {}) for key in self._agenda.due(self.present))
         if self._live:
             yield from self._look()
 
@@ -131,33 +133,42 @@ class IncidentStage(Stage):
         windows = Windows.of(rows)
         if not self._live:
             windows = self._sieve.sift(windows, self._judged_to, self.senders.progress.floor)
-        for key, occurrences in windows.by_group():
-            yield from self._visit(key, occurrences)
+        yield from self._visit_all(windows.by_group())
 
-    def _visit(self, key: str, occurrences: dict[str, list[Arrival]]) -> Iterator[Any]:
+    def _visit_all(self, groups: Iterable[tuple[str, dict[str, list[Arrival]]]]) -> Iterator[Any]:
+        """An element costs more than a visit, so many groups share one."""
+        records, views = list[Incident](), list[Incident]()
+        for group in chain(groups, [None]):
+            if group:
+                visit, new = self._visit(*group)
+                records += new
+                views += self._viewer.after(new, self._judge, visit) if self._live else ()
+            if records and (group is None or len(records) >= _RECORDS_AT_ONCE):
+                yield Incidents(records)
+                yield from [Views(views)] if views else ()
+                records, views = [], []
+
+    def _visit(self, key: str, arrivals: dict[str, list[Arrival]]) -> tuple[Visit, list[Incident]]:
         visit, stored = self._load(key)
-        state, records = visit.state, list(self._judge.judge(visit, occurrences))
+        state, records = visit.state, list(self._judge.judge(visit, arrivals))
         if (updated := state.dump() if state.due else None) != stored:
             self._store.set_value("docket", updated)
         self._agenda.add(key, self._judge.next_visit(state))
-        self._note_open(key, state)
-        views = self._viewer.after(records, self._judge, visit) if self._live else []
-        if records:
-            yield Incidents(records)
-        if views:
-            yield Views(views)
+        is_reworded = not self._reworded.isdisjoint(state.opened)
+        self._note_open(key, state, bool(arrivals) or updated != stored or is_reworded)
+        return visit, records
 
-    def _note_open(self, key: str, state: GroupState) -> None:
+    def _note_open(self, key: str, state: GroupState, has_changed: bool) -> None:
         self.open_incidents += len(state.opened) - self._open.pop(key, 0)
         if state.opened:
             self._open[key] = len(state.opened)
-        if state.opened and self._live:
+        if state.opened and self._live and has_changed:
             self._viewer.touch(key)
 
     def _look(self) -> Iterator[Views]:
         """What is open is shown at once after a restore, even if nothing can be judged yet."""
         for key in islice(self._unviewed, _VISITED_AT_ONCE) if self.present.wall <= 0 else ():
-            self._note_open(key, self._load(key)[0].state)
+            self._note_open(key, self._load(key)[0].state, True)
         views: list[Incident] = []
         for key in self._viewer.due(self.present, self.senders.progress.wall):
             views += self._viewer.look(key, self._judge, self._load(key)[0])

@@ -90,12 +90,10 @@ class Grouping:
         return self._sizes[self.groups.index.find(group_keys)]
 
     def members(self, group_key: str) -> set[str]:
-        return set(strings(self.locations.keys.take(self.member_numbers(group_key))))
-
-    def member_numbers(self, group_key: str) -> Numbers:
         (group,) = self.groups.index.find(pa.array([group_key]))
         order, stops = self._by_group
-        return order[stops[group] - self._sizes[group] : stops[group]]
+        own = order[stops[group] - self._sizes[group] : stops[group]]
+        return set(strings(self.locations.keys.take(own)))
 
     def roster(self, group_key: str) -> tuple[int, int]:
         """Count and digest the members: a new inventory may change them and keep their number."""

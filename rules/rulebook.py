@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.maintenance import Maintenance, Schedule
+from oncewatch.rules.maintenance import Maintenance
 from oncewatch.rules.model import Level, Rule
 from oncewatch.rules.names import fold
+from oncewatch.rules.schedule import Schedule
 
 
 @dataclass(frozen=True)

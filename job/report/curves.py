@@ -15,8 +15,9 @@ from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
 from oncewatch.operators.incidents.window import Window
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.durations import parse_duration
-from oncewatch.rules.maintenance import Edges, Steps, covers
+from oncewatch.rules.maintenance import Edges, covers
 from oncewatch.rules.model import Threshold
+from oncewatch.rules.schedule import Steps
 
 _POINTS = 200
 _LEAD_MS = 3_600_000

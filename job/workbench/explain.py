@@ -20,9 +20,10 @@ from oncewatch.job.workbench.sightings import Match, Sighting, read_sightings
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.maintenance import Schedule, Work
+from oncewatch.rules.maintenance import Work
 from oncewatch.rules.model import Absence, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.schedule import Schedule
 from oncewatch.rules.selectors import Step, token
 
 _SHOWN_ROWS = 300

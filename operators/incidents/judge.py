@@ -87,7 +87,7 @@ class GroupJudge:
         state_id, (group, present, state, _) = rule.state_id, visit
         (total, roster), schedule = self._roster(rule, key), self._schedules[state_id]
         basis = own = f"{rule.incident.condition} of {roster}"
-        basis += f"\0{schedule.digest}" if schedule else ""
+        basis += f"\0{schedule.digest(key)}" if schedule else ""
         before = state.bases.get(state_id, basis)
         if before == basis and not (new or _has_come(self._deadline(state_id, state), present)):
             return
@@ -147,10 +147,11 @@ class GroupJudge:
     def _window(self, rule: Rule, key: str, total: int | None, visit: Visit) -> Window:
         assert rule.incident is not None
         state_id, holds = rule.state_id, rule.state_id in visit.state.opened
-        window = Window(rule.incident, rule.incident.needed(total), holds)
         if schedule := self._schedules[state_id]:
-            cover = Cover(lambda location: schedule.edges(location, key), schedule.steps(key))
-            window = MaintainedWindow(rule.incident, total, cover, holds)
+            cover = Cover(schedule.edges_in(key), schedule.steps(key))
+            window: Window = MaintainedWindow(rule.incident, total, cover, holds)
+        else:
+            window = Window(rule.incident, rule.incident.needed(total), holds)
         if state_id in visit.state.due and (stored := visit.store.entry("windows", state_id)):
             window.load(stored)
         return window

@@ -11,8 +11,9 @@ import numpy as np
 
 from oncewatch.operators.incidents.window import Change, Entry, Window
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.rules.maintenance import Edges, Steps, covers
+from oncewatch.rules.maintenance import Edges, covers
 from oncewatch.rules.model import Threshold
+from oncewatch.rules.schedule import Steps
 
 
 class Cover(NamedTuple):
@@ -39,6 +40,7 @@ class MaintainedWindow(Window):
         self._crossings: list[tuple[int, str]] = []  # a heap of each location's next edge
         self._awaited: set[str] = set()  # the locations in that heap
         self._crossed = self._newest = -FOREVER
+        self._upcoming = self._steps.times[0] if self._steps.times else FOREVER  # the next edge
         self._had_stops = True
         self._coming: list[int] = []  # ends that `_sort` will put into `_ends`...
         self._going: list[int] = []  # ...and take out, since one at a time is quadratic
@@ -52,9 +54,9 @@ class MaintainedWindow(Window):
         return super().can_stop and self._had_stops
 
     def add(self, entries: Iterable[Entry]) -> Iterator[Change]:
-        reached = self.now
+        reached, untested = self.now, None
         for time, together in groupby(entries, lambda entry: max(entry[0], reached)):
-            if self.holds or self._turned is not None or self.next_edge() < time:
+            if self.holds or self._turned is not None or self._upcoming < time:
                 yield from self.advance(time - 1)
             self._cross(time)
             for end, location, stops in together:
@@ -63,7 +65,15 @@ class MaintainedWindow(Window):
                     self._stop(location)
                 else:
                     self._admit(end, location)
-            yield from filter(None, [self.test(time)])
+            if self._coming or self._going:
+                self._sort()
+            # Until it is tested, the value may be too high but is never too low.
+            untested = time
+            if self.holds or self._turned is not None or self.value >= self._needed:
+                yield from filter(None, [self.test(time)])
+                untested = None
+        if untested is not None:
+            self.test(untested)
 
     def test(self, time: int) -> Change | None:
         self._cross(max(time, self.now))
@@ -79,11 +89,7 @@ class MaintainedWindow(Window):
         return self.has_stops or not covers(self._edges_of(location), end)
 
     def next_edge(self) -> int:
-        times = self._steps.times
-        index = bisect_right(times, self._crossed)
-        edge = times[index] if index < len(times) else FOREVER
-        edge = min(edge, self._crossings[0][0]) if self._crossings else edge
-        is_active = self.holds or self._turned is not None
+        edge, is_active = self._upcoming, self.holds or self._turned is not None
         return edge if is_active or (not self.is_empty and edge < self._last_expiry) else FOREVER
 
     def shift(self, by_ms: int) -> None:
@@ -106,8 +112,9 @@ class MaintainedWindow(Window):
 
     def load(self, stored: bytes) -> None:
         super().load(stored)
-        self._had_stops = super().can_stop
-        self._guess_own()
+        if not (had_own := super().can_stop):
+            self._guess_own()
+        self._had_stops = had_own
         self._sort_out()
 
     @property
@@ -115,15 +122,21 @@ class MaintainedWindow(Window):
         return FOREVER if self._threshold.over_ms is None else self._newest + self.over_ms
 
     def _admit(self, end: int, location: str) -> None:
-        if self.takes(end, location):
-            self._bring_back(location)
+        edges = self._edges_of(location)
+        if self.has_stops or not (edges and covers(edges, end)):
+            if location in self._aside:
+                self._bring_back(location)
             self._insert(end, location)
             self._newest = max(self._newest, end)
-            self._place(location)
+            if edges:
+                self._place(location)
 
     def _cross(self, time: int) -> None:
         """Apply the edges up to `time`."""
-        self._crossed = time = max(time, self._crossed)
+        if time > self._crossed:
+            self._crossed = time
+        if (time := self._crossed) < self._upcoming:
+            return
         while self._crossings and self._crossings[0][0] <= time:
             self._awaited.remove(location := heappop(self._crossings)[1])
             self._bring_back(location)
@@ -131,6 +144,9 @@ class MaintainedWindow(Window):
                 self._place(location)
         times, entered, left = self._steps
         index = bisect_right(times, time)
+        self._upcoming = times[index] if index < len(times) else FOREVER
+        if self._crossings:
+            self._upcoming = min(self._upcoming, self._crossings[0][0])
         if self._total is not None and self.covered != entered[index] - left[index]:
             self.covered = entered[index] - left[index]
             self._needed = self._threshold.needed(self._total - self.covered)
@@ -144,6 +160,7 @@ class MaintainedWindow(Window):
         if index < len(edges) and location not in self._awaited:
             self._awaited.add(location)
             heappush(self._crossings, (edges[index], location))
+            self._upcoming = min(self._upcoming, edges[index])
 
     def _set_aside(self, location: str) -> None:
         self._aside[location] = self._latest[location], self._own[location]
@@ -184,6 +201,7 @@ class MaintainedWindow(Window):
             if self.has_stops or self._drop_covered(location):
                 self._place(location)
         self._sort()
+        self._upcoming = -FOREVER
         self._cross(self.now)
 
     def _guess_own(self) -> None:

@@ -1,6 +1,7 @@
 """Sparing a replay the occurrences that are too sparse to matter."""
 
-from itertools import pairwise, starmap
+from bisect import bisect_right
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,8 +9,8 @@ from oncewatch.operators.arrays import Numbers, changes, edges_of, order_by
 from oncewatch.operators.incidents.batch import Windows
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.rules.keys import strings
-from oncewatch.rules.maintenance import Schedule
 from oncewatch.rules.rulebook import Rulebook
+from oncewatch.rules.schedule import Schedule
 
 
 class Sieve:
@@ -67,12 +68,13 @@ class Sieve:
 
 def _most_covered(windows: Windows, own: Numbers, schedule: Schedule, over_ms: int) -> Numbers:
     """Bound how far maintenance shrinks each occurrence's total while that counts."""
-    groups, times = windows.groups[own], windows.rows.data["time"][own]
-    edges, most = edges_of(changes(groups)), np.zeros(len(own), np.int64)
+    groups, times = windows.groups[own], windows.rows.data["time"][own].tolist()
+    edges, most = edges_of(changes(groups)), list[int]()
     keys = strings(windows.keys.take(groups[edges[:-1]]))
-    for key, span in zip(keys, starmap(slice, pairwise(edges.tolist())), strict=True):
-        if (steps := schedule.steps(key)).times:
-            moments, entered, left = map(np.array, steps)
-            most[span] = entered[moments.searchsorted(times[span] + over_ms, "right")]
-            most[span] -= left[moments.searchsorted(times[span], "right")]
-    return most
+    for key, (start, stop) in zip(keys, pairwise(edges.tolist()), strict=True):
+        moments, entered, left = schedule.steps(key)
+        most += [
+            entered[bisect_right(moments, time + over_ms)] - left[bisect_right(moments, time)]
+            for time in times[start:stop]
+        ]
+    return np.array(most, np.int64)

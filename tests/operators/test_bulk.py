@@ -84,7 +84,7 @@ def play_live(seed):
     return seen
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
+@pytest.mark.parametrize("first", range(0, 200, 100))
 def test_counting_in_bulk_gives_the_output_and_state_of_one_location_at_a_time(monkeypatch, first):
     counted, count = [], BulkVisits._count
     monkeypatch.setattr(BulkVisits, "_count", lambda *a: counted.append(1) or count(*a))

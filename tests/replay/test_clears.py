@@ -44,9 +44,9 @@ def test_the_microwave_log(tmp_path, parallelism):
     deadlines, steps = [], defaultdict(Counter)
     for place, events in by_place.items():
         raises = sorted({e["time"] for e in events if e["severity"] == "major"})
-        clears, free_from = [e["time"] for e in events if e["severity"] == "cleared"], 0
+        clears, free_from = {e["time"] for e in events if e["severity"] == "cleared"}, 0
         for time in raises:
-            if time >= free_from and not any(time <= clear <= time + 10 for clear in clears):
+            if time >= free_from and clears.isdisjoint(range(time, time + 11)):
                 deadlines.append((place, time + 10))
                 free_from = time + 11
         covered = -1

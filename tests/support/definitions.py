@@ -5,6 +5,7 @@ It shares no code with the product. An event is a row of the input, with its tim
 
 import operator
 import re
+from bisect import bisect_left, bisect_right
 from fnmatch import fnmatchcase
 from functools import cache
 from itertools import pairwise, product
@@ -129,11 +130,11 @@ class Definition:
 def standing(incident, ends, events):
     """Return the span `[from, to)` in which each of a location's occurrences counts."""
     clears = {e["time"] for e in events if any(fits(e, s) for s in incident.get("until", ()))}
-    spans = []
+    clears, spans, spent = [*sorted(clears), float("inf")], [], set()
     for end in sorted(ends):
-        is_spent = any(start < end == stop for start, stop in spans)
-        later = [time for time in clears if time > end or (time == end and not is_spent)]
-        spans.append((end, min(later, default=float("inf"))))
+        stop = clears[(bisect_right if end in spent else bisect_left)(clears, end)]
+        spent |= {stop} if stop > end else set()
+        spans.append((end, stop))
     over = seconds(incident.get("over")) or float("inf")
     return [(start, min(stop, start + over)) for start, stop in spans]
 
