@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pyflink.common import WatermarkStrategy
+from pyflink.common import Types, WatermarkStrategy
 from pyflink.datastream import DataStream, KeyedStream, StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 from pyflink.util.java_utils import to_jarray
@@ -21,6 +21,7 @@ from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.runtime.pipeline import by_key, count_and_judge, named, side_output
 from oncewatch.job.runtime.sinks import write_files
 from oncewatch.job.settings import Settings, Topic
+from oncewatch.job.status.files import ENDED
 from oncewatch.job.status.function import StatusFunction
 from oncewatch.job.terminal import say
 from oncewatch.operators.events import digest
@@ -87,12 +88,22 @@ def build_live_job(
     pager = AlertFunction(settings.alertmanager, watchdog, settings.page_url)
     alerts = named(by_key(side_output(judging, ALERTS)).process(pager, BYTES), "alerts")
     told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, alerts)]
-    status = StatusFunction(folder.root.url if folder else None, settings.checkpoint_interval)
-    named(by_key(told[0].union(*told[1:])).process(status, BYTES), "status").set_parallelism(1)
+    _write_status(by_key(told[0].union(*told[1:])), glue, settings, folder)
     if kafka and isinstance(out, Topic):
         write_topics(kafka, outputs, out)
     elif out and not isinstance(out, Topic):
         write_files(outputs, out)
+
+
+def _write_status(
+    bulletins: KeyedStream, glue: Any, settings: Settings, folder: StateFolder | None
+) -> None:
+    status = StatusFunction(folder.root.url if folder else None, settings.checkpoint_interval)
+    started = named(bulletins.process(status, Types.STRING()), "status").set_parallelism(1)
+    if folder:
+        farewell = glue.Farewell((folder.root / ENDED).url)
+        stream = started._j_data_stream.transform("farewell", BYTES.get_java_type_info(), farewell)
+        stream.uid("farewell").setParallelism(1)
 
 
 def _announced(

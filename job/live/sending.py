@@ -15,6 +15,7 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.job.reading.events.decoder import combine
 from oncewatch.job.reading.files import Piece
+from oncewatch.operators.flink.closing import at_close
 from oncewatch.operators.flink.outputs import (
     Metrics,
     addressed,
@@ -57,15 +58,13 @@ class Sending:
         self._log = logger(context)
         self._skews = SkewReports(self._metrics, self._log)
         self._waits = WaitReports(self._metrics, self._log, timing.patience_ms)
-        self._held = ExitStack()
 
     def hold(self, lock: str | None) -> None:
         """Keep other commands off the state folder, as a job on a cluster must do itself."""
         if lock:
-            self._held.enter_context(held_by_job(Path(lock), job_id(self._context)))
-
-    def close(self) -> None:
-        self._held.close()
+            held = ExitStack()
+            held.enter_context(held_by_job(Path(lock), job_id(self._context)))
+            at_close(held.close)
 
     def revision(self, revision: Revision, plan: Plan) -> Iterator[Any]:
         self._alarms = plan.locator().alarms

@@ -39,10 +39,6 @@ class LiveSource(ABC):
         self._sending = self._open(runtime_context)
         self._sending.hold(self._lock)
 
-    def close(self) -> None:
-        if hasattr(self, "_sending"):
-            self._sending.close()
-
     def process_element(self, value: Any, ctx: Any) -> Iterator[Any]:
         if self._first:
             first, self._first = self._first, None

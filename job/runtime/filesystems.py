@@ -14,6 +14,8 @@ from oncewatch.job.runtime.errors import java_cause, redact
 from oncewatch.job.settings import Remote
 from oncewatch.rules.errors import UsageError
 
+_REREADS = 5
+
 
 def load_file_systems(options: Mapping[str, str]) -> None:
     """A mini-cluster loads no plug-ins by itself. `flink run` has done so for its client."""
@@ -89,13 +91,14 @@ class Url:
         return [self / name for name in sorted(names)]
 
     def read(self) -> bytes | None:
-        if not self.status():
-            return None
-        stream = self._system.open(self._path)
-        try:
-            return bytes(stream.readAllBytes())
-        finally:
-            stream.close()
+        """S3 refuses a read during which the file is replaced, as a running job's files are."""
+        for _ in range(_REREADS):
+            try:
+                return self._read()
+            except Py4JJavaError as error:
+                if "RemoteFileChangedException" not in str(error):
+                    raise
+        return self._read()
 
     def write(self, content: bytes) -> None:
         """Replace the file in one step, which is the only way that an object store has."""
@@ -112,6 +115,15 @@ class Url:
 
     def remove(self) -> None:
         self._system.delete(self._path, True)
+
+    def _read(self) -> bytes | None:
+        if not self.status():
+            return None
+        stream = self._system.open(self._path)
+        try:
+            return bytes(stream.readAllBytes())
+        finally:
+            stream.close()
 
     @cached_property
     def _path(self) -> Any:

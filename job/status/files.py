@@ -17,6 +17,7 @@ from oncewatch.rules.errors import UsageError
 VERSION = 1
 JOB = "status/job.json"
 INCIDENTS = "status/incidents.jsonl"
+ENDED = "status/ended"
 
 _SEVERITIES = ("critical", "major", "minor", "warning")
 
@@ -46,6 +47,10 @@ class StatusFiles:
         if account.get("version") != VERSION:
             raise UsageError(f"{self.folder}/{JOB} is from another release; upgrade oncewatch")
         return account
+
+    def has_ended(self, started: int) -> bool:
+        """Whether the attempt that started then is over. One that was killed could not say so."""
+        return self._read(ENDED) == str(started).encode()
 
     def rules(self) -> list[Outline] | None:
         """Return those that the job last had. One that wrote no status has only its manifest."""

@@ -18,7 +18,8 @@ _BYTES_PER_MS = 5000
 class StatusFunction(KeyedProcessFunction):  # type: ignore[misc]
     """Runs once, under a single key. A timer drives it, so it also speaks for a job that is stuck.
 
-    `folder` is a URL. Without one it only keeps its state.
+    `folder` is a URL. Without one it only keeps its state. It emits the time at which it started,
+    for `Farewell.java` to write when the task ends.
     """
 
     def __init__(self, folder: str | None, checkpoint_interval_ms: int) -> None:
@@ -35,22 +36,14 @@ class StatusFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._facts["job"] = job_id(runtime_context)
         self._board: Board | None = None
         self._timer = self._listed_until = 0
-        self._account: dict[str, Any] | None = None
 
-    def close(self) -> None:
-        if hasattr(self, "_account"):
-            if self._board and self._account:
-                self._publish(INCIDENTS, self._board.incidents())
-                self._publish(JOB, json.dumps(self._account | {"has_ended": True}))
-            self._publisher.close()
-
-    def process_element(self, value: Bulletin, ctx: Any) -> Iterator[Any]:
+    def process_element(self, value: Bulletin, ctx: Any) -> Iterator[str]:
         wall = ctx.timer_service().current_processing_time()
         if self._board is None:
             self._board, self._facts["started"] = Board(self._entries), wall
             self._wake(ctx, wall + 500)
+            yield str(wall)
         getattr(self._board, value.kind)(wall, *value.fields)
-        return iter(())
 
     def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
         """A timer from before a restore is passed over."""
@@ -59,8 +52,8 @@ class StatusFunction(KeyedProcessFunction):  # type: ignore[misc]
             if self._board.has_news and wall >= self._listed_until:
                 self._publish(INCIDENTS, text := self._board.incidents())
                 self._listed_until = wall + len(text) // _BYTES_PER_MS
-            self._account = self._facts | {"written": wall} | self._board.account(wall)
-            self._publish(JOB, json.dumps(self._account))
+            account = self._facts | {"written": wall} | self._board.account(wall)
+            self._publish(JOB, json.dumps(account))
             self._wake(ctx, wall + self._every_ms)
         return iter(())
 

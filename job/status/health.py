@@ -23,8 +23,9 @@ def status_of(files: StatusFiles, wall: int) -> Status:
         problem = f"no job has written its status in {files.folder} yet"
         return _NOTHING | {"problems": [problem]}
     checkpoint, through, watch = files.last_checkpoint(), job["judged_through"], job["watch"]
-    is_stale = wall - job["written"] > 3 * job["every_ms"] + _SILENT_MS or "has_ended" in job
-    problems = list(_stopped(job, wall) if is_stale else _problems(job, checkpoint, wall))
+    has_ended, silent_ms = files.has_ended(job["started"]), max(0, wall - job["written"])
+    is_stale = has_ended or silent_ms > 3 * job["every_ms"] + _SILENT_MS
+    problems = [_absence(has_ended, silent_ms)] if is_stale else [*_problems(job, checkpoint, wall)]
     return {
         "healthy": not problems,
         "problems": problems,
@@ -70,12 +71,10 @@ _NOTHING: Status = {
 }
 
 
-def _stopped(job: dict[str, Any], wall: int) -> Iterator[str]:
-    silence = rounded(max(0, wall - job["written"]))
-    if "has_ended" in job:
-        yield f"the job is not running: it stopped or failed {silence} ago"
-    else:
-        yield f"the job is not running, or cannot write its status: silent for {silence}"
+def _absence(has_ended: bool, silent_ms: int) -> str:
+    if has_ended:
+        return f"the job is not running: it stopped or failed {rounded(silent_ms)} ago"
+    return f"the job is not running, or cannot write its status: silent for {rounded(silent_ms)}"
 
 
 def _problems(

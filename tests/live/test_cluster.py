@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 from oncewatch.job.status.files import StatusFiles
+from tests.support.alertmanager import serving
 from tests.support.cluster import Cluster
 from tests.support.needs import ROOT
 from tests.support.outages import now
@@ -21,13 +22,21 @@ def cluster(tmp_path):
     cluster.stop()
 
 
+@pytest.fixture
+def refusing():
+    """An Alertmanager that takes nothing, and so is tried again every second."""
+    posts = []
+    with serving(lambda alerts: posts.append(alerts) or (503, {})) as url:
+        yield url, posts
+
+
 def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
-    cluster, broker, scenario, tmp_path
+    cluster, broker, scenario, refusing, tmp_path
 ):
     cluster.launch("jobmanager.sh")
     victim, _ = (cluster.launch("taskmanager.sh") for _ in range(2))
     cluster.wait_for_task_managers(2)
-    expected = scenario.expected()
+    at_first, expected = scenario.expected(scenario.events[:2000]), scenario.expected()
     replay = ["--input", tmp_path / "all.jsonl", "--out", tmp_path / "out", "--parallelism", "2"]
     oncewatch("run", *scenario.flags, *replay, "--cluster", cluster.address)
     settles(partial(records, tmp_path / "out"), expected, eventually)
@@ -38,8 +47,11 @@ def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
     live = ["run", *scenario.flags, "--input", broker.url(topic), "--out", broker.url(topic)]
     live += ["--state", tmp_path / "state", "--max-delay", "2s", "--checkpoint-interval", "1s"]
     live += ["--parallelism", "2", "--watch"]
+    url, posts = refusing
     send(scenario.events[:700])
-    *_, stop_command = oncewatch(*live, "--cluster", cluster.address).splitlines()
+    *_, stop_command = oncewatch(
+        *live, "--cluster", cluster.address, "--alertmanager", url, "--watchdog"
+    ).splitlines()
     _, *stopping, job_id = shlex.split(stop_command)
     assert "another job" in oncewatch(*live, "--cluster", cluster.address, status=2)
     eventually(lambda: read("frequencies"))
@@ -63,15 +75,18 @@ def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
             and job["watch"]["refused"]
         )
     )
-    settles(read, scenario.expected(scenario.events[:2000]), eventually)
+    settles(read, at_first, eventually)
     assert len(status.rules()) == 3
     scenario.rules.write_text(rules)
     assert cluster.get(f"jobs/{job_id}/checkpoints")["counts"]["restored"] >= 1
     cluster.flink(*stopping, job_id)
+    eventually(lambda: status.has_ended(status.job()["started"]))
 
     send(scenario.events[2000:])
     assert "savepoint-" in cluster.flink("run", "-d", "-pym", "oncewatch.job", *live)
+    posted = len(posts)
     settles(read, expected, eventually)
+    assert len(posts) == posted > 0, "the TaskManagers still page for the job that was stopped"
     assert read("rejects") == []
 
 

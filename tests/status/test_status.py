@@ -64,9 +64,17 @@ def test_lag_silence_a_stop_and_missing_checkpoints_are_problems(job, tmp_path):
     job.write()
     assert problems(job, tmp_path, 5000) == []
     assert "silent for 15s" in problems(job, tmp_path, 15_000)[0]
-    job.function.close()
+    job.end()
     text = oncewatch("status", tmp_path, status=1)
     assert "stopped or failed" in text and "What follows is stale" in text
+
+
+def test_the_end_of_an_earlier_attempt_is_not_the_end_of_its_successor(job, tmp_path, monkeypatch):
+    monkeypatch.setattr("tests.support.boards.now", lambda: job.wall + 1)
+    successor = StatusOperator(tmp_path, monkeypatch)
+    successor.write()
+    job.end()
+    assert problems(successor, tmp_path) == []
 
 
 def test_counts_and_recent_incidents_outlast_a_restart(job, tmp_path, monkeypatch):

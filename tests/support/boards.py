@@ -15,19 +15,23 @@ RULES = [Rule("outage", Episode(["hum", "trip"], 5)), Rule("<i>idle", Episode(["
 
 
 class StatusOperator:
-    """Stands in for Flink's timers, and for the publisher. `state` is an earlier one's."""
+    """Stands in for Flink's timers, and for the Java around it. `state` is an earlier one's."""
 
     def __init__(self, folder, monkeypatch, state=None):
         monkeypatch.setattr(function, "new_glue", lambda *_: self)
         monkeypatch.setattr(function, "job_id", lambda _: "0" * 32)
         (folder / "status").mkdir(exist_ok=True)
         self.context, self.wall, self._folder = Context(state), now(), folder
+        self._emitted = []
         self.function = function.StatusFunction(f"file:{folder}", 5000)
         self.function.open(self.context)
         self.tell("loaded", {rule.state_id: outline_of(rule) for rule in RULES})
 
     def tell(self, kind, *fields):
-        self.function.process_element(Bulletin(kind, fields), self)
+        self._emitted += self.function.process_element(Bulletin(kind, fields), self)
+
+    def end(self):
+        (self._folder / "status/ended").write_text(self._emitted[-1])
 
     def write(self, lag_ms=300, ago_ms=0):
         self.wall = now() - ago_ms
@@ -46,9 +50,6 @@ class StatusOperator:
 
     def publish(self, url, text):
         write_bytes(Path(url.removeprefix("file:")), text.encode("ascii"))
-
-    def close(self):
-        """Nothing is written in the background."""
 
 
 def view(number, where="North", value=2, **fields):

@@ -9,6 +9,7 @@ from pyflink.datastream.state import ValueStateDescriptor
 from oncewatch.job.live.alerts.cases import RESEND_MS, Case, Watchdog
 from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.operators import codec
+from oncewatch.operators.flink.closing import at_close
 from oncewatch.operators.flink.outputs import BYTES, Metrics, bulletin, logger, task_of
 from oncewatch.operators.flink.stages import Beat
 from oncewatch.operators.incidents.state import Incident
@@ -32,11 +33,9 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._number = task_of(runtime_context).getIndexOfThisSubtask()
         self._told: dict[str, str] = {}
         self._members = [Outbox(url, logger(runtime_context)) for url in dict.fromkeys(self._urls)]
-        self._report()
-
-    def close(self) -> None:
         for member in self._members:
-            member.close()
+            at_close(member.close)
+        self._report()
 
     def process_element(
         self, value: Incident | Beat, ctx: KeyedProcessFunction.Context

@@ -51,10 +51,6 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._changed_at: int | None = None
         self._told: object = None
 
-    def close(self) -> None:
-        if hasattr(self, "_publisher"):
-            self._publisher.close()
-
     def process_element(self, value: int | None, ctx: Any) -> Iterator[Any]:
         if not self._is_restored:
             self._is_restored = True

@@ -8,7 +8,8 @@ import java.nio.file.StandardCopyOption;
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.ExecutorService;
-import java.util.concurrent.Executors;
+import java.util.concurrent.LinkedBlockingQueue;
+import java.util.concurrent.ThreadPoolExecutor;
 import java.util.concurrent.TimeUnit;
 import org.apache.flink.core.fs.FileSystem;
 import org.apache.flink.core.fs.Path;
@@ -18,13 +19,20 @@ import org.slf4j.LoggerFactory;
 
 /**
  * Replaces whole files in the background, so that a slow or full disk never holds up the job. Of
- * the texts that wait for one file, only the latest is written.
+ * the texts that wait for one file, only the latest is written. Its thread ends when it is idle,
+ * so only a caller that must wait for the last file has to close it.
  */
 public class Publisher {
     private final Map waiting = new ConcurrentHashMap();
     private final ExecutorService writer =
-            Executors.newSingleThreadExecutor(new ExecutorThreadFactory("publisher"));
-    private boolean isFailing;
+            new ThreadPoolExecutor(
+                    0,
+                    1,
+                    10,
+                    TimeUnit.SECONDS,
+                    new LinkedBlockingQueue(),
+                    new ExecutorThreadFactory("publisher"));
+    private volatile boolean isFailing;
 
     public void publish(final String url, String text) {
         if (waiting.put(url, text) == null) {
