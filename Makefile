@@ -1,6 +1,7 @@
 PYTHON ?= $(firstword $(foreach name,python3.12 python3.11 python3.10,\
 	$(shell $(name) -c '' 2>/dev/null && echo $(name))) python3)
 BIN := .venv/bin
+COMPILE := $(BIN)/python -m compileall -q build/__editable__*
 PACKAGES := $(shell find job operators rules -type d ! -name __pycache__)
 
 .PHONY: demo test lint bench simulate soak clean
@@ -36,15 +37,19 @@ $(BIN)/python:
 		echo "On Debian or Ubuntu, install python3-venv first."; exit 2; }
 
 # A strict editable install links each file, so it is repeated when a folder gains or loses one.
+# Unlike any other install it compiles nothing, which PYTHONDONTWRITEBYTECODE leaves to every start.
 .venv/installed: pyproject.toml $(PACKAGES) | $(BIN)/python
 	@echo "Installing into .venv. The first time takes a few minutes."
 	$(BIN)/pip install --quiet --editable . --config-settings editable_mode=strict
+	@$(COMPILE)
 	@touch $@
 
 .venv/installed-dev: pyproject.toml $(PACKAGES) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=strict
+	@$(COMPILE)
 	@touch $@ .venv/installed
 
 .venv/installed-bench: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable '.[dev,bench]' --config-settings editable_mode=strict
+	@$(COMPILE)
 	@touch $@

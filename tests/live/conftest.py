@@ -4,14 +4,14 @@ from tests.support.alertmanager import Alertmanager
 from tests.support.kafka import Broker
 from tests.support.needs import program
 from tests.support.outages import Outages
-from tests.support.runs import LiveJob, kill_tree
+from tests.support.runs import SHORT_LIVED, LiveJob, kill_tree
 from tests.support.streams import Scenario
 
 
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
     program("mvn")
-    broker = Broker(tmp_path_factory.mktemp("kafka"))
+    broker = Broker(tmp_path_factory.mktemp("kafka"), SHORT_LIVED)
     yield broker
     broker.stop()
 

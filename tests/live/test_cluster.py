@@ -9,7 +9,7 @@ from tests.support.alertmanager import serving
 from tests.support.cluster import Cluster
 from tests.support.needs import ROOT
 from tests.support.outages import now
-from tests.support.runs import eventually, kill_tree, oncewatch, records, write_rules
+from tests.support.runs import SHORT_LIVED, eventually, kill_tree, oncewatch, records, write_rules
 from tests.support.streams import RULES, settles
 
 pytestmark = pytest.mark.jvm
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.jvm
 
 @pytest.fixture
 def cluster(tmp_path):
-    cluster = Cluster(tmp_path / "flink")
+    cluster = Cluster(tmp_path / "flink", SHORT_LIVED)
     yield cluster
     cluster.stop()
 

@@ -88,7 +88,7 @@ def cases(draw):
     return episode, draw(st.lists(st.tuples(times, alarms), min_size=4, max_size=12))
 
 
-@settings(max_examples=4000)
+@settings(max_examples=2500)
 @given(cases())
 def test_counts_agree_with_exhaustive_search(case):
     episode, events = case

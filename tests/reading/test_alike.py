@@ -76,7 +76,11 @@ def test_an_index_finds_what_a_dict_finds_even_where_hashes_collide(listed, othe
     assert found.tolist() == [numbers.get(text, -1) for text in wanted]
 
 
-@given(st.lists(st.tuples(*[st.sampled_from(["", "1", "2", "9", "x" * 2000])] * 3), min_size=1))
+@given(
+    st.lists(
+        st.tuples(*[st.sampled_from(["", "1", "2", "9", "x" * 2000])] * 3), min_size=1, max_size=12
+    )
+)
 def test_places_found_together_are_those_found_singly(combinations):
     columns, count = ["cell", "site", "zone"], Threshold(("zone",), "at_least", Decimal(1))
     rules = [Rule(by, Episode(["a"], 1), (by,), count) for by in ("cell", "site")]

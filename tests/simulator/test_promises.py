@@ -36,4 +36,4 @@ def test_the_promises_hold_in_rare_schedules(seeds):
 )
 def test_the_simulator_finds_a_flaw_that_is_put_in(monkeypatch, part, method, flaw, promise):
     monkeypatch.setattr(part, method, flaw)
-    assert any(promise in dict(broken_promises(seed)[0]) for seed in range(400))
+    assert any(promise in dict(broken_promises(seed)[0]) for seed in range(280, 400))

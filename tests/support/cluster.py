@@ -15,7 +15,7 @@ from tests.support.runs import eventually, free_port, kill_tree
 
 
 class Cluster:
-    def __init__(self, home):
+    def __init__(self, home, java_options=()):
         self.home = home
         for name in ("bin", "conf"):
             shutil.copytree(flink_home() / name, home / name)
@@ -27,6 +27,7 @@ class Cluster:
         config["rest"] |= {"port": int(self.address.split(":")[1]), "bind-address": "localhost"}
         config["jobmanager"]["rpc"]["port"] = free_port()
         config |= {"heartbeat.interval": "1s", "heartbeat.timeout": "20s", "env.pid.dir": str(home)}
+        config["env"]["java"]["opts"]["all"] += "".join(f" {option}" for option in java_options)
         (home / "conf/config.yaml").write_text(yaml.safe_dump(config, width=1 << 20))
         subprocess.run([ROOT / "docker/setup.sh", home, sys.prefix], check=True)
         # As on a real cluster, the virtual environment is not on the servers' path.

@@ -45,9 +45,10 @@ def _jars():
 class Broker:
     """Has a plain listener, and one with TLS and SASL whose certificate is in `keystore`."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, java_options=()):
         self._folder = folder
-        self._java = [java_home() / "bin/java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", _jars()]
+        options = ["-Xmx1g", "-XX:+UseSerialGC", *java_options]
+        self._java = [java_home() / "bin/java", *options, "-cp", _jars()]
         self.address, self.secure_address, controller = (f"127.0.0.1:{free_port()}" for _ in "123")
         self.keystore = folder / "broker.p12"
         key = ["-keyalg", "EC", "-dname", "CN=broker", "-ext", "san=ip:127.0.0.1"]

@@ -23,6 +23,9 @@ from oncewatch.job.workbench.simulate import simulate
 from oncewatch.operators.records import iso
 
 PATIENCE_S = int(os.environ.get("ONCEWATCH_TEST_PATIENCE_S", "120"))
+SHORT_LIVED = ("-XX:TieredStopAtLevel=1", "-Xverify:none")
+"""Options for a server in Java that has little to do, and so spends most on starting."""
+
 COMMAND = [sys.executable, "-m", "oncewatch.job"]
 
 
