@@ -41,7 +41,8 @@ def test_an_alert_outlasts_an_outage_and_a_restart_then_resolves(alertmanager, s
     write_jsonl(folder / "1.jsonl", [*outage(START), {"time": "never", "alarm": "a"}])
     job = start(*flags, "--metrics-port", port, "--metrics-host", "127.0.0.1")
     (incident,) = job.wait(lambda: records(tmp_path / "out", "incidents"))
-    metrics = job.wait(lambda: (found := scrape(port))["alertmanager_failing"] and found)
+    gauges = "alertmanager_failing", "alertmanager_members_failing"
+    metrics = job.wait(lambda: all(map((found := scrape(port)).get, gauges)) and found)
     assert metrics.pop("event_time_lag_ms") > 86_400_000 > metrics.pop("input_lag_ms") > 0
     assert dict(metrics) == {
         "events": 3,

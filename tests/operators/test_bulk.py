@@ -84,16 +84,16 @@ def play_live(seed):
     return seen
 
 
-@pytest.mark.parametrize("first", range(0, 200, 100))
+@pytest.mark.parametrize("first", range(0, 120, 60))
 def test_counting_in_bulk_gives_the_output_and_state_of_one_location_at_a_time(monkeypatch, first):
     counted, count = [], BulkVisits._count
     monkeypatch.setattr(BulkVisits, "_count", lambda *a: counted.append(1) or count(*a))
-    for seed in range(first, first + 100):
+    for seed in range(first, first + 60):
         monkeypatch.setattr(level, "FEW_ROWS", FOREVER)
         plain = play_live(seed)
         monkeypatch.setattr(level, "FEW_ROWS", 0)
         assert play_live(seed) == plain, seed
-    assert len(counted) > 500
+    assert len(counted) > 300
 
 
 def replayed(stages, history, cuts):

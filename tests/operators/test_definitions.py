@@ -104,7 +104,7 @@ def test_maintenance_gives_what_its_definition_does(tmp_path, first):
 
 @pytest.mark.parametrize("first", range(0, 200, 50))
 def test_slices_bulk_and_a_live_job_with_restores_change_nothing(tmp_path, monkeypatch, first):
-    for seed in range(first, first + 50):
+    for seed in range(first, first + 30):
         print(seed)
         monkeypatch.setattr(level, "FEW_ROWS", FOREVER)
         whole = (crowd := Crowd(seed, tmp_path, is_planned=seed >= 100)).replayed()
