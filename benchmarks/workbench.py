@@ -18,6 +18,7 @@ def workbench(workload: Workload) -> Figures:
     (folder / "cases.yaml").write_text(json.dumps(tests))
     mined = ["--by", "cell", "--within", "3m", "--out", str(folder / "mined.yaml")]
     commands = {
+        "inspect": [str(workload.alarms)],
         "test": [str(folder / "cases.yaml")],
         "explain": [*flags, *alarms, "--rule", "r0", "--location", "cell=c7"],
         "mine": [*alarms, *mined],
