@@ -21,7 +21,7 @@ def workbench(workload: Workload) -> Figures:
         "inspect": [str(workload.alarms)],
         "test": [str(folder / "cases.yaml")],
         "explain": [*flags, *alarms, "--rule", "r0", "--location", "cell=c7"],
-        "mine": [*alarms, *mined],
+        "mine": [*alarms, *mined, "--overwrite"],
     }
     runs = {name: run([*ONCEWATCH, name, *arguments]) for name, arguments in commands.items()}
     return {
