@@ -13,6 +13,7 @@ from oncewatch.job.config import REPEATABLE, read_config
 from oncewatch.job.reading.flags import READING_FLAGS, read_options, warn_of_repeated_maps
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.operators.occmap import MAX_PENDING
+from oncewatch.operators.time.limits import LATENESS_MS, STATE_TTL_MS, Timing
 from oncewatch.rules.document import one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
@@ -71,6 +72,16 @@ class Settings:
     kafka_jar: Path | None = None
     flink: Mapping[str, str] = field(default_factory=dict, repr=False)
     kafka: Mapping[str, str] = field(default_factory=dict, repr=False)
+    max_lateness: int = LATENESS_MS
+    history: str = "auto"
+    state_ttl: int = STATE_TTL_MS
+    count_ttl: int | None = None
+    max_alert_hold: int = 15 * 60_000
+
+    @property
+    def timing(self) -> Timing:
+        ttls = self.state_ttl, self.count_ttl
+        return Timing(self.max_delay, self.max_lateness, self.history, *ttls)
 
     @property
     def topics(self) -> list[Topic]:
@@ -166,10 +177,13 @@ def _url(text: str) -> str:
     return text.rstrip("/")
 
 
-def _interval(text: str) -> int:
-    if (interval := parse_duration(text)) < 100:
-        raise ValueError("must be at least 100ms")
-    return interval
+def _at_least(shortest: str) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if (duration := parse_duration(text)) < parse_duration(shortest):
+            raise ValueError(f"must be at least {shortest}")
+        return duration
+
+    return parse
 
 
 def _boolean(text: str) -> bool:
@@ -189,13 +203,18 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "watch": _boolean,
     "state": _folder,
     "max_delay": parse_duration,
+    "max_lateness": parse_duration,
+    "history": one_of("auto", "always", "never"),
+    "state_ttl": _at_least("1s"),
+    "count_ttl": _at_least("1s"),
     "start_from": _start,
     "time_from": one_of("alarm", "record", "arrival"),
     "max_pending": _whole_number(10**9),
-    "checkpoint_interval": _interval,
+    "checkpoint_interval": _at_least("100ms"),
     "state_backend": one_of("heap", "rocksdb"),
     "delivery": one_of("exactly-once", "at-least-once"),
     "alertmanager": _url,
+    "max_alert_hold": parse_duration,
     "watchdog": _boolean,
     "metrics_port": _whole_number(65535),
     "metrics_host": str,

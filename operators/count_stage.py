@@ -1,39 +1,41 @@
 """The first keyed stage: alarms by location in, occurrences out."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators import codec
-from oncewatch.operators.events import digest
+from oncewatch.operators.counting.deadlines import Now
+from oncewatch.operators.counting.expiry import Expiry
+from oncewatch.operators.counting.generations import Generations, list_name
+from oncewatch.operators.counting.location_state import OccMapLists
+from oncewatch.operators.counting.watches import Watch, Watched, in_pieces, is_watched
+from oncewatch.operators.events import concatenate, digest
 from oncewatch.operators.found import Found
 from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.incidents.assigner import GroupAssigner
 from oncewatch.operators.kinds import Kinds, with_repeats_joined
-from oncewatch.operators.level import Late, LevelVisits, overflow
+from oncewatch.operators.level import Alarms, LevelVisits, overflow
 from oncewatch.operators.location import by_level
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.revisions import Lives, book_of, passed_on, with_lives
-from oncewatch.operators.rows import ALARM, Rows
-from oncewatch.operators.shipments import Revision, Shipment
+from oncewatch.operators.revisions import book_of, passed_on
+from oncewatch.operators.rows import ALARM, Clock, Rows, moments
+from oncewatch.operators.shipments import Progress, Revision, Shipment
 from oncewatch.operators.stage import Stage, Subtask
+from oncewatch.operators.state.migrations import deadline_of, load_location
 from oncewatch.operators.store import Lists
-from oncewatch.operators.timing.deadlines import Now
-from oncewatch.operators.timing.lanes import Location
-from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.present import Present
-from oncewatch.operators.timing.steering import Steering
-from oncewatch.operators.watching.watches import Watch, Watched, in_pieces, is_watched
-from oncewatch.rules.keys import strings
-from oncewatch.rules.model import Level, Rule
+from oncewatch.operators.time.limits import SLOW_RESEND_MS, Timing
+from oncewatch.operators.time.moments import resolve, take_for_history
+from oncewatch.operators.time.reorder import ReorderBuffer
+from oncewatch.operators.time.timers import StreamTime, Watermark
+from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook
 
 _STEPS_AT_ONCE = 1 << 16
-_SWEEP_EVERY_MS = 6 * 3_600_000
-_SWEPT_AT_ONCE = 100
 
 
 class CountStage(Stage):
@@ -48,91 +50,125 @@ class CountStage(Stage):
     def __init__(
         self, subtask: Subtask, book: Rulebook, max_pending: int, timing: Timing | None
     ) -> None:
-        self._spans = timing or Timing(0)
-        super().__init__(subtask, self._spans.delay_ms, max_pending)
+        self._timing, spans = timing, timing or Timing(0)
+        lateness_ms = max(spans.lateness_ms, spans.tolerance_ms)
+        waiting = ReorderBuffer(ALARM, lambda rows: moments(rows, self._is_current), lateness_ms)
+        super().__init__(subtask, waiting, spans.delay_ms, max_pending)
         self._live = self._has_state = timing is not None
         self._max_pending = max_pending
-        self._now = Now(timing, self.waiting)
-        self._state_ids: dict[int, str] = {}
-        self._watches: dict[int, Watch] = {}
-        self._unswept: Iterator[str] = iter(())
-        self._sweep_at: int | None = None
-        self._adopt(book)
+        self._now, self._stream = Now(waiting if timing else None), StreamTime()
+        self._expiry = Expiry(self._store, spans)
+        self._is_restored, self._first_through = False, FOREVER
+        self._has_old, self._history_at = True, -FOREVER
+        self._review_at = FOREVER
+        """The arrival of the last alarm that was read before the last change."""
+        self._adopt(book, {rule.state_id: list_name(rule.state_id) for rule in book.rules})
 
-    def _adopt(self, book: Rulebook) -> list[Watch]:
-        """Returns the watches whose deadlines are not on an agenda yet."""
+    def _adopt(self, book: Rulebook, names: Mapping[str, str]) -> None:
         self.rules = rules = book.rules
-        reach_ms, tolerance_ms = max(map(_reach_ms, rules), default=0), self._spans.tolerance_ms
-        self.waiting.far_ms = reach_ms + tolerance_ms
         self._rules = {digest(rule.state_id): rule for rule in rules}
-        self._state_ids |= {number: rule.state_id for number, rule in self._rules.items()}
-        steering = Steering(tolerance_ms, reach_ms)
-        shared = self._max_pending, self._store, self._state_ids, steering, self._live
+        shared = self._max_pending, self._store, names, self._timing, self._open_since
         self._levels = {
             level: LevelVisits(some, *shared) for level, some in by_level(rules).items()
         }
-        self._former_level = LevelVisits([], *shared)
         self._assigner = GroupAssigner(rules, book.inventory)
-        before, self._watches = self._watches, {}
-        for number, rule in self._rules.items():
-            if is_watched(rule):
-                absence = before[number].absence if number in before else None
-                self._watches[number] = Watch(rule, self._store, self._now, absence)
-        return [watch for number, watch in self._watches.items() if number not in before]
+        inventory = book.inventory if self._live else None
+        self._watches = {
+            number: Watch(rule, self._store, names[rule.state_id], self._now, inventory)
+            for number, rule in self._rules.items()
+            if is_watched(rule)
+        }
+        self._expiry.adopt(names, list(self._watches.values()))
 
-    def _revise(self, revision: Revision) -> Iterator[Shipment]:
-        """Each key group lists the rules that it has had, since ledgers hold only their digests."""
-        known, stored_lives = set[str](), None
+    def _revise(self, revision: Revision) -> Iterator[Any]:
+        known, stored = set[str](), None
         for _ in self._key_groups():
-            known.update(codec.load_json(stored) if (stored := self._store.value("rules")) else ())
-            stored_lives = stored_lives or self._store.value("lives")
-        lives, book = Lives(stored_lives, sorted(known)), book_of(revision)
-        renewed = lives.renew(book.rules)
-        self._state_ids |= {digest(state_id): state_id for state_id in known}
-        new_watches = self._adopt(with_lives(book, renewed))
-        state_ids, dumped = codec.dump_json(sorted(self._state_ids.values()), 3), lives.dump()
-        for _ in self._key_groups():
-            self._store.set_value("rules", state_ids)
-            self._store.set_value("lives", dumped)
-        self._empty_former_watches()
-        for watch in new_watches:
-            watch.restore()
-        yield passed_on(revision._replace(lives=renewed), self.sender)
+            known.update(codec.load_json(old) if (old := self._store.value("rules")) else ())
+            stored = stored or self._store.value("lives")
+        self._is_restored |= bool(known or stored) and not self.rules
+        generations, book = Generations.load(stored, sorted(known)), book_of(revision)
+        rules, emptied = generations.renew(book.rules)
+        arrival = int(self.waiting.rows.data["arrival"].max(initial=-FOREVER))
+        regrouped = generations.note_incidents(rules, arrival, self.waiting.first_arrival - 1)
+        self._adopt(replace(book, rules=rules), generations.names)
+        self._store_rules(generations, emptied)
+        lives = {replace(rule, life=0).state_id: rule.life for rule in rules if rule.life}
+        yield passed_on(revision._replace(lives=lives), self.sender)
+
+        occmaps = OccMapLists(self._store, generations.names)
+        for watch in self._watches.values():
+            watch.former_until = tuple(generations.incidents[watch.rule.state_id][2:])
+            for keys in watch.stored(watch.names[0]) if known else ():
+                if watch.absence:
+                    watch.absence.lists.upgrade(keys, partial(self._deadline, watch.rule, occmaps))
+        for rule in (rule for rule in rules if rule.state_id in regrouped and self.waiting.size):
+            self._assigner.complete_rows(rule, self.waiting.rows)
+            self._changed = True
+        yield from self._review(regrouped)
+        self._review_at = arrival if self.waiting.size else FOREVER
+
+    def _deadline(self, rule: Rule, occmaps: OccMapLists, key: str, stored: bytes) -> Any:
+        """Convert an entry of an earlier format, and with it its location's ledger."""
+        self._store.select(key)
+        location = load_location(occmaps, self._wall)
+        self._store.set_value("ledger", location.dump(self._timing or Timing(0)))
+        return deadline_of(stored, len(rule.episode.sequence), location)
+
+    def _review(self, regrouped: set[str]) -> Iterator[Any]:
+        for watch in self._watches.values():
+            is_regrouped = watch.rule.state_id in regrouped
+            complete = partial(self._assigner.complete, watch.rule) if is_regrouped else None
+            for watched in watch.review(self._wall, complete):
+                yield from self._report_watched(watched)
 
     @property
     def unreached(self) -> dict[str, int]:
         """After a replay, how many of each rule's occurrences still wait for their deadline."""
         return {w.rule.name: w.absence.unreached for w in self._watches.values() if w.absence}
 
-    def _empty_former_watches(self) -> None:
-        """Each key group names the lists that it may have."""
+    def _open_since(self, key: str, state_id: str) -> int:
+        return self._watches[digest(state_id)].open_since(key)
+
+    def _store_rules(self, generations: Generations, emptied: list[str]) -> None:
+        """Each key group names the lists that it may have. Those of no rule are emptied."""
         names, stored = sorted(n for w in self._watches.values() for n in w.names), set[str]()
+        lives, watches = generations.dump(), codec.dump_json(names, 4) if names else None
         for _ in self._key_groups():
             stored.update(codec.load_json(value) if (value := self._store.value("watches")) else ())
-            self._store.set_value("watches", codec.dump_json(names, 4) if names else None)
-        for name in stored.difference(names):
+            for name, value in (("rules", None), ("lives", lives), ("watches", watches)):
+                self._store.set_value(name, value)
+        unused = {n for n in stored if n not in names or n.partition("/")[2] in emptied}
+        for name in sorted(unused) + [f"occmap/{name}" for name in emptied]:
             for keys in in_pieces(list(self._store.keys(name, of_lists=True))):
                 zeros = np.zeros(len(keys), np.int64)
                 self._store.set_lists(Lists([name], zeros, keys), zeros, pa.array([], pa.binary()))
 
+    def admit(self, rows: Rows) -> None:
+        self._has_old |= self._live and bool((rows.data["clock"] == Clock.OLD).any())
+        super().admit(rows)
+
     def _work(self, shipment: Shipment) -> Iterator[Any]:
         progress = self.senders.progress
         if self._live:
+            self._now.is_current = self._is_current
+            if self._has_old and progress.history_at > self._history_at:
+                self._has_old = False
+                take_for_history(self.waiting.rows.data)
+            self._history_at = progress.history_at
             if shipment.rows and (crowded := self.waiting.take_crowded(self._max_pending)):
                 what = "events waited for their turn, and were counted early"
                 keys = crowded.numbered("key")[1].to_pylist()
                 yield [overflow(key, self._max_pending, what) for key in keys]
                 yield from self._pass_on(crowded)
             yield from self._release()
-            self._sweep(self._through)
-            progress = progress._replace(through=self._through, floor=self._floor)
-            if any(watch.absence for watch in self._watches.values()):
-                self._now.move_on(progress, self._through)
-                yield from self._let_time_pass()
-                # A deadline may lie behind the floor, so the incidents wait for a backlog's end.
-                progress = progress._replace(floor=-FOREVER)
+            if self._through >= self._review_at:
+                self._review_at = FOREVER
+                yield from self._review(set())
+            self._expiry.sweep(self._through)
+            progress = self._move_on(progress)
+            yield from self._let_time_pass()
         elif shipment.progress:
-            self._now.present = Present(min(progress.floor - 1, progress.time))
+            self._now.watermark = Watermark(min(progress.floor - 1, progress.time))
             yield from self._pass_on(self.waiting.take_until(FOREVER))
             if shipment.fetch:
                 for rows in shipment.fetch(self._subtask.groups, self._subtask.number):
@@ -142,46 +178,62 @@ class CountStage(Stage):
         if shipment.progress:
             yield Shipment(self.sender, progress=progress)
 
+    def _move_on(self, progress: Progress) -> Progress:
+        """Set the watermark of the deadlines, and return what the incident stage is told."""
+        through, floor, settled = self._through, self._floor, progress.settled
+        if not self._is_restored and through > 0:
+            # A new job has no timer that an outage before its start could bear on.
+            self._first_through = min(self._first_through, progress.through)
+            settled = max(settled, self._first_through + SLOW_RESEND_MS)
+        if any(watch.absence for watch in self._watches.values()):
+            wall = max(self._now.watermark.wall, min(through, settled - self._wait_ms))
+            self._stream.move_on(progress, wall)
+            self._now.watermark = Watermark(self._stream.run_on(wall), wall)
+            # The incidents wait for deadlines: to the end of a backlog, and for slow senders.
+            through, floor = max(wall, through - SLOW_RESEND_MS), -FOREVER
+        current = self._is_current
+        return progress._replace(through=through, floor=floor, settled=settled, current=current)
+
     @property
     def _writes(self) -> bool:
         """After the end of the input nothing reads the state again, so it is not written."""
         return self._live or self.senders.progress.floor < FOREVER
 
     def _process(self, rows: Rows) -> Iterator[Any]:
+        if self._live:
+            resolve(rows.data, self._is_current)
         for level, own in rows.by_level():
-            counter, kinds = self._levels.get(level, self._former_level), Kinds()
-            if counter.has_selectors:
+            if not (counter := self._levels.get(level)):
+                continue
+            watches = {n: w for n, w in self._watches.items() if w.rule.level == level}
+            kinds = Kinds()
+            if counter.has_selectors or any(watch.former_until[0] for watch in watches.values()):
                 kinds = Kinds(own := with_repeats_joined(own))
-            found, steps, watched, late = list[Found](), 0, list[Found](), list[Late]()
-            for result in counter.count(own, kinds, self._has_state, self._writes):
+            found, steps, watched, placed = list[Found](), 0, list[Found](), list[Any]()
+            access = self._has_state, self._writes, self._is_current
+            for result in counter.count(own, kinds, *access):
                 if isinstance(result, Found):
-                    if self._watches:
-                        marks = np.isin(result.rules, list(self._watches))
+                    if watches:
+                        marks = np.isin(result.rules, list(watches))
                         watched.append(result.only(marks))
                         result = result.only(~marks)
                     found.append(result)
                     steps += result.times.size
-                elif isinstance(result, Late):
-                    late.append(result)
+                elif isinstance(result, Alarms):
+                    placed += [result.data] if watches and self._live else []
                 elif result:
                     yield result
                 if steps >= _STEPS_AT_ONCE:
                     yield from self._report(found, own.texts)
                     found, steps = [], 0
             yield from self._report(found, own.texts)
-            yield from self._watch(level, watched, own, kinds, late)
+            if watches:
+                own = Rows(concatenate(placed), own.texts) if placed else own
+                yield from self._watch(watches, watched, own, kinds)
 
     def _watch(
-        self, level: Level, parts: list[Found], rows: Rows, kinds: Kinds, late: list[Late]
+        self, watches: dict[int, Watch], parts: list[Found], rows: Rows, kinds: Kinds
     ) -> Iterator[Any]:
-        if not (watches := {n: w for n, w in self._watches.items() if w.rule.level == level}):
-            return
-        if late:
-            instants = {(key, time) for key, times in late for time in times}
-            own = zip(
-                strings(rows.texts.take(rows.data["key"])), rows.data["time"].tolist(), strict=True
-            )
-            rows = Rows(rows.data.compress([at not in instants for at in own]), rows.texts)
         by_length, of_rows = {f.times.shape[1]: f for f in _by_length(parts)}, kinds.of(rows.data)
         for number, watch in watches.items():
             found = by_length.get(len(watch.rule.episode.sequence))
@@ -219,29 +271,8 @@ class CountStage(Stage):
                 for rows in self._assigner.occurrences(lasts, rules, numbers, times):
                     yield Shipment(self.sender, rows)
 
-    def _sweep(self, wall: int) -> None:
-        """Look at a few locations each time, for those that have long been silent."""
-        if wall < 0:
-            return
-        self._sweep_at = self._sweep_at or wall + _SWEEP_EVERY_MS // 6
-        if wall >= self._sweep_at:
-            self._unswept, self._sweep_at = self._store.keys("ledger"), wall + _SWEEP_EVERY_MS
-        for key in islice(self._unswept, _SWEPT_AT_ONCE):
-            self._store.select(key)
-            location = Location.load(self._store, self._state_ids, wall)
-            if location.sweep(wall) or location.is_of_old_format:
-                location.save()
-
 
 def _by_length(parts: list[Found]) -> Iterator[Found]:
     parts = [part for part in parts if len(part.rules)]
     for length in sorted({part.times.shape[1] for part in parts}):
         yield Found.join([part for part in parts if part.times.shape[1] == length])
-
-
-def _reach_ms(rule: Rule) -> int:
-    """Return how far apart two alarms can be, and still bear on one occurrence."""
-    episode = rule.episode
-    absences = filter(None, [episode.not_preceded_by, episode.not_followed_by])
-    within_ms = FOREVER if episode.within_ms is None else episode.within_ms
-    return min(FOREVER, within_ms + sum(absence.for_ms for absence in absences))

@@ -12,6 +12,7 @@ from oncewatch.operators.events import concatenate, digest
 from oncewatch.operators.kinds import Kinds
 from oncewatch.operators.location import Counted
 from oncewatch.operators.rows import Rows
+from oncewatch.operators.time.moments import LocationClock
 from oncewatch.rules.model import Episode
 from oncewatch.rules.selectors import token
 
@@ -19,19 +20,20 @@ from oncewatch.rules.selectors import token
 class Found(NamedTuple):
     """Occurrences with the same number of steps.
 
-    Each has the digest of its rule's state id, its last alarm, a row with the time of each step,
-    its running count, and whether that is exact. It ends at the time of that alarm, which a
-    deadline moves on.
+    Each has the digest of its rule's state id, its last alarm, a row with the time of each step
+    and one with their own times, its running count, and whether that is exact. It ends at the time
+    of that alarm, which a deadline moves on.
     """
 
     rules: Numbers
     lasts: NDArray[Any]
     times: Numbers
+    own_times: Numbers
     counts: Numbers
     exact: Marks
 
     @classmethod
-    def of(cls, counted: Counted, alarms: Rows, kinds: Kinds) -> "Found":
+    def of(cls, counted: Counted, alarms: Rows, kinds: Kinds, clock: LocationClock) -> "Found":
         """Take what was counted in one location's sorted alarms."""
         rule, size = counted.rule, len(counted.found)
         times, marks = np.array(counted.found), np.array(counted.marks)
@@ -39,7 +41,8 @@ class Found(NamedTuple):
         firsts, stops = alarms.data["time"].searchsorted([ends, ends + 1])
         steps = [last_steps(rule.episode)]
         lasts = last_alarms(alarms, kinds, firsts, stops, steps, np.zeros(size, np.int64))
-        return cls(np.full(size, digest(rule.state_id)), lasts, times, marks[:, 0], marks[:, 1] > 0)
+        rules = np.full(size, digest(rule.state_id))
+        return cls(rules, lasts, times, clock.own_times(times), marks[:, 0], marks[:, 1] > 0)
 
     def only(self, marks: Marks) -> "Found":
         return Found(*(column.compress(marks, axis=0) for column in self))

@@ -39,11 +39,11 @@ class Updates(_Lines):
     def of(cls, found: Found, rules: Sequence[Rule], numbers: Numbers, keys: pa.Array) -> "Updates":
         """Take each occurrence's index into `rules`, and its location's key."""
         heads = pa.array([f'{{"rule": {to_json(rule.name)}, "location": ' for rule in rules])
-        start, end, listed = _times(found.times)
+        start, end, listed = _times(found.own_times)
         if any(rule.episode.order == "any" for rule in rules):
-            start = next(_times(found.times.min(axis=1, keepdims=True)))
-        if (found.lasts["time"] != found.times[:, -1]).any():
-            end = next(_times(found.lasts["time"][:, None]))
+            start = next(_times(found.own_times.min(axis=1, keepdims=True)))
+        if ((ends := found.lasts["time"] + found.lasts["shift"]) != found.own_times[:, -1]).any():
+            end = next(_times(ends[:, None]))
         lines = pc.binary_join_element_wise(
             *(heads.take(numbers), _locations(rules, numbers, keys)),
             *(', "count": ', pa.array(found.counts).cast(pa.string())),

@@ -67,7 +67,6 @@ class LevelCounter:
 
     def __init__(self, rules: Sequence[Rule], max_pending: int = MAX_PENDING) -> None:
         self._rules = list(rules)
-        self._state_ids = {rule.state_id for rule in rules}
         self._matchers = [matcher_for(rule.episode) for rule in rules]
         self._max_pending = max_pending
         self._router = Router(self._matchers)
@@ -90,13 +89,11 @@ class LevelCounter:
             start = stop
 
     def expire(self, ledger: Ledger, occmaps: OccMaps) -> None:
-        """Drop the OccMaps that no later event can use, and all state of former rules."""
+        """Drop the OccMaps that no later event can use."""
         for state_id, expiry in list(ledger.expiries.items()):
-            if expiry <= ledger.done or state_id not in self._state_ids:
+            if expiry <= ledger.done:
                 occmaps.save(state_id, [])
                 del ledger.expiries[state_id]
-        for state_id in ledger.tallies.keys() - self._state_ids:
-            del ledger.tallies[state_id]
 
     def _count_sorted(self, events: Events, ledger: Ledger, occmaps: OccMaps) -> Iterator[Counted]:
         after, ledger.done = ledger.done, int(events["time"][-1])

@@ -6,12 +6,10 @@ two shipments, and a stage takes it up once it has come from all of them.
 
 import pickle
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
-from oncewatch.operators import codec
 from oncewatch.operators.shipments import Revision, Sender, Shipment
-from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook
 
 
@@ -54,26 +52,3 @@ class Alignment:
                 if self._are_all(list(self._arrived)):
                     yield next(revision for revision in self._arrived.values() if revision.book)
                     queue, self._arrived, self._held = deque([*self._held, *queue]), {}, []
-
-
-class Lives:
-    """Gives a rule that comes back a new state id, since quiet locations still hold its old one.
-
-    It has, by a rule's first state id, its latest life and whether that still goes on.
-    """
-
-    def __init__(self, stored: bytes | None, known: Sequence[str]) -> None:
-        """State from before format 6 has only the state ids that are `known`."""
-        self._lives = codec.load_json(stored) if stored else {own: [0, True] for own in known}
-
-    def renew(self, rules: Sequence[Rule]) -> dict[str, int]:
-        """Take the rules as loaded. Returns the lives that are not the first."""
-        loaded = {rule.state_id for rule in rules}
-        for state_id in loaded | self._lives.keys():
-            life, goes_on = self._lives.get(state_id, (0, True))
-            is_loaded = state_id in loaded
-            self._lives[state_id] = [life + (is_loaded and not goes_on), is_loaded]
-        return {own: life for own in loaded if (life := self._lives[own][0])}
-
-    def dump(self) -> bytes:
-        return codec.dump_json(self._lives, 6)

@@ -19,31 +19,32 @@ from oncewatch.rules.model import Level
 TEXTS = ("key", "context", "name")
 """The columns that are indexes into the rows' texts."""
 
-_SHARED = [("arrival", "<i8"), ("skew", "<i8"), *((n, "<i4") for n in TEXTS)]
+_SHARED = [("arrival", "<i8"), ("sent", "<i8"), *((n, "<i4") for n in TEXTS)]
 
-ALARM = np.dtype([*EVENT.descr, *_SHARED, ("clock", "<i4")])
-"""An event at a location. `arrival` is the wall time by which it could be read, and `skew` is
-how far its clock is ahead. `context` is the key of the wider levels that it lies in, and `name`
-is its `Source`."""
+ALARM = np.dtype([*EVENT.descr, ("shift", "<i8"), *_SHARED, ("clock", "<i4")])
+"""An event at a location. Its own time is `time` plus `shift`, which is 0 until `time/moments.py`
+has placed it. `arrival` is the wall time by which it could be read, and `sent` that from which its
+waits run. `context` is the key of the wider levels that it lies in, and `name` is its `Source`."""
 
-OCCURRENCE = np.dtype(
-    [("time", "<i8"), ("end", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<i2")]
-)
-"""An occurrence in a group, timed as its last alarm. `time` is `end`, corrected if WRONG.
-`context` is its location, with any `evidence`, and `name` is JSON of its rule's state id. A row
-that `stops` is an event that ends all of its location's occurrences before it."""
+OCCURRENCE = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<i2")])
+"""An occurrence in a group, at its moment. `context` is its location, with any `evidence`, and
+`name` is JSON of its rule's state id. A row that `stops` is an event that ends all of its
+location's occurrences before it."""
 
 
 class Clock(IntEnum):
-    """What to make of an alarm's time."""
+    """What an alarm's own time is taken for. The last two are settled at its location."""
 
     HISTORY = 0
-    """It is part of a past that is being handed over, so its arrival says nothing."""
+    """It is part of a past that is being handed over."""
     RIGHT = 1
-    DOUBTFUL = 2
-    """It is far from its arrival, as it would also be if the whole stream were old."""
+    OLD = 2
+    """It is long past, in a stream that has not shown a right clock, and may be an old one."""
     WRONG = 3
-    """It is far from its arrival, and at odds with the alarms around it."""
+    ESTIMATED = 4
+    """It was read after a pause, and when it was sent is only an estimate."""
+    STRAY = 5
+    """It is in history, and far from the alarms around it, whose time it has as `sent`."""
 
 
 class Source(NamedTuple):
@@ -110,8 +111,7 @@ class Rows:
             yield level, self if own.all() else self.take(np.flatnonzero(own[numbers]))
 
     def dump(self) -> bytes:
-        since = 6 if self.data.dtype == OCCURRENCE else 4
-        return codec.stamp(packed(self.texts) + self.data.tobytes(), since)
+        return codec.stamp(packed(self.texts) + self.data.tobytes(), 7)
 
     @classmethod
     def load(cls, stored: bytes, dtype: np.dtype[Any]) -> "Rows":
@@ -120,6 +120,8 @@ class Rows:
         return cls(np.frombuffer(body[stop:], dtype).copy(), texts)
 
 
-def moments(times: NDArray[np.int64], skews: NDArray[np.int64], clocks: NDArray[Any]) -> Any:
-    """Return when alarms took place: at their own times, unless those are known to be wrong."""
-    return np.where(clocks == Clock.WRONG, times - skews, times)
+def moments(rows: NDArray[Any], is_current: bool = False) -> Numbers:
+    """Return when alarms took place: at their own times, or else when they were sent."""
+    clocks = rows["clock"]
+    is_unbelieved = (clocks >= (Clock.OLD if is_current else Clock.WRONG)) & (clocks != Clock.STRAY)
+    return np.where(is_unbelieved, rows["sent"], rows["time"] + rows["shift"])

@@ -33,6 +33,16 @@ class Progress(NamedTuple):
     """...out of so many in the sender's topic."""
     settled: int = FOREVER
     """Past this wall time, what an outage held up may have arrived too recently to be judged."""
+    fault: str = ""
+    """Why the input gives no alarms, which makes the job unhealthy..."""
+    fault_since: int = FOREVER
+    """...unless a peer has read a good record after this wall time."""
+    read_at: int = -FOREVER
+    """When this sender last read a good record."""
+    clock_error: int = 0
+    """How far the machine's clock is ahead of the wall times here, after it has stepped."""
+    history_at: int = -FOREVER
+    """When a partition or a log last showed that it is history."""
 
 
 class Sender(NamedTuple):
@@ -95,10 +105,12 @@ class Senders:
         self._is_complete = self._is_complete or self.are_all(list(self._heard))
         if not self._is_complete:
             return
-        owned, total = dict[str, int](), dict[str, int]()
+        owned, total, read_at = dict[str, int](), dict[str, int](), dict[str, int]()
         for (operator, _, _), word in self._heard.items():
             owned[operator] = owned.get(operator, 0) + word.owned
             total[operator] = max(total.get(operator, 0), word.total)
+            read_at[operator] = max(read_at.get(operator, -FOREVER), word.read_at)
+        faults = (w.fault for s, w in self._heard.items() if w.fault_since > read_at[s.operator])
         self.unread = [operator for operator in total if total[operator] > owned[operator]]
         throughs, floors, times, walls, currents, *_ = zip(*self._heard.values(), strict=True)
         through = self.progress.through
@@ -109,6 +121,9 @@ class Senders:
             max(walls),
             any(currents),
             settled=min(word.settled for word in self._heard.values()),
+            fault=next(filter(None, faults), ""),
+            clock_error=progress.clock_error,
+            history_at=max(word.history_at for word in self._heard.values()),
         )
 
     def reach(self, sender: Sender, checkpoint: int) -> bool:

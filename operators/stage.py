@@ -7,15 +7,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from oncewatch.operators.formats import load_waiting
+from oncewatch.operators import codec
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Reject
 from oncewatch.operators.revisions import Alignment
 from oncewatch.operators.rows import Rows
 from oncewatch.operators.shipments import Revision, Sender, Senders, Shipment
+from oncewatch.operators.state.migrations import load_waiting
 from oncewatch.operators.store import Store
-from oncewatch.operators.timing.waiting import Waiting
+from oncewatch.operators.time.reorder import ReorderBuffer
 
 BACKLOG_ROWS = 1_000_000
 """A backlog is held whole up to this size. Beyond it, rows leave by their event time."""
@@ -41,17 +42,21 @@ class Stage(ABC):
 
     DTYPE: ClassVar[np.dtype[Any]]
 
-    def __init__(self, subtask: Subtask, wait_ms: int, max_rows: int = MAX_PENDING) -> None:
+    def __init__(
+        self, subtask: Subtask, waiting: ReorderBuffer, wait_ms: int, max_rows: int = MAX_PENDING
+    ) -> None:
         self._subtask = subtask
         self._store = subtask.store
         self._wait_ms = wait_ms
         self._max_rows = max(max_rows, MAX_PENDING)
         self._stored: set[int] = set()
         self._changed = False
-        self._through = self._floor = -FOREVER
+        self._through = self._floor = self._restored_at = -FOREVER
         self.sender = Sender("stage", subtask.number, subtask.groups.subtasks)
         self.senders = Senders(subtask.sources)
-        self.waiting = Waiting(self.DTYPE)
+        self.waiting = waiting
+        self._is_current = self._is_current_stored = False
+        """Whether the stream has ever shown that it is not simply an old one."""
         self._alignment = Alignment(self.senders.are_all)
 
     @abstractmethod
@@ -66,12 +71,20 @@ class Stage(ABC):
     def _process(self, rows: Rows) -> Iterator[Any]:
         """Handle rows whose turn has come."""
 
+    @property
+    def _wall(self) -> int:
+        """The sources' latest wall time, or until they have spoken that of the restore."""
+        return wall if (wall := self.senders.progress.wall) > -FOREVER else self._restored_at
+
     def restore(self, wall: int) -> None:
+        self._restored_at = wall
         for group in self._key_groups():
+            self._is_current |= self._store.value("current") is not None
             if stored := self._store.value("waiting"):
                 rows = load_waiting(stored, self.DTYPE)
                 # The machine's clock may have been set back since.
-                rows.data["arrival"] = np.minimum(rows.data["arrival"], wall)
+                for name in ("arrival", "sent"):
+                    rows.data[name] = np.minimum(rows.data[name], wall)
                 self.waiting.add(rows)
                 self._stored.add(group)
 
@@ -101,6 +114,7 @@ class Stage(ABC):
             self.admit(shipment.rows)
         if shipment.progress:
             self.senders.hear(shipment.sender, shipment.progress)
+            self._is_current |= self.senders.progress.current
         yield from self._work(shipment)
 
     def _key_groups(self) -> Iterator[int]:
@@ -130,19 +144,26 @@ class Stage(ABC):
         if waiting.size > self._max_rows:
             detail = f"more than {self._max_rows:,} events waited, and the older half went early"
             yield [Reject("overflow", f"{detail}; see 'max_pending'", "", "{}")]
-            yield from self._pass_on(waiting.take_until(waiting.median_time()))
+            yield from self._pass_on(waiting.take_until(waiting.median_moment()))
 
     def _release_backlog(self) -> Iterator[Any]:
         if (floor := self.senders.progress.floor - self._wait_ms - 1) > self._floor:
             self._floor = floor
             yield from self._pass_on(self.waiting.take_until(floor))
 
+    def _unprocessed(self) -> Rows:
+        return self.waiting.rows
+
     def _save(self) -> None:
+        if self._is_current and not self._is_current_stored:
+            self._is_current_stored = True
+            for _ in self._key_groups():
+                self._store.set_value("current", codec.dump_json(True, 7))
         if not self._changed:
             return
         groups = self._subtask.groups
         filled = set()
-        for group, rows in groups.by_group(self.waiting.rows):
+        for group, rows in groups.by_group(self._unprocessed()):
             self._store.select(groups.inboxes[group])
             self._store.set_value("waiting", rows.dump())
             filled.add(group)

@@ -13,7 +13,7 @@ from oncewatch.rules.errors import UsageError
 _LIVE, _FLINK = "Live", "Flink"
 _LIVE_ONLY = (
     "state", "watch", "alertmanager", "watchdog", "metrics_port", "metrics_host", "page_port",
-    "page_host", "page_url",
+    "page_host", "page_url", "count_ttl",
 )  # fmt: skip
 
 
@@ -61,6 +61,21 @@ def run(
     max_delay: Annotated[
         str | None, option("DURATION", "How far alarms may be out of order. Default: 30s.", _LIVE)
     ] = None,
+    max_lateness: Annotated[
+        str | None,
+        option("DURATION", "An alarm further behind shows a new clock. Default: 15m.", _LIVE),
+    ] = None,
+    history: Annotated[
+        str | None,
+        option("WHEN", "Believe times that are long past: auto (default), always or never.", _LIVE),
+    ] = None,
+    state_ttl: Annotated[
+        str | None,
+        option("DURATION", "A location this quiet keeps only its counts. Default: 7d.", _LIVE),
+    ] = None,
+    count_ttl: Annotated[
+        str | None, option("DURATION", "A location this quiet loses its counts too.", _LIVE)
+    ] = None,
     start_from: Annotated[
         str | None,
         option("WHEN", "For a new job on Kafka: earliest (default), now or a time.", _LIVE),
@@ -74,6 +89,10 @@ def run(
     ] = None,
     alertmanager: Annotated[
         list[str] | None, option("URL", "Send incidents there. Repeatable.", _LIVE)
+    ] = None,
+    max_alert_hold: Annotated[
+        str | None,
+        option("DURATION", "Keep a short incident firing at most so long. Default: 15m.", _LIVE),
     ] = None,
     watchdog: Annotated[
         bool,

@@ -84,8 +84,7 @@ def build_live_job(
     counting, judging, outputs = count_and_judge(
         env, sources, plan, settings, had_stops or bool(watch)
     )
-    watchdog = identity if settings.watchdog else None
-    pager = AlertFunction(settings.alertmanager, watchdog, settings.page_url)
+    pager = AlertFunction(settings, identity)
     alerts = named(by_key(side_output(judging, ALERTS)).process(pager, BYTES), "alerts")
     told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, alerts)]
     _write_status(by_key(told[0].union(*told[1:])), glue, settings, folder)

@@ -24,8 +24,8 @@ from oncewatch.job.runtime.filesystems import Url, load_file_systems, prepare_re
 from oncewatch.job.runtime.jvm import (
     LAUNCHED_BY_FLINK,
     is_embedded,
-    scratch_folder,
 )
+from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Remote, Settings
 from oncewatch.job.status.files import JOB, StatusFiles, loaded_rules
 from oncewatch.job.status.manifest import Manifest

@@ -1,10 +1,13 @@
-"""Saying whose clock is wrong and what the job waits for, without flooding log or metrics."""
+"""Saying what is wrong with the input, without flooding the log or the metrics."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from oncewatch.operators.flink.outputs import Metrics
-from oncewatch.operators.timing.coverage import Wait
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.records import Reject
+from oncewatch.operators.shipments import Progress
+from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.durations import rounded
 
 _MINUTE_MS = 60_000
@@ -13,6 +16,36 @@ _MAX_SERIES = 100
 _MAX_DEVICES = 250_000
 _SKEWED_FOR_MS = 15 * _MINUTE_MS
 _REPEAT_AFTER_MS = 60 * _MINUTE_MS
+_STREAK_MS, _FEW_REJECTS, _MANY_REJECTS = 15_000, 5, 100
+
+
+class RejectStreak:
+    """The rejects since a source's last good record.
+
+    Its input has failed once a few are spread over 15 s, or once many began that long ago.
+    """
+
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._read_at = self._first_at = self._last_at = -FOREVER
+        self._size, self._cause = 0, ""
+
+    def accepted(self, wall: int) -> None:
+        self._read_at, self._size = wall, 0
+
+    def rejected(self, rejects: Sequence[Reject], wall: int) -> None:
+        if rejects:
+            self._first_at, self._last_at = self._first_at if self._size else wall, wall
+            self._size += len(rejects)
+            self._cause = f"{rejects[-1].reason}: {rejects[-1].detail[:200]}"
+
+    def told_in(self, progress: Progress) -> Progress:
+        progress = progress._replace(read_at=self._read_at)
+        until = progress.wall if self._size >= _MANY_REJECTS else self._last_at
+        if progress.fault or self._size < _FEW_REJECTS or until - self._first_at < _STREAK_MS:
+            return progress
+        fault = f"all records from {self._source} are being rejected ({self._cause})"
+        return progress._replace(fault=fault, fault_since=until - _STREAK_MS)
 
 
 class SkewReports:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyflink.datastream import RuntimeContext
 
-from oncewatch.job.live.reports import SkewReports, WaitReports
+from oncewatch.job.live.reports import RejectStreak, SkewReports, WaitReports
 from oncewatch.job.live.state.locks import held_by_job
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import join, pack
@@ -27,11 +27,11 @@ from oncewatch.operators.flink.outputs import (
 )
 from oncewatch.operators.records import Reject
 from oncewatch.operators.revisions import passed_on
-from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Revision, Sender, Shipment
-from oncewatch.operators.timing.coverage import Wait
-from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.topic import Stamps
+from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.time.read_progress import Wait
+from oncewatch.operators.time.sources import Stamps
+from oncewatch.rules.durations import rounded
 from oncewatch.rules.keys import strings
 from oncewatch.rules.model import Level
 
@@ -46,7 +46,7 @@ class Sending:
         self, context: RuntimeContext, name: str, timing: Timing, receivers: int | None = None
     ) -> None:
         task = task_of(context)
-        self._context = context
+        self._context, self._tolerance_ms = context, timing.tolerance_ms
         self._sender = Sender(
             name, task.getIndexOfThisSubtask(), task.getNumberOfParallelSubtasks()
         )
@@ -58,6 +58,7 @@ class Sending:
         self._log = logger(context)
         self._skews = SkewReports(self._metrics, self._log)
         self._waits = WaitReports(self._metrics, self._log, timing.patience_ms)
+        self._streak, self._has_stepped = RejectStreak(name), False
 
     def hold(self, lock: str | None) -> None:
         """Keep other commands off the state folder, as a job on a cluster must do itself."""
@@ -70,8 +71,9 @@ class Sending:
         self._alarms = plan.locator().alarms
         return addressed(passed_on(revision, self._sender), self._groups)
 
-    def account(self, records: int, rejects: Sequence[Reject]) -> Iterator[Any]:
+    def account(self, records: int, rejects: Sequence[Reject], wall: int) -> Iterator[Any]:
         self._records += records
+        self._streak.rejected(rejects, wall)
         self._metrics.add("events", records)
         return self._metrics.rejecting(rejects)
 
@@ -87,14 +89,15 @@ class Sending:
     def alarms(self, pieces: Sequence[Piece], stamps: Stamps, wall: int) -> Iterator[Any]:
         """`stamps` has an entry for each valid row of each piece."""
         used = []
+        self._streak.accepted(wall)
         starts = accumulate((len(piece.decoded.rows) for piece in pieces), initial=0)
         for piece, start in zip(pieces, starts, strict=False):
             rows = piece.decoded.rows
             used.append(start + np.flatnonzero(piece.decoded.used))
-            off = np.flatnonzero(stamps.clock[start : start + len(rows)] >= Clock.DOUBTFUL)
-            if len(off := off[-_NAMED_ROWS:]):
-                skews = stamps.skew[start + off].tolist()
-                self._skews.note(dict(zip(_devices(piece, rows[off]), skews, strict=True)), wall)
+            skews = stamps.skews(piece.decoded.times, start)
+            if len(off := np.flatnonzero(abs(skews) > self._tolerance_ms)[-_NAMED_ROWS:]):
+                devices = _devices(piece, rows[off])
+                self._skews.note(dict(zip(devices, skews[off].tolist(), strict=True)), wall)
         batch = join([piece.decoded.batch for piece in pieces])
         for packed in pack(batch, self._alarms, stamps.take(np.concatenate(used))):
             yield from addressed(Shipment(self._sender, packed), self._groups)
@@ -102,6 +105,8 @@ class Sending:
     def progress(self, progress: Progress, waits: Iterable[Wait]) -> Iterator[Any]:
         self._waits.update(waits, progress.wall)
         self._skews.update(progress.wall)
+        self._report_step(progress.clock_error)
+        progress = self._streak.told_in(progress)
         if abs(progress.wall - self._told_at) >= _TELL_MS:
             skews = self._skews.number, self._skews.latest
             yield bulletin("read", self._sender, self._records, self._waits.long, *skews)
@@ -110,6 +115,12 @@ class Sending:
 
     def checkpoint(self, number: int) -> Iterator[Any]:
         return addressed(Shipment(self._sender, checkpoint=number), self._groups)
+
+    def _report_step(self, error_ms: int) -> None:
+        if abs(error_ms) > self._tolerance_ms and not self._has_stepped:
+            step = f"{rounded(error_ms)} {'forward' if error_ms > 0 else 'back'}"
+            self._log(f"this machine's clock has stepped {step}; the job follows it only slowly")
+        self._has_stepped = abs(error_ms) > self._tolerance_ms
 
 
 def _devices(piece: Piece, rows: Any) -> list[str]:

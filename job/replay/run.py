@@ -8,6 +8,7 @@ from pathlib import Path
 from oncewatch.job import results
 from oncewatch.job.inputs import find_files, own_files
 from oncewatch.job.runtime.jvm import REPLAY_OPTIONS, flink_errors, jvm
+from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import say
 from oncewatch.rules.errors import UsageError
@@ -23,7 +24,7 @@ def replay(settings: Settings) -> None:
         out = settings.out
         if not isinstance(out, Path):
             # Results that go elsewhere are written to a scratch folder too, for the summary.
-            out = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="oncewatch-")))
+            out = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch_folder())))
         paths = find_files(settings.paths, own_files(settings))
         if not settings.overwrite:
             results.refuse_earlier_results(out)

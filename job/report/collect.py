@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from oncewatch.job import results
 from oncewatch.job.legend import Legend, Place
 from oncewatch.operators.arrays import Numbers, Timeline, order_by_time
+from oncewatch.operators.counting.timelines import stops
 from oncewatch.operators.records import milliseconds
-from oncewatch.operators.watching.timelines import stops
 from oncewatch.rules.errors import UsageError
 
 K = TypeVar("K", bound=Hashable)

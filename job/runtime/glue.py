@@ -12,7 +12,7 @@ from typing import Any
 from pyflink.datastream import StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
-from oncewatch.job.runtime.jvm import scratch_folder
+from oncewatch.job.runtime.scratch import scratch_folder
 
 _SOURCES = Path(__file__).with_name("java")
 

@@ -4,20 +4,16 @@ PyFlink can start one itself, but then Ctrl-C and SIGTERM reach it before a save
 its stderr fills a pipe that nobody reads, and the caller can do nothing while it starts.
 """
 
-import atexit
 import logging
 import os
 import shlex
-import shutil
 import struct
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import yaml
@@ -31,6 +27,7 @@ from oncewatch.job.runtime.host import (
     java_home,
 )
 from oncewatch.job.runtime.jars import S3, find_kafka_jars
+from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Settings
 
 QUICK_START = "-Xverify:none"
@@ -94,14 +91,6 @@ def jvm(settings: Settings, log: Path, options: Sequence[str]) -> AbstractContex
     # A SASL mechanism is registered once in a JVM, so all its clients must share their classes.
     jars = find_kafka_jars(settings.kafka_jar) if settings.uses_kafka else []
     return closing(Jvm(_start(scratch_folder(), log, options, jars), log))
-
-
-@cache
-def scratch_folder() -> Path:
-    """Return a folder that lasts as long as the command."""
-    folder = Path(tempfile.mkdtemp(prefix="oncewatch-")).resolve()
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
 
 
 def classes_folder() -> Path:

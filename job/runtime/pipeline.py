@@ -18,7 +18,6 @@ from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, KEYED, REJECTS, STOPS
 from oncewatch.operators.flink.stages import CountFunction, IncidentFunction
-from oncewatch.operators.timing.limits import Timing
 from oncewatch.rules.rulebook import Rulebook
 
 
@@ -53,7 +52,7 @@ def count_and_judge(
     A sink has state, which Flink will not drop. So a job that `had_stops` keeps that stream.
     """
     add_glue(env, "state")
-    timing = Timing(settings.max_delay) if settings.is_live else None
+    timing = settings.timing if settings.is_live else None
     # In a live job the rulebook comes to the stages through the sources.
     first = Rulebook() if timing else book
     shipments = sources[0].union(*sources[1:]) if sources[1:] else sources[0]

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 from oncewatch.operators import codec
+from oncewatch.operators.flink.stages import Beat
 from oncewatch.operators.incidents.state import Incident
 from oncewatch.operators.shipments import Sender
-from oncewatch.operators.timing.coverage import Wait
+from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.changes import Outline
 
 RECENT = 100
@@ -55,7 +56,8 @@ class Board:
         )
         self._rules = [state_id for state_id, own in self._tallies.items() if "name" in own]
         self._throughs: dict[int, int] = {}
-        self._judges = 0
+        self._judges, self._input_fault = 0, ""
+        self._refusals: dict[int, str] = {}
         self._sources: dict[Sender, tuple[Sequence[Wait], int, Mapping[str, int]]] = {}
         self._faults: dict[int, Mapping[str, str]] = {}
         self._watch: dict[str, Any] | None = None
@@ -98,11 +100,13 @@ class Board:
         self._sources[sender] = waits, skewed, skews
         self._bins[wall // BIN_MS]["records"] += records
 
-    def judged(self, wall: int, beat: tuple[int, int, int]) -> None:
-        number, self._judges, self._throughs[number] = beat
+    def judged(self, wall: int, beat: Sequence[Any]) -> None:
+        number, self._judges, self._throughs[number], self._input_fault = Beat(*beat)
 
-    def delivered(self, wall: int, subtask: int, faults: Mapping[str, str]) -> None:
-        self._faults[subtask] = faults
+    def delivered(
+        self, wall: int, subtask: int, faults: Mapping[str, str], refusal: str = ""
+    ) -> None:
+        self._faults[subtask], self._refusals[subtask] = faults, refusal
 
     def watched(
         self, wall: int, files: Mapping[str, str], changed: int | None, refused: Mapping[str, str]
@@ -111,7 +115,7 @@ class Board:
 
     def viewed(self, wall: int, views: Sequence[Incident]) -> None:
         """An incident that is over is remembered as it was at its worst."""
-        self.has_news = True
+        self.has_news, ended = True, list[tuple[Incident, str | None]]()
         for view in views:
             own = view["id"]
             if view["status"] == "opened":
@@ -120,11 +124,12 @@ class Board:
                     self._peaks[own] = view["value"], self._lines[own]
                 continue
             self._lines.pop(own, None)
-            worst = json.loads(self._peaks.pop(own)[1]) if own in self._peaks else view
+            ended.append((view, self._peaks.pop(own, (0, None))[1]))
+        for view, worst in ended[-RECENT:]:
             ending = {"status": "resolved", "resolved": view["time"], "seen": wall}
-            self._recent.keep(own, worst | ending)
-            if len(self._recent) > RECENT:
-                self._recent.drop(min(self._recent, key=lambda name: self._recent[name]["seen"]))
+            self._recent.keep(view["id"], (json.loads(worst) if worst else view) | ending)
+        for name in sorted(self._recent, key=lambda name: self._recent[name]["seen"])[:-RECENT]:
+            self._recent.drop(name)
 
     def incidents(self) -> str:
         """Return a line of JSON for each that is open, and for the last that were resolved."""
@@ -141,6 +146,8 @@ class Board:
         faults = [pair for own in self._faults.values() for pair in own.items()]
         return {
             "judged_through": min(self._throughs.values()) if is_judged else None,
+            "input_fault": self._input_fault,
+            "refusal": next(filter(None, self._refusals.values()), ""),
             "waits": [wait._asdict() for wait in waits.values()][:_LISTED],
             "rules": [self._tallies[state_id] for state_id in self._rules],
             "watch": self._watch,

@@ -88,6 +88,10 @@ def _problems(
         yield "the job has not read its input to the end since it started"
     elif is_behind:
         yield f"the job is {rounded(written - through)} behind its input"
+    if fault := job.get("input_fault"):
+        yield fault
+    if refusal := job.get("refusal"):
+        yield f"Alertmanager refuses {refusal}"
     waited_ms = wall - max(job["started"], checkpoint[1] if checkpoint else 0)
     if waited_ms > 2 * job["checkpoint_interval_ms"] + _CHECKPOINT_PATIENCE_MS:
         yield f"no checkpoint has completed for {rounded(waited_ms)}"

@@ -16,9 +16,9 @@ import numpy as np
 from oncewatch.job.workbench.sightings import Match, Sighting
 from oncewatch.operators.arrays import Timeline
 from oncewatch.operators.counter import Tally, matcher_for
+from oncewatch.operators.counting.timelines import apart, cancels, stops
 from oncewatch.operators.matching import Matching
 from oncewatch.operators.occmap import FOREVER, Times
-from oncewatch.operators.watching.timelines import apart, cancels, stops
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.model import Episode
 from oncewatch.rules.selectors import Step, token

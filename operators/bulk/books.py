@@ -5,9 +5,9 @@ import numpy as np
 from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of, order_by, ranges, search
 from oncewatch.operators.bulk.counter import Outcome
 from oncewatch.operators.bulk.ledgers import Ledgers
+from oncewatch.operators.counting.location_state import ENTRY
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.routing import Routed
-from oncewatch.operators.timing.lanes import ENTRY
 
 
 class Books:
@@ -17,9 +17,9 @@ class Books:
         self._ledgers = ledgers
         places = ledgers.entry_places
         starts = np.append(0, ledgers.heads["entries"].cumsum())
-        pairs = places * len(digests) + rules
+        pairs = places * (len(digests) + 1) + rules
         order = pairs.argsort(kind="stable")
-        wanted = routed.places * len(digests) + routed.rules
+        wanted = routed.places * (len(digests) + 1) + routed.rules
         own = search(pairs[order], starts[routed.places], starts[routed.places + 1], wanted)
         is_new = np.append(pairs[order], -1)[own] != wanted
         self._own = np.where(is_new, len(pairs) + is_new.cumsum() - 1, np.append(order, 0)[own])
@@ -53,9 +53,10 @@ class Books:
         entries["expiry"][self._own] = outcome.expiries
         entries["tally"][self._own] |= outcome.overflowed | (outcome.inexact_from < FOREVER)
         is_former = self._rules >= current
-        is_gone = is_former | (entries["expiry"] <= heads["done"][self._places])
+        is_gone = is_former | (entries["expiry"] <= heads["time"][self._places])
         entries["expiry"][is_gone] = -FOREVER
         kept = np.flatnonzero(~is_gone | (~is_former & (entries["tally"] > 0)))
         self._ledgers.entries = entries.take(kept[order_by(self._places[kept])])
         heads["entries"] = np.bincount(self._places[kept], minlength=len(heads))
-        return self._rules[was_stored & is_gone], self._places[was_stored & is_gone]
+        dropped = was_stored & is_gone & ~is_former
+        return self._rules[dropped], self._places[dropped]

@@ -1,13 +1,13 @@
-"""Many locations' ledgers in flat arrays. `timing/lanes.py` reads and writes one at a time."""
+"""Many locations' ledgers in flat arrays. `LocationState` reads and writes one at a time."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.arrays import Marks, Numbers, binaries, offsets_of, owners, ranges
+from oncewatch.operators.arrays import Numbers, binaries, offsets_of, owners, ranges
+from oncewatch.operators.counting.location_state import ENTRY, HEAD, LEDGER_FORMAT
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.timing.lanes import ENTRY, HEAD, LEDGER_FORMAT
 from oncewatch.rules.keys import buffers
 
 _HEAD_WORDS, _ENTRY_WORDS = HEAD.itemsize // 8, ENTRY.itemsize // 8
@@ -21,12 +21,12 @@ class Ledgers:
     entries: Numbers
     recent: Numbers
     rest: Numbers
-    """The further lanes, which are only carried along."""
+    """The rest of each `LocationClock`, which is only carried along."""
     rest_sizes: Numbers
 
     @classmethod
     def load(cls, stored: pa.Array) -> "Ledgers":
-        """An empty value is a new location. So is one of another format, but it is never free."""
+        """An empty value is a new location. One of an earlier format is only marked `uneven`."""
         offsets, data = buffers(stored)
         present = np.flatnonzero(np.diff(offsets))
         others = present[data[offsets[present]] != LEDGER_FORMAT]
@@ -38,8 +38,8 @@ class Ledgers:
         words, starts = data.view("<i8"), offsets[:-1] // 8
 
         heads: Numbers = np.zeros(len(stored), HEAD)
-        heads["format"], heads["done"], heads["shared_until"] = LEDGER_FORMAT, -FOREVER, -FOREVER
-        heads["shared_until"][others] = FOREVER
+        heads["format"], heads["time"], heads["cleared"] = LEDGER_FORMAT, -FOREVER, -FOREVER
+        heads["uneven"][others] = 1
         table = heads.view("<i8").reshape(-1, _HEAD_WORDS)
         table[present] = words[starts[present, None] + np.arange(_HEAD_WORDS)]
         starts = starts + _HEAD_WORDS
@@ -65,7 +65,3 @@ class Ledgers:
     @property
     def entry_places(self) -> Numbers:
         return owners(self.heads["entries"])
-
-    @property
-    def is_new(self) -> Marks:
-        return np.asarray(self.heads["done"] == -FOREVER)

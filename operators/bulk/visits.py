@@ -1,25 +1,28 @@
 """Counting a batch against its locations' state, with one call for each kind of access."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers, owners, search
 from oncewatch.operators.bulk.books import Books
 from oncewatch.operators.bulk.counter import BulkCounter, Outcome
 from oncewatch.operators.bulk.ledgers import Ledgers
 from oncewatch.operators.bulk.occmaps import FlatOccMaps
+from oncewatch.operators.counting.pairing import endings
 from oncewatch.operators.events import digest
 from oncewatch.operators.found import Found, last_alarms, last_steps
 from oncewatch.operators.kinds import Kinds
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.routing import Routed
-from oncewatch.operators.rows import Rows
+from oncewatch.operators.rows import Clock, Rows
 from oncewatch.operators.store import Lists, Store
-from oncewatch.operators.timing.lanes import occmap_name
-from oncewatch.operators.timing.recent import remember_all
+from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.time.moments import are_steady, skews_of
+from oncewatch.operators.time.recent import remember_all
 from oncewatch.rules.model import Rule
 
 
@@ -36,17 +39,19 @@ class Located(NamedTuple):
 
 
 class Visited(NamedTuple):
-    """Beside the occurrences: each overflow's rule and key, and the locations that were left."""
+    """Beside the occurrences: each overflow's rule and key, the alarms as they were placed, and
+    the locations that were left."""
 
     found: list[Found]
     overflows: list[tuple[Rule, str]]
+    placed: NDArray[Any]
     left: Marks
 
 
 class BulkVisits:
-    """Counts one level's rules at the locations whose alarms go on from their head lane.
+    """Counts one level's rules at the locations whose clocks run evenly, and have no late alarm.
 
-    `state_ids` has, by its digest, that of every rule which the store may hold.
+    `names` has each rule's list by its state id. A replay has no `timing`.
     """
 
     def __init__(
@@ -54,20 +59,18 @@ class BulkVisits:
         rules: Sequence[Rule],
         max_pending: int,
         store: Store,
-        state_ids: Mapping[int, str],
-        tolerance_ms: int | None,
+        names: Mapping[str, str],
+        timing: Timing | None,
     ) -> None:
-        """Without a tolerance no alarm is ever late, so none has to be remembered."""
         self._counter = BulkCounter(rules, max_pending)
         self._store = store
-        self._tolerance_ms = tolerance_ms
+        self._timing = timing
         self._rules = self._counter.rules
         self._kinds = Kinds()
         self._last_steps = [last_steps(rule.episode) for rule in self._rules]
-        # The level's own rules keep their numbers, and all others follow.
-        digests = list(dict.fromkeys([*(digest(r.state_id) for r in self._rules), *state_ids]))
-        self._names = [occmap_name(state_ids[number]) for number in digests]
-        self._digests = np.array(digests, np.int64)
+        self._endings = {number for rule in rules for number in endings(rule)}
+        self._names = [f"occmap/{names[rule.state_id]}" for rule in self._rules]
+        self._digests = np.array([digest(rule.state_id) for rule in self._rules], np.int64)
         self._by_digest = self._digests.argsort()
 
     def learn(self, kinds: Kinds) -> int:
@@ -76,29 +79,21 @@ class BulkVisits:
         self._counter.learn(kinds.members)
         return self._counter.router.fan_out
 
-    def visit(self, located: Located, reads: bool, writes: bool) -> Visited:
+    def visit(self, located: Located, reads: bool, writes: bool, current: bool) -> Visited:
         """No state is read while there is none, and none is written after the input's end."""
-        keys = located.keys
+        keys, data = located.keys, located.rows.data
         stored = self._store.values("ledger", keys) if reads else pa.repeat(b"", len(keys))
         ledgers = Ledgers.load(stored)
-        free = self._are_free(located, ledgers)
+        free: Marks = ledgers.heads["uneven"] == 0
+        if self._timing:
+            free &= are_steady(data, located.sizes, ledgers.heads, self._timing, current)
         if not free.any():
-            return Visited([], [], ~free)
+            return Visited([], [], data[:0], ~free)
         if not free.all():
             located, ledgers = located.only(free), Ledgers.load(stored.filter(pa.array(free)))
-        return Visited(*self._count(located, ledgers, writes), ~free)
-
-    def _are_free(self, located: Located, ledgers: Ledgers) -> Marks:
-        """Mark where `Steering` would pick the head lane, and no other lane shares an alarm."""
-        data, heads = located.rows.data, ledgers.heads
-        starts = located.sizes.cumsum() - located.sizes
-        free: Marks = data["time"][starts] > np.maximum(heads["done"], heads["shared_until"])
-        if self._tolerance_ms is not None:
-            usual = np.where(ledgers.is_new, data["skew"][starts], heads["skew"])
-            for extreme in (np.minimum, np.maximum):
-                skews = extreme.reduceat(data["skew"], starts)
-                free &= ((skews > 0) == (usual > 0)) & (abs(skews - usual) <= self._tolerance_ms)
-        return free
+        if self._timing:
+            located = located._replace(rows=_placed(located, ledgers.heads["shift"]))
+        return Visited(*self._count(located, ledgers, writes), located.rows.data, ~free)
 
     def _count(
         self, located: Located, ledgers: Ledgers, writes: bool
@@ -107,7 +102,7 @@ class BulkVisits:
         times, stops = data["time"].copy(), sizes.cumsum()
         done = times[stops - 1] if writes else np.full(len(sizes), FOREVER)
         routed = self._counter.router.route(
-            times, self._kinds.of(data), owners(sizes), ledgers.heads["done"], done
+            times, self._kinds.of(data), owners(sizes), ledgers.heads["time"], done
         )
         books = Books(ledgers, routed, self._numbers(ledgers.entries["rule"]), self._digests)
         before = self._read(routed, keys, books.expiries >= routed.times[routed.edges[:-1]])
@@ -121,7 +116,8 @@ class BulkVisits:
             lasts = last_alarms(located.rows, self._kinds, *spans, self._last_steps, rules)
             counts, exact = books.add(strands)
             exact &= ends < outcome.inexact_from[strands]
-            found.append(Found(self._digests[rules], lasts, matched, counts, exact))
+            own = matched + lasts["shift"][:, None]
+            found.append(Found(self._digests[rules], lasts, matched, own, counts, exact))
         if writes:
             self._write(located, ledgers, books, routed, outcome)
         overflows = [
@@ -131,7 +127,10 @@ class BulkVisits:
         return found, overflows
 
     def _numbers(self, digests: Numbers) -> Numbers:
-        return self._by_digest[self._digests.searchsorted(digests, sorter=self._by_digest)]
+        """Return each rule's number. Those of former rules all follow the last."""
+        places = self._digests.searchsorted(digests, sorter=self._by_digest)
+        numbers = np.append(self._by_digest, len(self._rules))[places]
+        return np.where(np.append(self._digests, 0)[numbers] == digests, numbers, len(self._rules))
 
     def _read(self, routed: Routed, keys: pa.Array, wanted: Marks) -> FlatOccMaps:
         if not wanted.any():
@@ -146,9 +145,13 @@ class BulkVisits:
     ) -> None:
         data, keys, heads = located.rows.data, located.keys, ledgers.heads
         lasts = data.take(located.sizes.cumsum() - 1)
-        heads["done"], heads["skew"] = lasts["time"], lasts["skew"]
-        heads["used_at"] = lasts["arrival"]
-        if self._tolerance_ms is not None:
+        for name in ("time", "sent", "clock", "arrival"):
+            heads[name] = lasts[name]
+        if self._timing:
+            heads["skew"] = skews_of(lasts)
+            if self._endings:
+                ends = self._kinds.fitting(self._kinds.of(data), self._endings)
+                np.maximum.at(heads["cleared"], owners(located.sizes)[ends], data["time"][ends])
             remembered = remember_all(ledgers.recent, heads["recent"], data, located.sizes)
             ledgers.recent, heads["recent"] = remembered
         dropped_rules, dropped_places = books.close(outcome, len(self._rules))
@@ -161,3 +164,14 @@ class BulkVisits:
         if len(rules):
             lists = Lists(self._names, rules, keys.take(places))
             self._store.set_lists(lists, depths, outcome.occmaps.dump())
+
+
+def _placed(located: Located, shifts: Numbers) -> Rows:
+    """As `LocationClock.place`, for locations that `are_steady`."""
+    data = located.rows.data
+    if shifts.any() or (data["clock"] == Clock.ESTIMATED).any():
+        data = data.copy()
+        data["shift"] = shifts.repeat(located.sizes)
+        data["time"] -= data["shift"]
+        data["clock"][data["clock"] == Clock.ESTIMATED] = Clock.RIGHT
+    return Rows(data, located.rows.texts)

@@ -3,9 +3,11 @@
 import gc
 import sys
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import pyarrow as pa
 from pyflink.common import Row
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
 
@@ -23,20 +25,22 @@ from oncewatch.operators.flink.outputs import (
     task_of,
 )
 from oncewatch.operators.flink.store import FlinkStore
-from oncewatch.operators.formats import take_format_1
 from oncewatch.operators.frequencies import Stops, Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage, Views
+from oncewatch.operators.incidents.state import Incident
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import to_json
 from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Stage, Subtask
-from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.state.migrations import take_format_1
+from oncewatch.operators.time.limits import Timing
 from oncewatch.rules.changes import outline_of
 from oncewatch.rules.rulebook import Rulebook
 
 WATCHDOG = "watchdog"
 _BEAT_MS = 5000
 _TELL_MS = 500
+_BREAK_MS = 10
 
 S = TypeVar("S", bound=Stage)
 
@@ -47,6 +51,8 @@ class Beat(NamedTuple):
     number: int
     peers: int
     through: int
+    fault: str = ""
+    """Why the input gives no alarms, if that is so."""
 
 
 class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
@@ -171,15 +177,37 @@ class IncidentFunction(StageFunction[IncidentStage]):
             self._input_lag = self._metrics.age("input_lag_ms")
             if subtask.number == 0:
                 self._event_time_lag = self._metrics.age("event_time_lag_ms")
+        self._timer: int | None = None
         return IncidentStage(subtask, self._book, self._timing)
+
+    def process_element(self, value: Shipment, ctx: KeyedProcessFunction.Context) -> Iterator[Any]:
+        yield from super().process_element(value, ctx)
+        if self._timer is None:
+            self._wake_if_busy(ctx)
+
+    def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[Any]:
+        """Between two parts of a storm, Flink gets a moment for its input and its barriers."""
+        if timestamp == self._timer:
+            for result in self._stage.catch_up():
+                yield from self._emit(result)
+            self._wake_if_busy(ctx)
+
+    def _wake_if_busy(self, ctx: Any) -> None:
+        self._timer = None
+        if self._stage.is_busy:
+            self._timer = ctx.timer_service().current_processing_time() + _BREAK_MS
+            ctx.timer_service().register_processing_time_timer(self._timer)
 
     def _emit(self, result: Shipment | Incidents | Views) -> Iterator[Any]:
         if isinstance(result, Incidents):
             yield "\n".join(map(to_json, result.records))
         elif isinstance(result, Views):
             yield bulletin("viewed", result.views)
-            for view in result.views:
-                yield ALERTS, Row(view["id"], {k: v for k, v in view.items() if k != "evidence"})
+            groups, shares = self._subtask.groups, defaultdict[int, list[Incident]](list)
+            owners = groups.subtasks_of(pa.array([view["id"] for view in result.views]))
+            for owner, view in zip(owners.tolist(), result.views, strict=True):
+                shares[owner].append({k: v for k, v in view.items() if k != "evidence"})
+            yield from ((ALERTS, Row(groups.inbox_of(n), own)) for n, own in shares.items())
 
     def _observe(self, timing: Timing) -> Iterator[Any]:
         stage, subtask = self._stage, self._subtask
@@ -190,14 +218,15 @@ class IncidentFunction(StageFunction[IncidentStage]):
             self._newest, self._newest_at = progress.time, progress.wall
         if subtask.number == 0 and progress.time > -FOREVER:
             run_on = max(0, through - self._newest_at)
-            self._event_time_lag.setSince(
-                min(progress.wall, progress.time + run_on) - timing.delay_ms
-            )
+            reached = min(progress.wall, progress.time + run_on) - timing.delay_ms
+            self._event_time_lag.setSince(reached + progress.clock_error)
         if through > 0:
-            self._input_lag.setSince(through)
+            beat = Beat(subtask.number, subtask.groups.subtasks, through, progress.fault)
+            # Lags are worked out by the machine's clock.
+            self._input_lag.setSince(shown := through + progress.clock_error)
             if through >= self._told_at + _TELL_MS:
                 self._told_at = through
-                yield bulletin("judged", Beat(subtask.number, subtask.groups.subtasks, through))
+                yield bulletin("judged", beat._replace(through=shown))
             if through >= self._beat_at + _BEAT_MS:
                 self._beat_at = through
-                yield ALERTS, Row(WATCHDOG, Beat(subtask.number, subtask.groups.subtasks, through))
+                yield ALERTS, Row(WATCHDOG, beat)

@@ -49,19 +49,44 @@ class GroupAssigner:
             if not len(own := own[placed.to_numpy(zero_copy_only=False)]):
                 continue
             alarms, data = lasts.data.take(own), np.empty(len(own), OCCURRENCE)
-            data["time"] = moments(alarms["time"], alarms["skew"], alarms["clock"])
-            data["end"], data["name"] = alarms["time"], numbers[own]
+            data["time"], data["name"] = moments(alarms), numbers[own]
             data["stops"] = 0 if stops is None else stops[own]
-            for name in ("arrival", "skew", "clock"):
+            for name in ("arrival", "sent", "clock"):
                 data[name] = alarms[name]
             data["key"] = len(names) + np.arange(len(own))
             data["context"] = len(names) + len(own) + np.arange(len(own))
             keys = keys.filter(placed)
             if times is not None:
                 keys = with_steps(
-                    keys, data["end"][:, None] - times[own], data["stops"].astype(bool)
+                    keys, alarms["time"][:, None] - times[own], data["stops"].astype(bool)
                 )
             yield Rows(data, pa.concat_arrays([names, groups.filter(placed), keys]))
+
+    def complete(self, rule: Rule, key: str, context: str) -> str:
+        """Add what a rule's `per` needs to a context from before it had that.
+
+        A column that the inventory cannot give is blank, since the record is gone.
+        """
+        wider, known = json.loads(context), json.loads(key) | json.loads(context)
+        for column in rule.incident.level if rule.incident and not rule.incident.share else ():
+            if column not in known:
+                given = {name: pa.array([value]) for name, value in known.items()}
+                found = self._inventory and self._inventory.look_up(given, column, 1)[0].as_py()
+                wider[column] = found or ""
+        return location_key(wider)
+
+    def complete_rows(self, rule: Rule, rows: Rows) -> None:
+        """Do so in place for the waiting alarms at the rule's level."""
+        data, texts = rows.data, strings(rows.texts)
+        pairs, indexes = np.unique([data["key"], data["context"]], axis=1, return_inverse=True)
+        contexts = [
+            self.complete(rule, texts[key], texts[context])
+            if tuple(json.loads(texts[key])) == rule.level
+            else texts[context]
+            for key, context in pairs.T.tolist()
+        ]
+        data["context"] = len(texts) + indexes.ravel()
+        rows.texts = pa.array([*texts, *contexts], pa.string())
 
     def _groups(self, way: _Way, keys: pa.Array, contexts: pa.Array) -> pa.Array:
         level, wider, is_share = way

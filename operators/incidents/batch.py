@@ -10,12 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Numbers, changes, edges_of, order_by, order_by_time
-from oncewatch.operators.incidents.evidence import parted
-from oncewatch.operators.incidents.placing import Arrival
+from oncewatch.operators.incidents.evidence import Arrival, parted
 from oncewatch.operators.rows import Rows
 from oncewatch.rules.keys import numbered, strings
 
-_OF_AN_ARRIVAL = ("time", "end", "skew", "clock", "arrival", "stops")
+_OF_AN_ARRIVAL = ("time", "sent", "clock", "stops")
 
 
 class Windows(NamedTuple):
@@ -52,7 +51,7 @@ class Windows(NamedTuple):
 def keep_turns(rows: Rows) -> None:
     """Let no row overtake one of its rule and location, since a stop ends all before it.
 
-    Their times are in order, but their arrivals, and so their corrected times, need not be.
+    They come in order, but their moments and arrivals need not: a clear may have been late.
     """
     locations, _ = numbered(parted(rows.texts.take(rows.data["context"]))[0])
     rules, _ = rows.numbered("name")

@@ -12,12 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.operators.arrays import Marks, Numbers
-from oncewatch.operators.incidents.placing import Arrival
 from oncewatch.operators.incidents.window import Window
 from oncewatch.operators.records import spelled
 from oncewatch.rules.model import Rule
 
 KEPT = 20
+
+Arrival = tuple[str, int, int, int, int, str]
+"""A row of `OCCURRENCE`: its location; its `time`, `sent`, `clock` and `stops`; its steps."""
 
 
 def with_steps(locations: pa.Array, before_end: Numbers, are_stops: Marks) -> pa.Array:
@@ -35,7 +37,7 @@ def parted(contexts: pa.Array) -> tuple[pa.Array, pa.Array]:
 
 def note(window: Window, arrivals: Sequence[Arrival]) -> None:
     """Add those of some new occurrences that the window has taken."""
-    for location, time, _, _, _, _, stops, steps in arrivals[-4 * KEPT :]:
+    for location, time, _, _, stops, steps in arrivals[-4 * KEPT :]:
         if stops:
             window.evidence = [e for e in window.evidence if not e.endswith(f"\t{location}")]
         elif steps and window.takes(time, location):
@@ -47,17 +49,11 @@ def note(window: Window, arrivals: Sequence[Arrival]) -> None:
             del window.evidence[0]
 
 
-def _has_left(end: int, window: Window) -> bool:
-    """The window may be on another clock, so this goes by the distance from its last end."""
-    newest = int(window.evidence[-1].partition("\t")[0])
-    return next(reversed(window.latest.values())) - (newest - end) <= window.now - window.over_ms
-
-
 def listed(window: Window, rule: Rule) -> list[dict[str, Any]]:
     """Return the last occurrences that count. Of some, only the end may still be known."""
     found = []
     for end, steps, location in (entry.split("\t") for entry in window.evidence):
-        if location in window.latest and not _has_left(int(end), window):
+        if location in window.latest and int(end) > window.now - window.over_ms:
             found.append((int(end), location, [int(end) - int(s) for s in steps.split(",")]))
     shown = {location for _, location, _ in found}
     others = (item for item in reversed(window.latest.items()) if item[0] not in shown)

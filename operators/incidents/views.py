@@ -8,10 +8,9 @@ from itertools import islice
 from oncewatch.operators.incidents import evidence
 from oncewatch.operators.incidents.judge import GroupJudge, Visit
 from oncewatch.operators.incidents.state import Incident
-from oncewatch.operators.incidents.window import MAX_LISTED_LOCATIONS
+from oncewatch.operators.incidents.window import MAX_LISTED_LOCATIONS, Window
 from oncewatch.operators.records import spelled
-from oncewatch.operators.timing.agenda import Agenda
-from oncewatch.operators.timing.present import Present
+from oncewatch.operators.time.timers import TimerQueue, Watermark
 from oncewatch.rules.model import Rule
 from oncewatch.rules.templates import filled_in
 
@@ -25,7 +24,7 @@ class Viewer:
     """
 
     def __init__(self) -> None:
-        self._agenda = Agenda()
+        self._timers = TimerQueue()
         self._stale: dict[str, None] = {}
         self._shown: dict[str, int] = {}
         self._looked_at = 0
@@ -41,7 +40,11 @@ class Viewer:
                 continue
             rule, shown = names[record["rule"]], []
             if record["id"] in still_open:
-                shown = evidence.listed(judge.glance(rule, visit)[0], rule)
+                window, total, due = judge.glance(rule, visit)
+                shown, present = evidence.listed(window, rule), _present(window, total, rule)
+                if len(still_open) == 1 and record | present == record:
+                    self._stale.pop(visit.key, None)  # A further look would show nothing new.
+                    self._timers.add(visit.key, due)
             views.append(_described(record | {"evidence": shown}, rule, visit))
             self._is_news(views[-1])
         return views
@@ -49,38 +52,39 @@ class Viewer:
     def touch(self, key: str) -> None:
         self._stale[key] = None
 
-    def due(self, present: Present, wall: int) -> list[str]:
+    def due(self, watermark: Watermark, wall: int) -> list[str]:
         """Return the groups to look at: once a second, and only so many."""
         if abs(wall - self._looked_at) < _APART_MS:
             return []
         self._looked_at = wall
-        self._stale |= dict.fromkeys(self._agenda.due(present))
+        self._stale |= dict.fromkeys(self._timers.due(watermark))
         keys = list(islice(self._stale, _GROUPS_AT_ONCE))
         for key in keys:
             del self._stale[key]
         return keys
 
-    def look(self, key: str, judge: GroupJudge, visit: Visit) -> Iterator[Incident]:
+    def look(self, judge: GroupJudge, visit: Visit) -> Iterator[Incident]:
         """Yield the views of a group's open incidents that have changed."""
         for state_id, opened in visit.state.opened.items():
             rule = judge.rules.get(state_id)
             if rule and rule.incident and rule.incident.level == tuple(visit.group):
                 window, total, due = judge.glance(rule, visit)
-                self._agenda.add(key, due)
-                listed = nsmallest(MAX_LISTED_LOCATIONS, window.latest)
-                view = opened | {
-                    "value": window.value,
-                    "total": total,
-                    "condition": rule.incident.condition,
-                    "locations": [spelled(rule.by, json.loads(location)) for location in listed],
-                    "evidence": evidence.listed(window, rule),
-                }
+                self._timers.add(visit.key, due)
+                view = opened | _present(window, total, rule)
+                view |= {"condition": rule.incident.condition}
+                view["evidence"] = evidence.listed(window, rule)
                 if self._is_news(view := _described(view, rule, visit)):
                     yield view
 
     def _is_news(self, view: Incident) -> bool:
         before, self._shown[view["id"]] = self._shown.get(view["id"]), hash(repr(view))
         return before != self._shown[view["id"]]
+
+
+def _present(window: Window, total: int | None, rule: Rule) -> Incident:
+    listed = nsmallest(MAX_LISTED_LOCATIONS, window.latest)
+    locations = [spelled(rule.by, json.loads(location)) for location in listed]
+    return {"value": window.value, "total": total, "locations": locations}
 
 
 def _described(view: Incident, rule: Rule, visit: Visit) -> Incident:

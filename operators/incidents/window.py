@@ -26,7 +26,6 @@ class Change(NamedTuple):
     time: int
     value: int
     locations: list[str]
-    setbacks: int = 0
     covered: int = 0
     """How many of a share's locations were under maintenance."""
 
@@ -43,8 +42,6 @@ class Window:
         self._needed = needed
         self.holds = holds
         self.now = -FOREVER
-        self.setbacks = 0
-        """How often it was shifted back, after which the same instant can come again."""
         self._ends = array("q")
         self._expired = 0  # how many of `_ends` have left the window
         self._untimed = 0  # occurrences whose ends are not kept, for want of an `over`
@@ -132,7 +129,7 @@ class Window:
         # An incident that opens again must not have the time, and so the id, of this one.
         self.now += is_again and not self.holds
         locations = nsmallest(MAX_LISTED_LOCATIONS, self._latest)
-        return Change(self.holds, time, self.value, locations, self.setbacks, self.covered)
+        return Change(self.holds, time, self.value, locations, self.covered)
 
     def due(self) -> int:
         """Return when, without new entries, an incident may open or resolve, or all is gone."""
@@ -176,15 +173,16 @@ class Window:
         return change
 
     def shift(self, by_ms: int) -> None:
-        """Move the window, and all that is in it, to another clock."""
+        """Move the window, and all that is in it, in time."""
         self.now += by_ms
-        self.setbacks += by_ms < 0
         self._turned = None if self._turned is None else self._turned + by_ms
         self._ends = array("q", (end + by_ms for end in self._ends[self._expired :]))
         self._expired = 0
         self._latest = OrderedDict((key, end + by_ms) for key, end in self._latest.items())
         for own in self._own.values():
             own[1:] = (end + by_ms for end in own[1:])
+        parts = (entry.partition("\t") for entry in self.evidence)
+        self.evidence = [f"{int(end) + by_ms}\t{rest}" for end, _, rest in parts]
 
     def keep_only(self, locations: Container[str]) -> None:
         for location in [location for location in self._own if location not in locations]:
@@ -214,8 +212,16 @@ class Window:
             self._own = standing if self.has_stops else standing or own
         self._ends.frombytes(ends)
         if self._threshold.over_ms is not None and self._untimed:
-            self._untimed = 0
-            self._own = {location: [0, *entries[1:]] for location, entries in self._own.items()}
+            self._date_untimed()
+
+    def _date_untimed(self) -> None:
+        """The rule has gained an `over`, and of each location only the last end is known."""
+        ends, each = list(self._ends), self._untimed if len(self._latest) == 1 else 1
+        for location, last in self._latest.items():
+            own = self._own.get(location, [each])
+            ends += [last] * own[0]
+            own[:] = [0, *own[1:], *[last] * own[0]]
+        self._ends, self._untimed = array("q", sorted(ends)), 0
 
     def _turns_at(self) -> int:
         if self._turned is None:

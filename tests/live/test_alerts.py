@@ -1,18 +1,23 @@
+import random
+
 import pytest
 
-from oncewatch.job.live.alerts.cases import PEER_WAIT_MS, VALID_MS, Case, Watchdog
-from oncewatch.job.live.alerts.labels import incident_alert
 from oncewatch.job.live.alerts.outbox import Outbox
+from oncewatch.job.live.alerts.pager import PEER_WAIT_MS, VALID_MS, Delivery, Pager
+from oncewatch.operators import codec
 from oncewatch.operators.flink.stages import Beat
+from oncewatch.operators.records import iso, milliseconds
 from tests.support.alertmanager import serving
-from tests.support.outages import now, scrape
+from tests.support.outages import HOUR, now, scrape
 from tests.support.runs import eventually, free_port, records, write_rules
 from tests.support.streams import START, write_jsonl
 
 RULE = {"name": "down", "sequence": ["a", "b"], "within": "1m", "by": "Cell ID"}
 RULE |= {"incident": {"at_least": 1, "over": "1h", "severity": "critical"}}
 INCIDENT = {"id": "1", "rule": "r", "severity": "major", "group": {}, "locations": []}
-INCIDENT |= {"value": 1, "total": None, "condition": "", "time": ""}
+INCIDENT |= {"value": 1, "total": None, "condition": "", "time": "", "status": "opened"}
+INCIDENT |= {"annotations": {}}
+ENDED = {"status": "resolved"}
 
 
 def outage(start, cell="贵阳"):
@@ -30,6 +35,36 @@ def outbox():
     yield outbox
     for each in opened:
         each.close()
+
+
+class Paging(Pager):
+    """Its clock is `ahead` of the machine's. `stored` is what it would have in state."""
+
+    def __init__(self, *members, max_hold_ms=24 * HOUR, page=None, job=None):
+        super().__init__(members, max_hold_ms, page, job)
+        self.ahead, self.stored = 0, {}
+        self.tick()
+
+    def tick(self, ms=0):
+        self.ahead += ms
+        self.set_clocks(now() + self.ahead, now() + self.ahead)
+        self.step()
+        self.stored = {k: v for k, v in (self.stored | dict(self.changes())).items() if v}
+        return True
+
+    def until(self, check, ms=0):
+        return eventually(lambda: self.tick(ms) and check())
+
+    def blip(self, **fields):
+        self.hear(INCIDENT | fields)
+        self.hear(INCIDENT | fields | ENDED)
+
+    def delivery(self, incident="1"):
+        return self._deliveries[incident]
+
+
+def is_end(alert):
+    return alert["endsAt"] <= iso(milliseconds(alert["startsAt"]) + VALID_MS - 1)
 
 
 @pytest.mark.jvm
@@ -73,38 +108,39 @@ def test_an_alert_outlasts_an_outage_and_a_restart_then_resolves(alertmanager, s
 
 def test_an_incident_that_is_over_at_once_pages_even_in_a_group_that_exists(alertmanager, outbox):
     member = alertmanager(group_wait="2s", group_interval="4s").start()
-    members = [outbox(member.url)]
+    pager = Paging(outbox(member.url))
     for number in "12":
-        case = Case(INCIDENT | {"id": number}, resolved=True)
-        eventually(lambda c=case, n=number: c.step(members, now()) and n in member.paged())
-        assert case.ends_at is None
+        pager.blip(id=number)
+        pager.until(lambda n=number: n in member.paged())
+        assert pager.delivery(number).ends_at is None
 
 
 @pytest.mark.parametrize(
-    ("route", "longest_ms"),
-    [({}, 300_000), ({"group_interval": "1m", "routes": [{"group_wait": "1h30m"}]}, 5_400_000)],
+    ("route", "bound_ms", "hold_ms"),
+    [
+        ({}, HOUR, 300_000 + PEER_WAIT_MS),
+        ({"routes": [{"group_wait": "1h30m"}]}, 2 * HOUR, 5_400_000 + PEER_WAIT_MS),
+        ({"routes": [{"group_interval": "24h"}]}, 600_000, 600_000),
+    ],
 )
-def test_an_incident_that_ended_unseen_fires_for_the_longest_timer(
-    alertmanager, outbox, route, longest_ms
+def test_an_incident_that_ended_unseen_fires_for_the_longest_timer_or_the_bound(
+    alertmanager, outbox, route, bound_ms, hold_ms
 ):
     member = alertmanager(**route)
-    members, case = [outbox(member.url)], Case(INCIDENT, resolved=True)
-    eventually(lambda: case.step(members, now()) and members[0].is_failing)
-    member.start()
-    eventually(lambda: case.step(members, now()) and case.fired_at)
-    hold_ms = longest_ms + PEER_WAIT_MS
-
-    def fires_on(wall):
-        """Have the member take the alert once more."""
-        case.resend_at = 0
-        eventually(lambda: case.step(members, wall) and case.resend_at)
-        return case.ends_at is None
-
-    assert len(member.firing()) == 1 and fires_on(case.fired_at + hold_ms - 1)
-    member.stop()
-    member.start()
-    assert fires_on(case.fired_at + hold_ms) and not fires_on(case.fired_at + 2 * hold_ms)
-    eventually(lambda: case.step(members, case.ends_at) is None)
+    pager = Paging(own := outbox(member.url), max_hold_ms=bound_ms)
+    pager.blip()
+    pager.until(lambda: own.is_failing)
+    delivery = pager.delivery()
+    for starts in (1, 2):
+        member.stop()
+        member.start()
+        pager.until(lambda n=starts: delivery.held.get(own.name, [0])[0] == n)
+        assert len(member.firing()) == 1
+        pager.tick(hold_ms - 200_000)
+    assert delivery.ends_at is None
+    pager.tick(200_000)
+    pager.until(lambda: not pager.stored)
+    assert delivery.ends_at >= delivery.held[own.name][1] + hold_ms
 
 
 @pytest.mark.parametrize("comes_back", [True, False])
@@ -119,13 +155,98 @@ def test_every_member_is_told_of_the_end_until_its_alert_has_lapsed(outbox, come
         return serving(answer)
 
     with member(0) as first, member(1) as second:
-        members, case = [outbox(first), outbox(second)], Case(INCIDENT)
-        eventually(lambda: case.step(members, now()) and case.fired_at and all(told))
-        statuses[1], case.resolved, end = 503, True, now() + 10**6
-        eventually(lambda: case.step(members, end) and case.told and members[1].is_failing)
+        pager = Paging(outbox(first), failing := outbox(second), max_hold_ms=0)
+        pager.hear(INCIDENT)
+        pager.until(lambda: pager.delivery().has_paged and all(told))
+        statuses[1] = 503
+        pager.hear(INCIDENT | ENDED)
+        pager.until(lambda: pager.delivery().told and failing.is_failing)
         statuses[1] = 200 if comes_back else 503
-        eventually(lambda: case.step(members, end + (not comes_back) * (VALID_MS + 1)) is None)
-        assert (told[1][-1] == told[0][-1]) == comes_back
+        pager.tick((not comes_back) * (VALID_MS + 1))
+        pager.until(lambda: not pager.stored)
+        assert is_end(told[0][-1]) and (told[1][-1] == told[0][-1]) == comes_back
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_alerts_resolve_on_every_server_behind_one_url(outbox, size):
+    pick, last = random.Random(size), {}
+
+    def answer(alerts):
+        last.update(dict.fromkeys([pick.randrange(size)], alerts[-1]))
+        return 200, {}
+
+    def status():
+        return {"uptime": f"start {pick.randrange(size)}", "config": {"original": "route: {}"}}
+
+    with serving(answer, status) as url:
+        pager = Paging(member := outbox(url))
+        pager.hear(INCIDENT)
+        pager.until(lambda: len(last) == size == member.servers, ms=15_000)
+        pager.hear(INCIDENT | ENDED)
+        pager.until(lambda: pager.delivery().ends_at, ms=15_000)
+        pager.until(lambda: not pager.stored)
+    assert [alert["endsAt"] <= iso(now() + pager.ahead) for alert in last.values()] == [True] * size
+
+
+def test_an_alert_that_is_refused_holds_up_no_other_and_is_named(outbox):
+    taken, bad = set(), {"7"}
+
+    def answer(alerts):
+        if bad & (ids := {alert["labels"]["incident"] for alert in alerts}):
+            return 400, {}
+        taken.update(ids)
+        return 200, {}
+
+    with serving(answer) as url:
+        pager = Paging(member := outbox(url))
+        for number in range(1200):
+            pager.hear(INCIDENT | {"id": str(number)})
+        pager.until(lambda: len(taken) == 1199 and pager.refused)
+        assert list(pager.refused) == ["7"] and "status 400" in pager.refused["7"]
+        assert not member.is_failing
+        bad.clear()
+        pager.until(lambda: not pager.refused and "7" in taken, ms=1000)
+
+
+def test_a_storm_holds_up_neither_another_rule_nor_the_watchdog(outbox):
+    posts, is_up = [], []
+
+    def answer(alerts):
+        posts.extend([{alert["labels"]["alertname"] for alert in alerts}] if is_up else [])
+        return 200 if is_up else 503, {}
+
+    with serving(answer) as url:
+        pager = Paging(outbox(url), job="job")
+        for number in range(5000):
+            pager.hear(INCIDENT | {"id": str(number)})
+        pager.hear(INCIDENT | {"id": "last", "rule": "other"})
+        pager.hear_beat(Beat(0, 1, 5))
+        is_up.append(True)
+        pager.until(lambda: posts[2:])
+    assert {"r", "other", "OncewatchWatchdog"} in posts[:2]
+
+
+@pytest.mark.parametrize("step", [24 * HOUR, -24 * HOUR])
+def test_an_alert_fires_and_ends_though_the_machines_clock_has_stepped(alertmanager, outbox, step):
+    member = alertmanager().start()
+    pager = Pager([outbox(member.url)], 0, None, None)
+
+    def firing():
+        pager.set_clocks(now(), now() + step)
+        pager.step()
+        return member.firing()
+
+    for view, size in [(INCIDENT, 1), (INCIDENT | ENDED, 0)]:
+        firing()
+        pager.hear(view)
+        eventually(lambda size=size: len(firing()) == size)
+
+
+def test_a_delivery_is_read_as_earlier_formats_stored_it():
+    held = {"member": ["start", 5]}
+    for fields, has_paged in [([], False), ([9, held, True, [], {}], True)]:
+        stored = codec.dump_json([0, INCIDENT, 5, 6, None, True, *fields], 6)
+        assert Delivery.load(stored, 99) == Delivery(INCIDENT, 5, None, True, has_paged)
 
 
 @pytest.mark.parametrize(
@@ -134,21 +255,23 @@ def test_every_member_is_told_of_the_end_until_its_alert_has_lapsed(outbox, come
         ((301, {"location": "https://noc:secret@there/api?key=secret"}), "redirect to there/api)"),
         ((200, {"content-type": "text/html"}), "a web page"),
         ((401, {}), "status 401"),
+        ((400, {}), "status 400"),
     ],
 )
 def test_an_answer_that_is_not_alertmanagers_counts_as_failing(outbox, answer, said):
     with serving(lambda _: answer) as url:
-        lines, case = [], Case(INCIDENT)
-        member = outbox(url.replace("//", "//noc:secret@"), lines.append)
-        eventually(lambda: case.step([member], now()) and member.is_failing)
+        lines = []
+        pager = Paging(member := outbox(url.replace("//", "//noc:secret@"), lines.append))
+        pager.hear(INCIDENT)
+        pager.until(lambda: member.is_failing)
         member.report()
-        assert case.fired_at is None and said in lines[0] and "secret" not in lines[0]
+        assert not pager.delivery().held and said in lines[0] and "secret" not in lines[0]
 
 
 def test_columns_in_any_script_keep_labels_of_their_own(alertmanager, outbox):
     group = {"区县": "a", "城市": "b", "Région": "c", "Rêgion": "d", "severity": "e", "5G": "f"}
     member, own = alertmanager().start(), {"alertname": "r", "severity": "major", "incident": "1"}
-    outbox(member.url).offer("1", incident_alert(INCIDENT | {"group": group}, now(), now() + 10**6))
+    Paging(outbox(member.url)).hear(INCIDENT | {"group": group})
     assert eventually(member.firing)[0]["labels"] == own | {
         "U___533a__53bf_": "a",
         "U___57ce__5e02_": "b",
@@ -159,14 +282,17 @@ def test_columns_in_any_script_keep_labels_of_their_own(alertmanager, outbox):
     }
 
 
-def test_the_watchdog_is_renewed_only_when_every_subtask_has_come_further():
+def test_the_watchdog_is_renewed_only_when_every_subtask_has_come_further_without_a_fault():
     class Member(list):
-        def offer(self, _, alert):
+        def offer(self, *alert):
             self.append(alert)
 
-    watchdog, member = Watchdog("job"), Member()
+    pager = Pager([member := Member()], 0, None, "job")
     for number, through, renewals in [(0, 5, 0), (1, 5, 1), (0, 10, 1), (0, 15, 1), (1, 10, 2)]:
-        watchdog.hear(Beat(number, 2, through), [member], START)
+        pager.hear_beat(Beat(number, 2, through))
+        assert len(member) == renewals
+    for fault, renewals in [("unreadable", 2), ("", 3)]:
+        pager.hear_beat(Beat(1, 2, 20, fault))
         assert len(member) == renewals
 
 
@@ -175,12 +301,11 @@ def test_an_alert_follows_its_value_and_keeps_its_labels(outbox):
         texts = {"labels": {"size": str(value)}, "annotations": {"now": str(value)}}
         return INCIDENT | {"status": "opened", "value": value} | texts | fields
 
-    told, case = [], Case(view(1))
+    told = []
     with serving(lambda alerts: told.extend(alerts) or (200, {})) as url:
-        members = [outbox(url)]
+        pager = Paging(outbox(url), page="http://page")
         for news, said in [(view(1), "1"), (view(5), "5"), (view(0, status="resolved"), "1")]:
-            case.hear(news)
-            case.step(members, now(), "http://page", has_news=True)
+            pager.hear(news)
             eventually(lambda said=said: told and told[-1]["annotations"]["now"] == said)
             assert told[-1]["annotations"]["value"] == said and told[-1]["labels"]["size"] == "1"
     assert told[-1]["generatorURL"] == "http://page/#1"

@@ -1,7 +1,6 @@
 """Decoding a topic's messages, without a JVM. An exception there would be a restart loop."""
 
 import json
-import struct
 
 import pytest
 from hypothesis import given, settings
@@ -13,6 +12,7 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules import UsageError
 from oncewatch.rules.model import Episode, Rule
+from tests.support.harness import framed
 from tests.support.streams import START
 
 PLAN = Plan([Rule("r", Episode(["a"], 1), ("cell",))], None)
@@ -22,10 +22,8 @@ GOOD = {"time": START, "alarm": "a", "cell": "x"}
 
 def decode(values, options=FLAGS):
     """Frame the values as KafkaBlock does. Returns their times, rejects and number."""
-    index = b"".join(struct.pack(">iqqi", 0, n, -1, len(value)) for n, value in enumerate(values))
-    head = json.dumps({"wall": START}).encode()
-    data = struct.pack(">ii", len(head), len(index)) + head + index + b"\n".join([*values, b""])
-    messages = Messages.load(data)
+    records = [(0, offset, -1, value) for offset, value in enumerate(values)]
+    messages = Messages.load(framed({"wall": START}, records))
     pieces, rejects = MessageDecoder("t", PLAN, options, "alarm").decode(messages)
     times = [time for piece in pieces for time in piece.decoded.times.tolist()]
     return times, rejects, len(messages.positions)

@@ -1,6 +1,6 @@
 from oncewatch.job.live.reports import SkewReports, WaitReports
 from oncewatch.operators.flink.outputs import Metrics
-from oncewatch.operators.timing.coverage import Wait
+from oncewatch.operators.time.read_progress import Wait
 from tests.support.harness import Context
 from tests.support.outages import YEAR
 from tests.support.streams import START

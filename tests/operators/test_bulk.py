@@ -12,13 +12,15 @@ from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, level, occurrences
 from oncewatch.operators.bulk.visits import BulkVisits
+from oncewatch.operators.counting.generations import Generations
+from oncewatch.operators.counting.location_state import LocationState
+from oncewatch.operators.events import digest
 from oncewatch.operators.incidents.sieve import Sieve
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.operators.rows import Clock, Rows
 from oncewatch.operators.shipments import Progress, Shipment
-from oncewatch.operators.timing.lanes import Location
 from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.keys import location_key, location_keys
 from oncewatch.rules.model import Rule, Threshold
@@ -51,15 +53,16 @@ def in_order(records):
 def state_of(stages):
     """What decides all later counts. An OccMap may keep times that are of no more use."""
     store, state = stages.stores[0], {}
+    names = Generations.load(next(iter(store.states["lives"].values())), []).names
+    state_ids = {digest(state_id): state_id for state_id in names}
     for key in store.keys("ledger"):
         store.select(key)
-        location = Location.load(store, stages.count._state_ids, 0)
-        tallies = {name: (t.count, t.exact) for name, t in location.tallies.items()}
-        lanes = sorted((x.done, x.skew, x.used_at, x.spare) for x in location.lanes)
+        location = LocationState.load(store.value("ledger"), state_ids)
+        tallies = {name: (t.count, t.exact) for name, t in location.ledger.tallies.items()}
         stored = {name for name, values in store.states.items() if key in values}
-        listed = {f"occmap/{n}" for x in location.lanes for n in x.expiries if not x.slot}
+        listed = {f"occmap/{names[state_id]}" for state_id in location.ledger.expiries}
         assert {name for name in stored if name.startswith("occmap/")} == listed
-        state[key] = tallies, lanes, location.recent, sorted(listed)
+        state[key] = tallies, location.clock, location.recent, location.cleared, sorted(listed)
     return state
 
 

@@ -26,9 +26,7 @@ def ends(stages):
 
 def now(stages, name, skew=0, **how):
     clock = Clock.WRONG if abs(skew) > MINUTE else Clock.RIGHT
-    stages.read(
-        [(stages.wall + skew, name)], skew=skew * (clock == Clock.WRONG), clock=clock, **how
-    )
+    stages.read([(stages.wall + skew, name)], skew=skew, clock=clock, **how)
 
 
 def run(stages, ms, through=None, step=1000):
@@ -188,7 +186,7 @@ def test_state_stays_small_in_a_storm_and_goes_with_its_rule():
         stages.read([(stages.wall + n, "A") for n in range(999)], clock=Clock.RIGHT)
         run(stages, 1000)
     lists = {n.split("/")[0]: v for n, s in stages.stores[0].states.items() for v in s.values()}
-    assert (len(stages.updates), len(lists["deadlines"]), len(lists["standing"])) == (3, 2, 1)
+    assert (len(stages.updates), len(lists["deadlines"]), len(lists["standing"])) == (3, 3, 1)
 
     changed = Stages(rules_of(absent(for_ms=6000)), earlier=stages)
     run(changed, MINUTE)

@@ -236,7 +236,7 @@ def test_an_occurrence_on_its_way_to_a_group_that_it_has_left_opens_nothing_ther
 def test_an_occurrence_whose_clock_turns_out_wrong_is_held_against_maintenance_again():
     two = replace(DOWN, incident=replace(ONE, per=(), amount=Decimal(2)))
     job = Job([two], None, planned(WALL - 5000, WALL + 5000, cell="x"))
-    job.runs[0].read([(WALL - 2 * HOUR, "A")], skew=-2 * HOUR, clock=Clock.DOUBTFUL)
+    job.runs[0].read([(WALL - 2 * HOUR, "A")], skew=-2 * HOUR, clock=Clock.OLD)
     job.wait(10)
     job.send("A", "y")
     assert not job.all("incidents", "status")

@@ -11,7 +11,7 @@ from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Sender, Shipment
-from oncewatch.operators.timing.limits import KEEP_MS
+from oncewatch.operators.time.limits import STATE_TTL_MS
 from oncewatch.rules.inventory import Inventory, Lines
 from oncewatch.rules.model import Threshold
 from tests.operators.test_counting import episodes
@@ -62,30 +62,32 @@ def test_an_alarm_that_is_too_late_is_counted_correctly_or_rejected(episode, eve
             rejects = len(stages.rejects)
             stages.take([event], clock=Clock.RIGHT)
             accepted += [event] * (len(stages.rejects) == rejects)
-    assert stages.found() == expected(rule, accepted)
+    # A rule of one step counts a late alarm too, and numbers it as it comes.
+    found, true = stages.found(), expected(rule, accepted)
+    assert [times for times, _, _ in sorted(found)] == [times for times, _, _ in sorted(true)]
+    assert [marks for _, *marks in found] == [marks for _, *marks in true]
+    assert found == true or len(episode.sequence) == 1
     assert {reject.reason for reject in stages.rejects} <= {"late"}
 
 
-def test_a_clock_that_steps_back_is_counted_on_with_one_notice():
+def test_a_clock_that_steps_back_is_counted_on():
     stages = Stages(rules_of(AB))
     stages.take([(HOUR, "A"), (HOUR + 1, "B")], clock=Clock.RIGHT)
     for event in [(5, "A"), (6, "B"), (7, "A"), (8, "B")]:
         stages.take([event], skew=-HOUR, clock=Clock.WRONG)
     assert [update["count"] for update in stages.updates] == [1, 2, 3]
-    assert [reject.reason for reject in stages.rejects] == ["late"]
+    assert stages.rejects == []
 
 
 @pytest.mark.parametrize("skew", [20_000, HOUR, 10**12])
-def test_a_device_that_is_ahead_takes_nothing_from_its_neighbours(skew):
+def test_a_device_that_is_ahead_makes_no_neighbour_late(skew):
     stages = Stages(rules_of(AB))
-    stages.take([(1, "A")], clock=Clock.RIGHT)
-    stages.take([(skew + 2, "A")], skew=skew, clock=Clock.WRONG)
-    stages.take([(3, "B")], clock=Clock.RIGHT)
-    stages.take([(skew + 4, "B")], skew=skew, clock=Clock.WRONG)
-    assert (stages.times, stages.rejects) == ([(1, 3), (skew + 2, skew + 4)], [])
+    for time, alarm, own in [(2, "A", skew), (3, "B", 0), (4, "A", 0), (5, "B", skew)]:
+        stages.take([(time + own, alarm)], skew=own, clock=Clock.WRONG if own else Clock.RIGHT)
+    assert (stages.times, stages.rejects) == ([(skew + 2, 3), (4, skew + 5)], [])
 
 
-def test_an_alarm_is_used_once_though_two_lanes_hold_it():
+def test_an_alarm_is_used_once_though_two_clocks_share_its_location():
     stages = Stages(rules_of(Episode(["A", "B"], 2 * HOUR)))
     stages.take([(1, "A")], clock=Clock.RIGHT)
     stages.take([(HOUR, "B")], skew=HOUR, clock=Clock.WRONG)
@@ -123,23 +125,22 @@ def test_a_clock_that_starts_over_at_every_boot_is_counted_each_time():
     assert len(stages.updates) == 3
 
 
-@pytest.mark.parametrize(("apart", "records"), [(HOUR, 0), (50_000, 3)])
-def test_what_a_location_had_buffered_keeps_its_gaps(apart, records):
-    twice = Threshold((), "at_least", Decimal(2), over_ms=60_000)
-    stages = Stages(rules_of(AB, threshold=twice))
-    for end in range(WALL - 5 * HOUR, WALL - 5 * HOUR + 3 * apart, apart):
-        stages.take([(end - 1, "A"), (end, "B")], skew=end - stages.wall, clock=Clock.WRONG)
-    assert (len(stages.updates), len(stages.incidents)) == (3, records)
+@pytest.mark.parametrize(("apart", "counts"), [(HOUR, 0), (50_000, 1)])
+def test_what_a_location_had_buffered_keeps_its_gaps(apart, counts):
+    stages = Stages(rules_of(Episode(["A", "B"], 60_000)))
+    for time, alarm in [(WALL - 5 * HOUR, "A"), (WALL - 5 * HOUR + apart, "B")]:
+        stages.take([(time, alarm)], skew=time - stages.wall, clock=Clock.WRONG)
+    assert len(stages.updates) == counts
 
 
 def test_a_partial_match_outlasts_a_long_pause_and_is_dropped_after_a_week():
     stages = Stages(rules_of(AB, Episode(["A", "C"], 50, "distinct")))
     stages.take([(1, "A")])
-    stages.wait(KEEP_MS - HOUR)
+    stages.wait(STATE_TTL_MS - HOUR)
     stages.take([(2, "B"), (3, "A")])
     assert stages.times == [(1, 2)]
     assert stages.stores[0].names == ["ledger", "occmap", "occmap"]
-    stages.wait(KEEP_MS + HOUR)
+    stages.wait(STATE_TTL_MS + HOUR)
     assert [store.names for store in stages.stores] == [["ledger"], []]
 
 
@@ -158,7 +159,7 @@ def test_time_that_ran_on_between_two_files_costs_the_second_no_window():
 @pytest.mark.parametrize(("clock", "quiet_ms"), [(Clock.RIGHT, 0), (Clock.HISTORY, 30_000)])
 def test_time_runs_on_when_the_stream_goes_quiet(clock, quiet_ms):
     stages = Stages(rules_of(AB))
-    stages.take([(1, "A"), (2, "B")], clock=clock)
+    stages.take([(1, "A"), (2, "B")], clock=clock, skew=2 - WALL)
     stages.wait(quiet_ms + 1000)
     assert stages.statuses == [("opened", 2)]
     stages.wait(100)
@@ -169,8 +170,9 @@ def test_an_alarm_that_was_only_held_up_still_reaches_its_window():
     twice = Threshold((), "at_least", Decimal(2), over_ms=60_000)
     stages = Stages(rules_of(AB, threshold=twice))
     stages.take([(WALL - 1, "A"), (WALL, "B")], clock=Clock.RIGHT)
-    stages.wait(HOUR)
-    stages.take([(WALL + 8, "A"), (WALL + 9, "B")], cell="y", skew=-HOUR, clock=Clock.WRONG)
+    stages.take([(WALL, "B")], cell="y", clock=Clock.RIGHT)
+    stages.wait(held := HOUR // 6)
+    stages.take([(WALL + 8, "A"), (WALL + 9, "B")], cell="y", skew=-held, clock=Clock.WRONG)
     assert stages.statuses[0] == ("opened", WALL + 9)
 
 
@@ -204,6 +206,27 @@ def test_a_large_backlog_goes_by_event_time_and_a_stuck_one_overflows(monkeypatc
     stages.send(Shipment(progress=Progress(floor=14, wall=WALL)))
     assert [reject.reason for reject in stages.rejects] == ["overflow"]
     assert stages.count.waiting.size < 50
+
+
+def test_a_storm_lets_another_rule_and_a_checkpoint_past_and_loses_nothing():
+    rules = rules_of(Episode(["A"], 0), Episode(["B"], 0))
+    stages = Stages(rules)
+    for cell in range(1200):
+        stages.read([(1, "A")], cell=str(cell))
+    stages.wait()
+    stages.take([(2, "A"), (3, "B")], cell="0")
+    stages.wait(HOUR)
+    assert [(r["rule"], r["status"]) for r in stages.incidents] == [
+        ("r1", "opened"),
+        ("r1", "resolved"),
+    ]
+    stages.send(Shipment(checkpoint=1))
+    restored = Stages(rules, earlier=stages)
+    for status in ("opened", "resolved"):
+        restored.wait(HOUR)
+        restored.catch_up()
+        assert sum(record["status"] == status for record in restored.incidents) == 1200
+    assert max(time for _, time in restored.statuses) == 102
 
 
 def test_waiting_alarms_are_stored_once_every_sender_has_announced_the_checkpoint():

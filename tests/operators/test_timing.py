@@ -10,114 +10,138 @@ from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Shipment
-from oncewatch.operators.timing.clocks import FolderClocks, TopicClocks
-from oncewatch.operators.timing.coverage import Coverage, Ends, Survey
-from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.topic import TopicTime
+from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.time.read_progress import Ends, ReadProgress, Survey
+from oncewatch.operators.time.sources import FolderTime, TopicTime
+from oncewatch.operators.time.wall_clock import WallClock
 from oncewatch.rules.model import Episode
 from tests.support.stages import ONCE_IN_100, Stages, rows, rules_of
 
 WALL, HOUR = 1_790_000_000_000, 3_600_000
 
 
-def judged(offsets, delay=2000):
-    times = WALL + np.array(offsets)
-    sent, partitions = np.full(len(times), WALL), np.zeros(len(times), int)
-    return list(map(Clock, TopicClocks(Timing(delay)).judge(partitions, times, sent, WALL).clocks))
+def judged(offsets, delay=2000, history="auto"):
+    times, topic = WALL + np.array(offsets), TopicTime("t", Timing(delay, history=history))
+    stamps = topic.stamp(np.arange(len(times)), times, np.full(len(times), WALL - 1), WALL)
+    return list(map(Clock, stamps.clock)), topic.is_current
 
 
-@pytest.mark.parametrize(("delay", "tolerance"), [(0, 30_000), (60_000, 75_000)])
-def test_a_clock_is_wrong_beyond_the_tolerance(delay, tolerance):
-    offsets = [-tolerance - 1, -tolerance, tolerance, tolerance + 1]
-    assert judged(offsets, delay) == [Clock.WRONG, Clock.RIGHT, Clock.RIGHT, Clock.WRONG]
+@pytest.mark.parametrize(
+    ("delay", "behind", "ahead"), [(0, 30_000, 1000), (20_000, 35_000, 20_000)]
+)
+def test_a_clock_is_believed_within_the_tolerance(delay, behind, ahead):
+    offsets = [-behind - 2, -behind - 1, ahead - 1, ahead]
+    assert judged(offsets, delay) == ([Clock.OLD, Clock.RIGHT, Clock.RIGHT, Clock.WRONG], True)
 
 
-def test_old_alarms_are_wrong_only_if_one_steps_back():
-    assert judged([-2 * HOUR, -HOUR]) == [Clock.DOUBTFUL] * 2
-    assert judged([-HOUR, -2 * HOUR]) == [Clock.WRONG] * 2
+def test_old_alarms_may_be_an_old_stream_until_one_steps_back():
+    assert judged([-2 * HOUR, -HOUR]) == ([Clock.OLD] * 2, False)
+    assert judged([-HOUR, -2 * HOUR]) == ([Clock.OLD] * 2, True)
 
 
 def test_history_keeps_its_times_and_only_strays_are_doubted():
     offsets = [-100 * HOUR + 600_000 * n + 9 * HOUR * (n == 50) for n in range(100)]
-    clocks = judged(offsets)
-    assert clocks[50] == Clock.DOUBTFUL
+    clocks, _ = judged(offsets)
+    assert clocks[50] == Clock.STRAY
     assert set(clocks[:45] + clocks[55:]) == {Clock.HISTORY}
+
+
+def test_the_flag_states_whether_it_is_history():
+    assert judged([-2 * HOUR, -HOUR], history="always")[0] == [Clock.HISTORY] * 2
+    offsets = [-100 * HOUR + 600_000 * n for n in range(100)]
+    assert judged(offsets, history="never") == ([Clock.OLD] * 100, True)
 
 
 def test_a_network_of_wrong_clocks_is_not_taken_for_history():
     random = np.random.default_rng(1)
     for _ in range(200):
-        assert set(judged(random.integers(-99, -1, 300) * HOUR)) == {Clock.WRONG}
+        assert judged(random.integers(-99, -1, 300) * HOUR) == ([Clock.OLD] * 300, True)
 
 
 @pytest.mark.parametrize(
     ("offsets", "clocks"),
     [
-        ([-3 * HOUR, -2 * HOUR, 5], [Clock.WRONG, Clock.WRONG, Clock.RIGHT]),
-        ([-3 * HOUR, -2 * HOUR], [Clock.DOUBTFUL] * 2),
+        ([-3 * HOUR, -2 * HOUR, 5], [Clock.OLD, Clock.OLD, Clock.RIGHT]),
         ([-60_000 * n for n in range(1, 50)], [Clock.HISTORY] * 49),
     ],
 )
 def test_a_file_that_is_behind_those_before(offsets, clocks):
-    folder = FolderClocks(Timing(0))
-    folder.judge(np.array([WALL]), WALL + 1)
+    folder = FolderTime(Timing(0), WALL - 9 * HOUR)
+    folder.stamp(None, np.array([WALL]), WALL, WALL + 1)
     folder.next_delivery()
-    assert folder.judge(WALL + np.array(offsets), WALL + 10).clocks.tolist() == clocks
+    assert folder.stamp(None, WALL + np.array(offsets), WALL, WALL + 10).clock.tolist() == clocks
 
 
-def surveyed(coverage, wall, position, stable, high=None):
-    coverage.surveyed(Survey(wall, wall + 1, {0: Ends(stable, high or stable)}, 1))
-    coverage.read_to({0: position})
+def test_after_a_stop_a_line_that_cannot_be_believed_was_sent_with_the_line_before():
+    minutes = np.array([-50, -200, -40, 10**6, -30])
+    stamps = FolderTime(Timing(0), 0).stamp("log", WALL + 60_000 * minutes, WALL - HOUR, WALL)
+    assert ((stamps.sent - WALL) // 60_000).tolist() == [-50, -50, -40, -40, -30]
+
+
+@pytest.mark.parametrize("step", [24 * HOUR, -HOUR])
+def test_the_wall_clock_follows_a_step_of_the_machines_only_slowly(step):
+    clock = WallClock()
+    errors = [
+        clock.read(1000 * second, WALL + 1000 * second + step * (10 <= second < 70))
+        - (WALL + 1000 * second)
+        for second in range(200)
+    ]
+    assert (max(map(abs, errors)), errors[-1], clock.error_ms) == (3000, 0, 0)
+
+
+def surveyed(reading, wall, position, stable, high=None):
+    reading.surveyed(Survey(wall, wall + 1, {0: Ends(stable, high or stable)}, 1))
+    reading.read_to({0: position})
 
 
 def test_a_timestamp_is_believed_only_between_the_surveys_around_its_record():
-    coverage = Coverage("t", Timing(0))
-    for wall, end in [(WALL, 1), (WALL + 5000, 1), (WALL + 6000, 4)]:
-        surveyed(coverage, wall, 0, end)
+    reading = ReadProgress("t", Timing(0))
+    for wall, end in [(WALL - 9000, 1), (WALL + 5000, 1), (WALL + 6000, 4)]:
+        surveyed(reading, wall, 0, end)
     stamps = np.array([5, 5, WALL + 5500, WALL + HOUR])
-    arrivals, sent = coverage.timed(0, np.arange(4), stamps, WALL + HOUR)
-    assert (arrivals - WALL).tolist() == [1, 6001, 6001, 6001]
+    arrivals, sent = reading.timed(0, np.arange(4), stamps, WALL + HOUR)
+    assert (arrivals - WALL).tolist() == [-8999, 6001, 6001, 6001]
     assert sent.tolist() == [5, WALL + 5000, WALL + 5500, WALL + 6001]
 
 
 def test_a_wait_is_named_by_its_cause_and_lasts_as_long_as_that():
-    coverage = Coverage("t", Timing(0))
-    surveyed(coverage, WALL, 0, 0)
-    surveyed(coverage, WALL + 5000, 0, 0)
+    reading = ReadProgress("t", Timing(0))
+    surveyed(reading, WALL, 0, 0)
+    surveyed(reading, WALL + 5000, 0, 0)
     for position, ends, kind in [(2, (5, 9), "backlog"), (5, (5, 9), "transaction")]:
-        surveyed(coverage, WALL + HOUR, position, *ends)
-        assert [wait[:2] for wait in coverage.waits()] == [(kind, "t partition 0")]
-    surveyed(coverage, WALL + HOUR + 9000, 5, 10, 10)
-    assert [(wait.kind, wait.since) for wait in coverage.waits()] == [
+        surveyed(reading, WALL + HOUR, position, *ends)
+        assert [wait[:2] for wait in reading.waits()] == [(kind, "t partition 0")]
+    surveyed(reading, WALL + HOUR + 9000, 5, 10, 10)
+    assert [(wait.kind, wait.since) for wait in reading.waits()] == [
         ("backlog", WALL + HOUR + 9000)
     ]
-    coverage.failed(["t partition 0"], "no leader", WALL + 2 * HOUR)
-    assert [wait[:2] for wait in coverage.waits()] == [("broker", "t partition 0")]
-    assert coverage.covered.asked < WALL + HOUR
+    reading.failed(["t partition 0"], "no leader", WALL + 2 * HOUR)
+    assert [wait[:2] for wait in reading.waits()] == [("broker", "t partition 0")]
+    assert reading.covered.asked < WALL + HOUR
 
 
 def test_a_broker_that_keeps_failing_is_named_and_still_judged():
-    coverage, lags = Coverage("t", Timing(30_000)), []
+    reading, lags = ReadProgress("t", Timing(30_000)), []
     for second in range(600):
         wall = WALL + 1000 * second
         if second % 35 > 31:
-            coverage.failed(["t"], "timeout", wall)
+            reading.failed(["t"], "timeout", wall)
         else:
-            surveyed(coverage, wall, 0, 0)
+            surveyed(reading, wall, 0, 0)
         if second > 35:
-            lags.append(wall - coverage.covered.asked)
-            assert [wait.kind for wait in coverage.waits()] == ["broker"]
+            lags.append(wall - reading.covered.asked)
+            assert [wait.kind for wait in reading.waits()] == ["broker"]
     assert max(lags) <= 35_000
 
 
 def test_in_a_backlog_the_floor_is_the_slowest_unfinished_partitions():
     time = TopicTime("t", Timing(0))
-    time.coverage.surveyed(Survey(WALL, WALL, dict.fromkeys(range(3), Ends(100, 100)), 3))
+    time.reading.surveyed(Survey(WALL, WALL, dict.fromkeys(range(3), Ends(100, 100)), 3))
     for partition, first in enumerate([0, 5 * HOUR, 7 * HOUR]):
         assert time.progress(WALL + 5000).floor in (-FOREVER, FOREVER)
         times = first + np.arange(50) + HOUR * (np.arange(50) > 10)
         time.stamp((partition << 47) + np.arange(50), times, times, WALL + 5000)
-        time.coverage.read_to({0: 100, 1: 50, 2: 50})
+        time.reading.read_to({0: 100, 1: 50, 2: 50})
     assert time.progress(WALL + 5000).floor == 5 * HOUR + 5
 
 
@@ -144,17 +168,17 @@ def test_an_incident_outlasts_a_broker_that_blinks_and_a_slow_sender(back_for, r
     for second in range(140):
         wall = WALL + 1000 * second
         if 15 <= second < 45 or 45 + back_for <= second < 70:
-            topic.coverage.failed(["t"], "away", wall)
+            topic.reading.failed(["t"], "away", wall)
         else:
             until = 15 if 45 <= second < 45 + resend else second
             sent = np.array([WALL + 1000 * s for s in held if s <= until][offset:], np.int64)
             offsets, offset = np.arange(offset, offset + len(sent)), offset + len(sent)
-            topic.coverage.surveyed(Survey(wall, wall, {0: Ends(offset, offset)}, 1))
+            topic.reading.surveyed(Survey(wall, wall, {0: Ends(offset, offset)}, 1))
             if len(sent):
                 arrival = topic.stamp(offsets, sent, sent, wall).arrival[0]
                 alarms = rows([(time, "a") for time in sent], arrival, clock=Clock.RIGHT)
                 stages.send(Shipment(rows=alarms))
-            topic.coverage.read_to({0: offset})
+            topic.reading.read_to({0: offset})
         stages.send(Shipment(progress=topic.progress(wall)))
     assert stages.statuses == [("opened", WALL + 10_000), ("resolved", WALL + 110_000)]
 

@@ -1,1 +1,1 @@
-"""A seeded network, broker and live job without Flink, held against the replay."""
+"""A seeded network and a live job without Flink, held against a replay at the true times."""

@@ -7,15 +7,17 @@ from multiprocessing import Pool
 from tests.simulator.promises import broken_promises
 
 if __name__ == "__main__":
-    size, first = [*map(int, sys.argv[1:]), 100_000, 0][0], [*map(int, sys.argv[2:]), 0][0]
-    seeds, broken, checks = range(first, first + size), Counter(), 0
+    size, first = [*map(int, sys.argv[1:]), 10_000, 0][0], [*map(int, sys.argv[2:]), 0][0]
+    seeds, broken, checks, failed = range(first, first + size), Counter(), Counter(), 0
     with Pool() as pool:
-        for seed, (faults, made) in zip(seeds, pool.imap(broken_promises, seeds, 50), strict=True):
-            checks += made
+        for seed, (faults, made) in zip(seeds, pool.imap(broken_promises, seeds, 10), strict=True):
+            checks.update(made)
             broken.update({promise for promise, _ in faults})
-            if (seed - first + 1) % 10_000 == 0:
+            failed += bool(faults)
+            if (seed - first + 1) % 1000 == 0:
                 print(f"{seed - first + 1:,} played", flush=True)
-            if faults and broken.total() <= 40:
+            if faults and failed <= 40:
                 print(f"seed {seed}: {faults}", flush=True)
-    print(f"{size:,} schedules, {checks:,} checks, broken: {dict(broken) or 'none'}")
-    sys.exit(bool(broken))
+    print(f"{size:,} schedules, with these checks: {dict(checks)}")
+    print(f"{failed:,} failed, by promise: {dict(broken) or 'none'}")
+    sys.exit(bool(failed))

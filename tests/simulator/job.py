@@ -1,126 +1,108 @@
-"""The live job's own stages and sense of time, wired together as Flink wires them."""
+"""The live job's own sources and stages, wired together as Flink wires them."""
 
 import json
-from collections import deque
 from copy import deepcopy
 from functools import cache
 
-import numpy as np
 import pyarrow as pa
 
+from oncewatch.job.live.files.function import FolderFunction
+from oncewatch.job.live.topics.function import DecodeFunction
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.events.batches import Batch, pack
 from oncewatch.operators.count_stage import CountStage
-from oncewatch.operators.events import EVENT, OFFSET_BITS, Origin, digest
 from oncewatch.operators.frequencies import Updates
 from oncewatch.operators.incident_stage import Incidents, IncidentStage
 from oncewatch.operators.keygroups import KeyGroups
 from oncewatch.operators.occmap import MAX_PENDING
-from oncewatch.operators.revisions import passed_on, revision_of
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Sender, Shipment
+from oncewatch.operators.revisions import revision_of
+from oncewatch.operators.shipments import Shipment
 from oncewatch.operators.stage import Subtask
 from oncewatch.operators.store import MemoryStore
-from oncewatch.operators.timing.coverage import Ends, Survey
-from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.topic import TopicTime
-from tests.simulator.schedule import RULES
+from tests.support.harness import Context
 
-PLAN = Plan(RULES, None)
-REVISION = revision_of(PLAN)
-LOCATOR = PLAN.locator()
-_GROUPS = {subtasks: KeyGroups(6, subtasks) for subtasks in (1, 2, 3)}
-
-
-@cache
-def _slots(devices):
-    cells, zones = map(pa.array, zip(*devices, strict=True))
-    return LOCATOR.place({"cell": cells, "zone": zones}, len(devices)).slots
+_KEY_GROUPS = 6
 
 
 @cache
 def _owner(key, parallelism):
-    return _GROUPS[parallelism].subtasks_of(pa.array([key]))[0]
-
-
-def batch_of(devices, alarms, positions=0):
-    events = np.zeros(len(alarms), EVENT)
-    events["time"], events["position"] = [alarm.time for alarm in alarms], positions
-    events["alarm"] = [digest(alarm.name) for alarm in alarms]
-    slots = _slots(tuple((device.cell, device.zone) for device in devices))
-    places = np.array([alarm.device for alarm in alarms], np.int32)
-    return Batch(Origin("alarms", True), events, places, slots)
+    return KeyGroups(_KEY_GROUPS, parallelism).subtasks_of(pa.array([key]))[0]
 
 
 class Job:
-    """`snapshot` is what `checkpoint` returned, perhaps at another parallelism."""
+    """`output` has (stream, record). `snapshot` is from `checkpoint`, at any parallelism."""
 
-    def __init__(self, devices, delay, parallelism, wall, snapshot=None):
-        self.parallelism = parallelism
-        self.output, self.skewed = [], set()
-        self._devices, self._groups = devices, _GROUPS[parallelism]
-        self._times = [TopicTime("alarms", Timing(delay)) for _ in range(parallelism)]
-        self._checkpoints = 0
-        self._stores = [[MemoryStore() for _ in range(parallelism)] for _ in range(2)]
-        for stage, name, key, value in snapshot or ():
-            self._stores[stage][_owner(key, parallelism)].states[name][key] = deepcopy(value)
+    def __init__(self, settings, plan, is_on_topic, parallelism, wall, snapshot=None):
+        self.parallelism, self.output = parallelism, []
+        self._groups, self._checkpoints = KeyGroups(_KEY_GROUPS, parallelism), 0
+        self._marks, entries = deepcopy(snapshot) or ({}, [])
+        self.stores = [[MemoryStore() for _ in range(parallelism)] for _ in range(2)]
+        for stage, name, key, value in entries:
+            self.stores[stage][_owner(key, parallelism)].states[name][key] = value
         counting, judging = (
             [Subtask(store, self._groups, n) for n, store in enumerate(stores)]
-            for stores in self._stores
+            for stores in self.stores
         )
         self._stages = [
-            [CountStage(subtask, Plan(), MAX_PENDING, Timing(delay)) for subtask in counting],
-            [IncidentStage(subtask, Plan(), Timing(delay)) for subtask in judging],
+            [CountStage(subtask, Plan(), MAX_PENDING, settings.timing) for subtask in counting],
+            [IncidentStage(subtask, Plan(), settings.timing) for subtask in judging],
         ]
         for stage in (*self._stages[0], *self._stages[1]):
             stage.restore(wall)
-        for subtask in range(parallelism):
-            self._send(passed_on(REVISION, Sender("alarms", subtask, parallelism)), wall)
+        self._sources = [FolderFunction(None, settings, parallelism, None)]
+        if is_on_topic:
+            self._sources = [DecodeFunction("t", None, settings, None) for _ in counting]
+        self.contexts = [
+            Context(self._marks, n, len(self._sources), _KEY_GROUPS)
+            for n in range(len(self._sources))
+        ]
+        for source, context in zip(self._sources, self.contexts, strict=True):
+            source.open(context)
+        self.revise(plan)
 
-    def read(self, subtask, wall, records, positions, ends, total):
-        """Take one block. `records` are (offset, timestamp, alarm). No answer gave no `ends`."""
-        time, sender = self._times[subtask], Sender("alarms", subtask, self.parallelism)
-        if ends is None:
-            time.coverage.failed(["alarms"], "timeout", wall)
-        else:
-            ends = {partition: Ends(*pair) for partition, pair in ends.items()}
-            time.coverage.surveyed(Survey(wall, wall + 1, ends, total))
-        if records:
-            offsets, timestamps, alarms = zip(*records, strict=True)
-            places = np.array([alarm.partition << OFFSET_BITS for alarm in alarms]) + offsets
-            batch = batch_of(self._devices, alarms, places)
-            stamps = time.stamp(places, batch.events["time"], np.array(timestamps), wall)
-            self.skewed.update(batch.places[stamps.clock >= Clock.DOUBTFUL].tolist())
-            for rows in pack(batch, LOCATOR.alarms, stamps):
-                self._send(Shipment(sender, rows), wall)
-        time.coverage.read_to(positions)
-        self._send(Shipment(sender, progress=time.progress(wall)), wall)
+    def revise(self, plan):
+        for subtask in range(len(self._sources)):
+            self.read(subtask, revision_of(plan))
 
     def checkpoint(self):
         self._checkpoints += 1
-        for subtask in range(self.parallelism):
-            sender = Sender("alarms", subtask, self.parallelism)
-            self._send(Shipment(sender, checkpoint=self._checkpoints), None)
-        return [
+        for subtask in range(len(self._sources)):
+            self.read(subtask, self._checkpoints)
+        entries = [
             (stage, name, key, value)
-            for stage, stores in enumerate(self._stores)
+            for stage, stores in enumerate(self.stores)
             for store in stores
             for name, values in store.states.items()
             for key, value in values.items()
         ]
+        return deepcopy((self._marks, entries))
 
-    def _send(self, shipment, wall):
-        queue = deque([(0, shipment)])
-        while queue:
-            stage, shipment = queue.popleft()
-            for inbox, share in shipment.addressed(self._groups):
-                subtask = _owner(inbox, self.parallelism)
-                for result in self._stages[stage][subtask].receive(share):
-                    if isinstance(result, Shipment):
-                        queue += [(1, result)] if stage == 0 else []
-                    elif isinstance(result, Updates):
-                        self.output += [(wall, "frequencies", json.loads(x)) for x in result.lines]
-                    elif isinstance(result, Incidents):
-                        self.output += [(wall, "incidents", record) for record in result.records]
-                    elif isinstance(result, list):
-                        self.output += [(wall, "rejects", reject._asdict()) for reject in result]
+    def read(self, subtask, element):
+        """Give a source a block of records, a tick, a revision or a checkpoint's id."""
+        for row in self._sources[subtask].process_element(element, None):
+            if type(row) is not tuple:
+                self._send(*row)
+
+    def catch_up(self):
+        for stage in self._stages[1]:
+            while stage.is_busy:
+                self._note(stage.catch_up())
+
+    def _send(self, inbox, shipment):
+        counting = self._stages[0][_owner(inbox, self.parallelism)]
+        for result in self._note(counting.receive(shipment)):
+            for target, share in result.addressed(self._groups):
+                self._note(self._stages[1][_owner(target, self.parallelism)].receive(share))
+
+    def _note(self, results):
+        """Returns the shipments among them."""
+        shipments = []
+        for result in results:
+            if isinstance(result, Shipment):
+                shipments.append(result)
+            elif isinstance(result, Updates):
+                self.output += [("frequencies", json.loads(line)) for line in result.lines]
+            elif isinstance(result, Incidents):
+                self.output += [("incidents", record) for record in result.records]
+            elif isinstance(result, list):
+                self.output += [("rejects", reject._asdict()) for reject in result]
+        return shipments

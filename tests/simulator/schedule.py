@@ -1,52 +1,74 @@
-"""What happens, and when: devices and their clocks, the ways of their alarms, and the faults."""
+"""What happens, and when: rules, devices and their clocks, alarms, faults and changes.
+
+Alarms come in slots that are five minutes apart. The rules' spans and the maintenance windows end
+far from any slot and from one another, so an error within `TOLERANCE` reorders nothing.
+"""
 
 import random
-from dataclasses import dataclass
-from decimal import Decimal
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from oncewatch.rules.model import Episode, Rule, Threshold
+from tests.support.rulemaking import any_rule
 
 NOW = 1_790_000_000_000
 MINUTE, HOUR, YEAR = 60_000, 3_600_000, 365 * 86_400_000
-OVER = MINUTE
-OUTAGE = Episode(["hum", "trip"], 15_000)
-RULES = [
-    Rule("cell", OUTAGE, ("cell",), Threshold(("cell",), "at_least", Decimal(1), over_ms=OVER)),
-    Rule("many", OUTAGE, ("cell",), Threshold(("zone",), "at_least", Decimal(2), over_ms=OVER)),
-    Rule("long", Episode(["hum", "hum", "trip"], 4 * MINUTE, "distinct"), ("cell",)),
-    Rule("zone", OUTAGE, ("zone",)),
+SLOT = 5 * MINUTE
+TOLERANCE = 8000
+"""For a moment: 2 s on the way, 2 s to be read, 1 s of drift and 3 s of following the machine."""
+LATENESS = 15 * MINUTE
+
+_SPANS = {
+    "within": (15, 450, 1050),
+    "absent": (150, 450),
+    "over": (75, 375, 975),
+    "for": (20, 320),
+    "keep_for": (55, 355),
+}
+_PLANNED_AT = 110_000
+_UP, _BEAT = {"cleared": "a"}, {"alarm": "beat"}
+_USUAL = [
+    {"name": "link", "sequence": ["a"], "not_followed_by": _UP | {"for": "450s"}, "by": "cell"}
+    | {"incident": {"at_least": 1, "until": [_UP]}},
+    {"name": "beat", "sequence": [_BEAT], "not_followed_by": _BEAT | {"for": "450s"}, "by": "cell"}
+    | {"incident": {"at_least": 1, "until": [_BEAT], "over": "7d"}},
+    {"name": "down", "sequence": ["a"], "by": "cell"}
+    | {"incident": {"at_least": 1, "until": [_UP], "for": "320s"}},
+    {"name": "area", "sequence": ["a", "b"], "within": "450s", "by": "district"}
+    | {"incident": {"at_least": 1, "over": "375s"}},
 ]
-_OFFSETS = [MINUTE, 3 * MINUTE, 50 * MINUTE, 2 * HOUR, 26 * HOUR, 30 * YEAR]
+_NEAR, _FAR = [MINUTE, 3 * MINUTE, 12 * MINUTE], [HOUR, 2 * HOUR, 26 * HOUR, YEAR, 30 * YEAR]
 
 
 @dataclass
 class Device:
+    """From each time in `steps` on, its clock has another offset."""
+
     cell: str
-    zone: str
-    offset: int = 0
+    district: str
+    vendor: str
+    steps: dict[int, int] = field(default_factory=dict)
     drift: float = 0
-    jump: int = 0
-    jump_at: int = NOW
 
     def offset_at(self, wall):
-        return self.offset + int(self.drift * (wall - NOW)) + self.jump * (wall >= self.jump_at)
+        offset = self.steps[max(since for since in self.steps if since <= wall)]
+        return offset + int(self.drift * (wall - NOW))
 
 
 class Alarm(NamedTuple):
-    """It is `raised`, then `sent`, and `written` once the broker takes it. All are wall times."""
+    """It is `raised`, then `sent`, and `written` to the input. `time` is what its clock says."""
 
     written: int
     sent: int
     raised: int
     time: int
-    name: str
     device: int
     partition: int
+    fields: tuple[str, str, str]
+    """Its name, severity and peers."""
 
 
 class Fault(NamedTuple):
-    """`kind` is one of broker, leaderless, starved, transaction, unassigned and kill."""
+    """A `kill` of the job, a `step` of its machine's clock, or a fault of the broker or folder."""
 
     kind: str
     start: int
@@ -55,19 +77,26 @@ class Fault(NamedTuple):
 
 
 class Schedule:
+    """`source` is a topic, a log or files. All clocks of an old stream are off by its `epoch`."""
+
     def __init__(self, seed):
-        self.seed = seed
         self.random = pick = random.Random(seed)
+        self.source = pick.choice(["topic", "topic", "log", "log", "files"])
         self.delay = pick.choice([0, 2000, 2000, 5000, 30_000])
-        self.partitions = pick.randint(1, 3)
+        self.partitions = pick.randint(1, 3) if self.source == "topic" else 1
         self.timestamps = pick.choice(["sent", "sent", "sent", "time", "none"])
-        self.epoch = pick.choice([0, 0, 0, -10 * MINUTE, -2 * YEAR])
-        share_wrong = pick.choice([0, 0, 0.3, 0.8])
-        self.devices = [self._device(n, share_wrong) for n in range(pick.randint(2, 6))]
-        raised = sorted(self._raised())
-        self.faults = [self._fault(raised) for _ in range(pick.choice([0, 0, 1, 1, 2, 3]))]
-        self.alarms = sorted(self._deliver(raised))
-        self.end = max(self.alarms[-1].written, *(f.end for f in self.faults), NOW)
+        self.slots = [NOW + MINUTE + SLOT * number for number in range(pick.randint(3, 9))]
+        share_wrong = pick.choice([0, 0.3, 0.8, 0.8])
+        self.epoch = 0 if share_wrong else pick.choice([0, 0, -2 * YEAR])
+        self.history = "never" if share_wrong and self.source == "files" else "auto"
+        self.devices = [self._device(n, share_wrong) for n in range(pick.randint(2, 4))]
+        anything = {"like": ["a*", "b", "x"]}
+        self.rules = pick.sample(_USUAL, 2) + [any_rule(pick, n, _SPANS, anything) for n in "rs"]
+        self.windows = [self._window() for _ in range(pick.choice([0, 0, 1, 3]))]
+        self.faults = [self._fault() for _ in range(pick.choice([0, 0, 1, 1, 2, 3]))]
+        self.changes = sorted(self._any_time() for _ in range(pick.choice([0, 0, 1, 3])))
+        self.alarms = sorted(self._deliver(sorted(self._raised())))
+        self.end = max([self.alarms[-1].written, *(f.end for f in self.faults)]) + 2 * HOUR
 
     def is_during(self, kinds, wall, partition=None):
         return any(
@@ -76,54 +105,94 @@ class Schedule:
             if partition in (None, fault.partition)
         )
 
+    def rules_after(self, changes):
+        """Each change edits every rule in ways that alter no incident, and swaps a further one."""
+        rules = []
+        for rule in self.rules:
+            incident = rule["incident"] | {"labels": {"edit": str(changes)}}
+            if changes and "until" in incident:
+                incident["until"] = [*incident["until"], f"never-{changes}"]
+                incident.setdefault("over", "30d")
+            rules.append(rule | {"incident": incident})
+        return [*rules, _USUAL[0] | {"name": f"passing-{changes % 2}"}][
+            : len(rules) + bool(changes)
+        ]
+
     def _device(self, number, share_wrong):
         pick = self.random
-        device = Device(f"c{number}", f"z{pick.choice([0, 0, 1])}", self.epoch)
-        if number and pick.random() < share_wrong:
-            kind = pick.choice(["offset", "offset", "offset", "drift", "jump"])
-            if kind == "offset":
-                device.offset += pick.choice(_OFFSETS) * pick.choice([-1, 1])
-            elif kind == "drift":
-                device.drift = pick.uniform(-0.1, 0.1)
-            else:
-                device.jump = pick.choice(_OFFSETS[3:]) * pick.choice([-1, 1])
-                device.jump_at += pick.randrange(MINUTE)
+        device = Device(f"c{number}", f"d{pick.choice([0, 0, 1])}", "acme" * (number % 2))
+        device.steps[0] = self.epoch
+        if pick.random() < share_wrong:
+            kind = pick.choice(["steady", "steady", "drift", "step", "reset", "corrected", "once"])
+            offset = pick.choice(_NEAR + _FAR) * pick.choice([-1, 1])
+            at = pick.choice(self.slots[1:]) - MINUTE
+            device.steps |= {
+                "step": {at: offset},
+                "reset": {at: YEAR - at},
+                "corrected": {0: offset, at: 0},
+                "once": {at: offset, at + SLOT: 0},
+            }.get(kind, {0: offset})
+            device.drift = pick.uniform(-0.0005, 0.0005) * (kind == "drift")
         return device
 
     def _raised(self):
-        """Bursts of episodes and stray alarms, with pauses between them."""
-        pick, wall = self.random, NOW + 15_000
-        yield wall - 1000, "chat", 0
-        for _ in range(pick.randint(1, 2)):
-            for _ in range(pick.randint(1, 4)):
-                device, start = pick.randrange(len(self.devices)), wall + pick.randrange(20_000)
-                yield start, "hum", device
-                yield start + pick.choice([0, 1, 300, 6000, 13_000, 17_000]), "trip", device
-            for _ in range(pick.choice([0, 0, 2, 5])):
-                name = pick.choice(["hum", "chat", "chat"])
-                yield wall + pick.randrange(30_000), name, pick.randrange(len(self.devices))
-            wall += pick.choice([10_000, 40_000, 2 * MINUTE, 10 * MINUTE])
+        """In each slot, one device has a few alarms, or several have the same."""
+        pick, numbers = self.random, range(len(self.devices))
+        has_beats = any(rule["name"] == "beat" for rule in self.rules)
+        silences = [set(pick.sample(self.slots, pick.choice([0, 0, 1, 2, 3]))) for _ in numbers]
+        for slot in self.slots:
+            for number in numbers if has_beats else ():
+                yield from [] if slot in silences[number] else [(slot, number, ("beat", "", ""))]
+            if pick.random() < 0.2:
+                fields = self._fields()
+                yield from ((slot + 300 * n, n, fields) for n in numbers)
+                continue
+            number = pick.choice([0, *numbers])
+            for gap in pick.sample([1, 2, 300, 1000, 2000], pick.choice([1, 1, 2, 3])):
+                yield slot + gap, number, self._fields()
 
-    def _fault(self, raised):
+    def _fields(self):
         pick = self.random
-        kind = pick.choice(["broker", "leaderless", "starved", "transaction", "unassigned", "kill"])
-        start = pick.choice([NOW, *(wall + pick.randint(-5000, 5000) for wall, _, _ in raised)])
-        end = start + pick.choice([4000, 20_000, 90_000, 20 * MINUTE])
-        return Fault(kind, NOW if kind == "unassigned" else start, end, self._any_partition())
+        severity = pick.choice(["major", "major", "minor", "", "cleared", "cleared"])
+        return pick.choice(["a", "a", "a", "a", "B", "B", "ab", "x"]), severity, pick.choice("123")
 
     def _deliver(self, raised):
-        pick = self.random
-        homes = [self._any_partition() for _ in self.devices]
-        scattered, lag = pick.random() < 0.4, pick.choice([0, min(self.delay, 4000), self.delay])
-        for wall, name, device in raised:
-            partition = self._any_partition() if scattered else homes[device]
-            written = sent = wall + 1 + pick.randint(0, lag)
+        """First a clock that is right, or is the old stream's, says something of no concern."""
+        pick, start = self.random, NOW + 20_000
+        yield Alarm(start, start, start, start + self.epoch, -1, 0, ("chat", "", ""))
+        homes = [pick.randrange(self.partitions) for _ in self.devices]
+        late = pick.choice(raised) if pick.random() < 0.2 and not self.epoch else None
+        for wall, number, fields in raised:
+            offset = self.devices[number].offset_at(wall)
+            is_right = set(self.devices[number].steps.values()) == {0}
+            sent = wall + 1 + pick.randint(0, self.delay if is_right else min(self.delay, 2000))
+            sent += pick.choice([MINUTE, 6 * MINUTE, 11 * MINUTE]) * (
+                (wall, number, fields) == late
+            )
+            partition = pick.choice([homes[number]] * 3 + homes) if self.delay else homes[number]
+            written = sent
             for fault in sorted(self.faults, key=lambda fault: fault.start):
                 is_down = fault.kind == "broker" or fault[::3] == ("leaderless", partition)
-                if is_down and fault.start <= written < fault.end:
-                    written = fault.end + pick.randrange(2000)
-            time = wall + self.devices[device].offset_at(wall)
-            yield Alarm(written, sent, wall, time, name, device, partition)
+                resent_at = fault.end + (fault.start // 1000 + number) % 12 * 1000
+                written = resent_at if is_down and fault.start <= written < resent_at else written
+            yield Alarm(written, sent, wall, wall + offset, number, partition, fields)
 
-    def _any_partition(self):
-        return self.random.randrange(self.partitions)
+    def _window(self):
+        pick = self.random
+        start, device = pick.choice(self.slots) - SLOT + _PLANNED_AT, pick.choice(self.devices)
+        place = pick.choice([(device.cell, ""), (device.cell, ""), ("", device.district)])
+        return start + self.epoch, start + self.epoch + SLOT * pick.randint(1, 3), *place
+
+    def _fault(self):
+        pick, start = self.random, self._any_time()
+        others = ["broker", "leaderless", "starved", "transaction", "unassigned"]
+        kind = pick.choice(
+            ["kill", "kill", "step", *(others if self.source == "topic" else ["away"])]
+        )
+        start = NOW if kind == "unassigned" else start
+        length = MINUTE if kind == "step" else pick.choice([4000, 20_000, 90_000, 20 * MINUTE])
+        return Fault(kind, start, start + length, pick.randrange(self.partitions))
+
+    def _any_time(self):
+        after = self.random.choice([0, 0, 0, 75_000, 150_000])
+        return self.random.choice(self.slots) + after + self.random.randint(-5, 5) * 1000

@@ -1,8 +1,10 @@
+from collections import Counter
+
 import pytest
 
-from oncewatch.operators.incidents.placing import Placer
-from oncewatch.operators.timing.coverage import Coverage
-from oncewatch.operators.timing.steering import Steering
+from oncewatch.operators.time.moments import LocationClock
+from oncewatch.operators.time.read_progress import ReadProgress
+from oncewatch.operators.time.wall_clock import WallClock
 from tests.simulator.promises import broken_promises
 
 
@@ -10,16 +12,17 @@ from tests.simulator.promises import broken_promises
 def test_the_promises_hold_in_a_hundred_schedules(first):
     played = {seed: broken_promises(seed) for seed in range(first, first + 100)}
     assert {seed: broken for seed, (broken, _) in played.items() if broken} == {}
-    assert sum(checks for _, checks in played.values()) > 800
+    checks = Counter(name for _, names in played.values() for name in names)
+    assert checks["pages"] > 200 and checks["moments"] > 300 and checks["nothing stands"] > 50
 
 
 @pytest.mark.parametrize(
     "seeds",
     [
-        pytest.param([17740, 44573], id="two clocks far ahead at one location"),
-        pytest.param([25448, 63779], id="an outage right after another"),
-        pytest.param([43656, 45380, 46425], id="only clocks that are behind, after a restore"),
-        pytest.param([46604, 49246, 53666], id="an old stream that its senders held back"),
+        pytest.param([11], id="a late raise that is another rule's clear"),
+        pytest.param([87], id="a slow sender with a wrong clock"),
+        pytest.param([243, 575], id="a change while maintenance ends"),
+        pytest.param([438], id="an old stream without timestamps"),
     ],
 )
 def test_the_promises_hold_in_rare_schedules(seeds):
@@ -29,11 +32,12 @@ def test_the_promises_hold_in_rare_schedules(seeds):
 @pytest.mark.parametrize(
     ("part", "method", "flaw", "promise"),
     [
-        (Coverage, "_unread", lambda *_: [], "counts"),
-        (Steering, "_is_late", lambda *_: True, "wrong clocks count"),
-        (Placer, "_place", lambda _, own, now: max(now, own.end), "wrong clocks page"),
+        (ReadProgress, "_unread", lambda *_: [], "pages"),
+        (LocationClock, "_compare", lambda *_: (True, False), "pages"),
+        (LocationClock, "own_times", lambda _, times: times, "counts"),
+        (WallClock, "read", lambda _, monotonic, machine: machine, "pages"),
     ],
 )
 def test_the_simulator_finds_a_flaw_that_is_put_in(monkeypatch, part, method, flaw, promise):
     monkeypatch.setattr(part, method, flaw)
-    assert any(promise in dict(broken_promises(seed)[0]) for seed in range(280, 400))
+    assert any(promise in dict(broken_promises(seed)[0]) for seed in range(400))

@@ -1,106 +1,119 @@
-"""Plays a schedule: a broker with its faults, and a job that is killed, restored and rescaled."""
+"""Plays a schedule on a job that is killed, restored, rescaled and given new rules."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
+from unittest.mock import patch
 
+from oncewatch.job.live import sending
+from oncewatch.job.live.files import function
+from oncewatch.operators.records import milliseconds
+from tests.simulator.inputs import Files, Folder, Topic
 from tests.simulator.job import Job
-from tests.simulator.schedule import NOW, OVER
+from tests.simulator.schedule import HOUR, NOW
+from tests.support.harness import Clocks
 
 TICK_MS = 1000
+_UNSAVED_MS = 15_000
+"""The last checkpoint is at most this long before a kill."""
 
 
 class World:
-    """`output` has (wall time, stream, record). A kill takes back what no checkpoint had."""
+    """`output` has (wall time, stream, record). A kill takes back what no checkpoint had.
 
-    def __init__(self, schedule, start_job=Job):
-        self._schedule, self._start_job = schedule, start_job
-        self._logs = [
-            [alarm for alarm in schedule.alarms if alarm.partition == partition]
-            for partition in range(schedule.partitions)
+    `gaps` are the spans in which input was held up, or was read in vain.
+    """
+
+    def __init__(self, schedule, folder):
+        self._schedule, self._clocks = schedule, Clocks(NOW)
+        self._topic, self._folder = Topic(schedule), Folder(schedule, folder)
+        self._files = Files(schedule, folder)
+        self.replay = self._files.replay()
+        self.gaps = [
+            (fault.start - _UNSAVED_MS * (fault.kind == "kill"), fault.end)
+            for fault in schedule.faults
+            if fault.kind != "step"
         ]
-        self._written = [[alarm.written for alarm in log] for log in self._logs]
-        self._positions = [0] * schedule.partitions
-        self._saved = None, list(self._positions)
-        self._job = None
-        self.output, self.skewed = [], set()
+        self.output, self.log = [], []
+        self._job, self._changes, self._uncommitted = None, 0, []
+        self._saved = None, list(self._topic.positions)
 
     def play(self):
-        schedule = self._schedule
-        kills = [fault.start for fault in schedule.faults if fault.kind == "kill"]
-        for wall in self._ticks():
-            if schedule.is_during(["kill"], wall):
-                self._job = None
-                continue
-            self._job = self._job or self._restore(wall)
-            for subtask in range(self._job.parallelism):
-                self._read(subtask, wall)
-            self.skewed |= self._job.skewed
-            if any(0 < kill - wall < 15_000 for kill in kills) and schedule.random.random() < 0.3:
-                self._commit(self._job.checkpoint())
-        self._commit(None)
+        with (
+            patch.object(function, "time", self._clocks),
+            patch.object(sending, "logger", lambda _: self.log.append),
+        ):
+            for wall in self._ticks():
+                self._tick(wall)
+        self.output += self._uncommitted
         return self
+
+    def due_by(self, time):
+        """Return by when an incident's record for this true time must have been written.
+
+        That is twice the delay after an alarm that was itself as late as the delay.
+        """
+        allowance = 3 * self._schedule.delay + 15_000
+        for start, end in sorted(self.gaps):
+            if start - allowance <= time <= end + allowance:
+                time = end + allowance
+        return time + allowance
+
+    def _tick(self, wall):
+        schedule, clocks = self._schedule, self._clocks
+        clocks.wall, clocks.error = wall, 0
+        if schedule.source != "topic":
+            self._folder.write(wall)
+        if schedule.is_during(["kill"], wall):
+            self._job, self._uncommitted = None, []
+            return
+        changes, is_new = bisect_right(schedule.changes, wall), self._job is None
+        if is_new:
+            self._restore(changes)
+        elif changes != self._changes:
+            self._job.revise(self._files.plan(changes))
+        self._changes = changes
+        if schedule.is_during(["step"], wall) and not is_new:
+            clocks.error = 24 * HOUR if schedule.delay else -HOUR
+        if schedule.source == "topic":
+            for subtask in range(subtasks := self._job.parallelism):
+                self._job.read(subtask, self._topic.block(subtask, subtasks, clocks))
+        else:
+            self._folder.hide(wall)
+            self._job.read(0, None)
+        kills = (fault.start - wall for fault in schedule.faults if fault.kind == "kill")
+        if any(
+            0 < ahead <= _UNSAVED_MS and (ahead > 12_000 or wall % 3000 == 0) for ahead in kills
+        ):
+            self._collect()
+            self._saved = self._job.checkpoint(), list(self._topic.positions)
+            self.output, self._uncommitted = self.output + self._uncommitted, []
+        self._job.catch_up()
+        self._collect()
+
+    def _collect(self):
+        self._uncommitted += [(self._clocks.wall, *entry) for entry in self._job.output]
+        self._job.output.clear()
+
+    def _restore(self, changes):
+        schedule, wall, (snapshot, positions) = self._schedule, self._clocks.wall, self._saved
+        self._topic.positions = list(positions)
+        shape = schedule.source == "topic", schedule.random.choice([1, 1, 1, 2, 3])
+        self._job = Job(self._files.settings, self._files.plan(changes), *shape, wall, snapshot)
 
     def _ticks(self):
         """A second apart whenever something is due, and far apart in between."""
         schedule = self._schedule
         delay, hold = schedule.delay, min(schedule.delay, 5000)
-        ticks, grace = {NOW}, delay + hold + 3000
+        ticks, grace = {schedule.end, *schedule.changes}, delay + hold + 3000
         for start in (NOW, *(fault.end for fault in schedule.faults)):
-            ticks.update(
-                start + after for after in (0, 1000, 2000, grace - 1000, grace, grace + 1000)
-            )
+            ticks.update(start + after for after in (0, 1000, 2000, grace - 1000, grace))
+            ticks.update(start + grace + after for after in (1000, 10_000))
         for fault in schedule.faults:
-            ticks.update(fault.start + after for after in (-6000, -3000, -1000, 0, delay + 2000))
+            ticks.update(fault.start + after for after in (-14_000, -6000, -1000, 0, delay + 2000))
         for alarm in schedule.alarms:
-            ticks.update(alarm.written + after for after in (0, delay + 1000, delay + hold + 2000))
-        last = schedule.end + 2 * delay + 20_000
-        ticks.update(schedule.random.randrange(NOW, last) for _ in range(4))
-        ticks.update([last, last + 2 * OVER + delay, last + 2 * OVER + delay + TICK_MS])
+            waits = -1000, 0, 1000, delay + 2000, delay + hold + 3000
+            ticks.update(alarm.written + after for after in waits)
+        for record in self.replay.incidents:
+            time = milliseconds(record["time"]) - schedule.epoch
+            ticks.update([time - 10_000, time + 3 * delay + 12_000, self.due_by(time) - 2000])
+        ticks.update(schedule.random.randrange(NOW, schedule.end) for _ in range(4))
         return sorted({-(-tick // TICK_MS) * TICK_MS for tick in ticks if tick >= NOW})
-
-    def _restore(self, wall):
-        schedule, (snapshot, positions) = self._schedule, self._saved
-        self._positions = list(positions)
-        parallelism = schedule.random.choice([1, 1, 1, 2, 3])
-        return self._start_job(schedule.devices, schedule.delay, parallelism, wall, snapshot)
-
-    def _commit(self, snapshot):
-        self._saved = snapshot, list(self._positions)
-        self.output += self._job.output
-        self._job.output = []
-
-    def _read(self, subtask, wall):
-        schedule = self._schedule
-        own = [
-            partition
-            for partition in range(subtask, schedule.partitions, self._job.parallelism)
-            if not schedule.is_during(["unassigned"], wall, partition)
-        ]
-        is_down = schedule.is_during(["broker"], wall)
-        answered, records, ends = not is_down, [], {}
-        for partition in own if answered else ():
-            if schedule.is_during(["leaderless"], wall, partition):
-                answered = False
-                continue
-            stable, _ = ends[partition] = self._ends(partition, wall)
-            if not schedule.is_during(["starved"], wall, partition):
-                offsets = range(self._positions[partition], stable)
-                records += [self._record(partition, offset) for offset in offsets]
-                self._positions[partition] = max(stable, self._positions[partition])
-        positions = {partition: self._positions[partition] for partition in own}
-        ends = ends if answered else None
-        self._job.read(subtask, wall, records, positions, ends, schedule.partitions)
-
-    def _ends(self, partition, wall):
-        written = self._written[partition]
-        high = bisect_right(written, wall)
-        opened = [
-            bisect_left(written, fault.start)
-            for fault in self._schedule.faults
-            if fault[::3] == ("transaction", partition) and fault.start <= wall < fault.end
-        ]
-        return min([high, *opened]), high
-
-    def _record(self, partition, offset):
-        alarm = self._logs[partition][offset]
-        timestamp = {"sent": alarm.sent, "time": alarm.time, "none": -1}[self._schedule.timestamps]
-        return offset, timestamp, alarm

@@ -9,7 +9,7 @@ from oncewatch.job.status.board import RECENT
 from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.health import status_of
 from oncewatch.operators.shipments import Sender
-from oncewatch.operators.timing.coverage import Wait
+from oncewatch.operators.time.read_progress import Wait
 from tests.support.boards import RULES, StatusOperator, view
 from tests.support.runs import oncewatch
 
@@ -43,6 +43,7 @@ def test_a_healthy_job_is_shown_to_people_and_to_probes(job, tmp_path):
         (("watched", {}, None, {"rules": "line 3"}), "the rules was not taken up: line 3"),
         (("delivered", 0, {"am:9093": "status 500"}), "no Alertmanager takes alerts"),
         (("read", Sender(), 0, [Wait("broker", "alarms", "no answer", 0)], 0, {}), "no answer"),
+        (("delivered", 0, {"am:9093": ""}, "an alert of 'r'"), "refuses an alert of 'r'"),
         (("delivered", 0, {"one": "status 500", "other": ""}), None),
         (("read", Sender(), 0, [Wait("backlog", "alarms", "5 records", 0)], 0, {}), None),
     ],
@@ -51,6 +52,11 @@ def test_only_what_keeps_it_from_paging_as_asked_is_a_problem(job, tmp_path, bul
     job.tell(*bulletin)
     job.write()
     assert [said in problem for problem in problems(job, tmp_path)] == [True] * bool(said)
+
+
+def test_a_fault_of_the_input_is_a_problem(job, tmp_path):
+    job.write(fault="net.log cannot be read")
+    assert problems(job, tmp_path) == ["net.log cannot be read"]
 
 
 def test_lag_silence_a_stop_and_missing_checkpoints_are_problems(job, tmp_path):

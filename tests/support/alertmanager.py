@@ -13,10 +13,18 @@ from tests.support.runs import eventually, free_port
 
 
 @contextmanager
-def serving(answer):
-    """Yield the URL of a server that answers a POST with `answer(body)`'s status and headers."""
+def serving(answer, status=dict):
+    """Yield the URL of a server that answers a POST with `answer(body)`'s status and headers.
+
+    A GET has what `status` returns.
+    """
 
     class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps(status()).encode())
+
         def do_POST(self):
             status, headers = answer(
                 json.loads(self.rfile.read(int(self.headers["content-length"])))

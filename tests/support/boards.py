@@ -33,9 +33,9 @@ class StatusOperator:
     def end(self):
         (self._folder / "status/ended").write_text(self._emitted[-1])
 
-    def write(self, lag_ms=300, ago_ms=0):
+    def write(self, lag_ms=300, ago_ms=0, fault=""):
         self.wall = now() - ago_ms
-        self.tell("judged", (0, 1, self.wall - lag_ms))
+        self.tell("judged", (0, 1, self.wall - lag_ms, fault))
         (self._folder / "last-checkpoint").write_text("7\n")
         self.function.on_timer(self._timer, self)
 

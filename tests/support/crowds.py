@@ -9,22 +9,19 @@ from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.operators.rows import Clock
 from oncewatch.operators.shipments import Progress, Shipment
-from oncewatch.operators.timing.topic import Stamps
+from oncewatch.operators.time.sources import Stamps
+from tests.support.rulemaking import any_rule
 from tests.support.runs import Reading, write_csv, write_rules
 from tests.support.stages import WALL, Stages
 
 CELLS = {f"c{n}": (f"d{n % 2}", "acme" if n < 4 else "") for n in range(6)}
-_CONDITIONS = [
-    {"severity": "Major"},
-    {"severity": ["minor", "major"]},
-    {"severity": {"not": "major"}},
-    {"severity": {"like": "m?n*"}},
-    {"severity": {"matches": "^m", "not": "minor"}},
-    {"peers": {"at_least": 2}},
-    {"peers": {"less_than": 2}},
-    {"peers": {"not": {"more_than": 1, "at_most": 2}}},
-    {"vendor": "acme"},
-]
+_SPANS = {
+    "within": (0, 2, 5, 12),
+    "absent": (0, 1, 3, 6),
+    "over": (1, 3, 8),
+    "for": (1, 2, 5),
+    "keep_for": (1, 2, 5),
+}
 
 
 class Crowd:
@@ -32,7 +29,7 @@ class Crowd:
 
     def __init__(self, seed, folder, is_planned=False):
         self.pick = pick = random.Random(seed)
-        self.rules = [self._rule(f"r{n}") for n in range(4)]
+        self.rules = [any_rule(pick, f"r{n}", _SPANS) for n in range(4)]
         span = pick.choice([4, 10, 25])
         self.events = [self._event(cell, span) for cell in CELLS for _ in range(pick.randint(1, 9))]
         self.end = max(event["time"] for event in self.events) + pick.choice([0, 3, 30])
@@ -105,7 +102,7 @@ class Crowd:
     def _send(self, stages, start, end, wall=0):
         times = self._batch.events["time"]
         if size := len(rows := np.flatnonzero((start <= times) & (times < end))):
-            stamps = Stamps(np.full(size, wall), np.zeros(size, int), np.full(size, Clock.RIGHT))
+            stamps = Stamps(np.full(size, wall), np.full(size, wall), np.full(size, Clock.RIGHT))
             for packed in pack(self._batch.take(rows), self._named, stamps if wall else None):
                 stages.send(Shipment(rows=packed))
 
@@ -119,49 +116,3 @@ class Crowd:
             "cell": cell,
             "vendor": CELLS[cell][1],
         }
-
-    def _selector(self):
-        pick = self.pick
-        selector = pick.choice(
-            [{"alarm": "a"}] * 3
-            + [{"alarm": "b"}] * 2
-            + [{"alarm": ["A", "b"]}, {"like": "a*"}, {"like": ["?b", "x"]}, {"cleared": "a"}, {}]
-            + [{"alarm": "x", "cleared": ["a", "b"]}]
-        )
-        return selector | ({"where": pick.choice(_CONDITIONS)} if pick.random() < 0.25 else {})
-
-    def _rule(self, name):
-        pick = self.pick
-
-        def maybe(chance, key, value):
-            return {key: value} if pick.random() < chance else {}
-
-        def span(*choices):
-            return f"{pick.choice(choices)}s"
-
-        sequence = [self._selector() for _ in range(pick.choice([1, 1, 2, 2, 3]))]
-        sequence[0] = sequence[0] | maybe(0.2, "times", 2)
-        rule = {"name": name, "sequence": sequence, "by": "cell"}
-        if len(sequence) + ("times" in sequence[0]) > 1:
-            rule["within"] = pick.choice([span(0, 2, 5, 12)] * 4 + ["unlimited"])
-        rule |= maybe(0.3, "frequency", "distinct") | maybe(0.4, "ties", "any-order")
-        rule |= maybe(0.2, "unless", [self._selector()]) | maybe(
-            0.1, "where", pick.choice(_CONDITIONS)
-        )
-        rule |= maybe(0.25, "order", "any")
-        for key, chance in (
-            () if "order" in rule else (("not_followed_by", 0.45), ("not_preceded_by", 0.25))
-        ):
-            rule |= maybe(chance, key, self._selector() | {"for": span(0, 1, 3, 6)})
-        incident = pick.choice(
-            [
-                {"at_least": pick.choice([1, 1, 2])},
-                {"per": "district", "more_than": pick.choice([0, 1, 2])},
-                {"per": "district", "at_least": 2, "count": "locations"},
-                {"per": "district", "more_than": "40%"},
-            ]
-        )
-        incident |= maybe(0.6, "until", [self._selector() for _ in range(pick.choice([1, 1, 2]))])
-        incident |= maybe(0.6, "over", span(1, 3, 8))
-        incident |= maybe(0.35, "for", span(1, 2, 5)) | maybe(0.35, "keep_for", span(1, 2, 5))
-        return rule | {"incident": incident}

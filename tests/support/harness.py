@@ -1,6 +1,7 @@
 """A Flink function's surroundings without a JVM: state, metrics and the log."""
 
 import json
+import struct
 from collections import Counter
 
 from oncewatch.operators.store import MemoryStore
@@ -17,7 +18,7 @@ class CountingStore(MemoryStore):
     def names(self):
         """The kind of each entry, but for the key groups' lists of rules."""
         names = (name.split("/")[0] for name, values in self.states.items() for _ in values)
-        return sorted(name for name in names if name not in ("rules", "lives"))
+        return sorted(name for name in names if name not in ("rules", "lives", "current"))
 
     def value(self, name):
         self.accesses[f"{name.split('/')[0]}.read"] += 1
@@ -37,6 +38,9 @@ class State(dict):
 
     put = dict.__setitem__
     remove = dict.__delitem__
+
+    def is_empty(self):
+        return not self
 
     def value(self):
         return self.get(None)
@@ -65,9 +69,10 @@ class MetricGroup:
 
 
 class Context:
-    """The runtime context of an operator's only subtask. `metrics` are by (name, *labels)."""
+    """The runtime context of subtask `number`. `metrics` are by (name, *labels)."""
 
-    def __init__(self, state=None):
+    def __init__(self, state=None, number=0, subtasks=1, key_groups=1):
+        self._task = number, subtasks, key_groups
         self.state = {} if state is None else state
         self.metrics = {}
         self._runtime_context = self
@@ -84,12 +89,36 @@ class Context:
         return self
 
     def getIndexOfThisSubtask(self):
-        return 0
+        return self._task[0]
 
     def getNumberOfParallelSubtasks(self):
-        return 1
+        return self._task[1]
 
-    getMaxNumberOfParallelSubtasks = getNumberOfParallelSubtasks
+    def getMaxNumberOfParallelSubtasks(self):
+        return self._task[2]
+
+
+class Clocks:
+    """Stands in for the module `time`. The machine's clock is `error` ahead of the true `wall`."""
+
+    def __init__(self, wall):
+        self.wall, self.error = wall, 0
+
+    def monotonic_ns(self):
+        return (self.wall - 10**12) * 10**6
+
+    def time_ns(self):
+        return (self.wall + self.error) * 10**6
+
+    def time(self):
+        return self.time_ns() / 10**9
+
+
+def framed(head, records):
+    """Return a block as KafkaBlock makes it, of (partition, offset, timestamp, value)."""
+    index = b"".join(struct.pack(">iqqi", *where, len(value)) for *where, value in records)
+    text, values = json.dumps(head).encode(), b"".join(record[3] + b"\n" for record in records)
+    return struct.pack(">ii", len(text), len(index)) + text + index + values
 
 
 def parted(elements):

@@ -109,10 +109,10 @@ def kill_tree(process):
 
 
 class LiveJob:
-    def __init__(self, log, *arguments):
+    def __init__(self, log, *arguments, interval="500ms"):
         self._log = log
         with log.open("w") as output:
-            command = [*COMMAND, "run", "--checkpoint-interval", "500ms", *map(str, arguments)]
+            command = [*COMMAND, "run", "--checkpoint-interval", interval, *map(str, arguments)]
             self.process = subprocess.Popen(command, stdout=output, stderr=output)
 
     @property

@@ -17,7 +17,7 @@ from oncewatch.operators.revisions import revision_of
 from oncewatch.operators.rows import ALARM, Clock, Rows, Source
 from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.stage import Subtask
-from oncewatch.operators.timing.limits import Timing
+from oncewatch.operators.time.limits import Timing
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.rulebook import Rulebook
 from tests.support.harness import CountingStore
@@ -32,8 +32,10 @@ def rules_of(*episodes, threshold=ONCE_IN_100):
 
 def rows(events, wall=WALL, cell="x", skew=0, clock=Clock.HISTORY):
     texts = [json.dumps({"cell": cell}), "{}", Source(Origin("f"), ("cell",)).dump()]
-    shared = wall, skew, 0, 1, 2, clock
-    data = np.array([(time, digest(a.lower()), 0, 0, *shared) for time, a in events], ALARM)
+    data = np.zeros(len(events), ALARM)
+    data["time"], data["alarm"] = [t for t, _ in events], [digest(a.lower()) for _, a in events]
+    data["arrival"], data["context"], data["name"], data["clock"] = wall, 1, 2, clock
+    data["sent"] = wall if clock == Clock.HISTORY else data["time"] - skew
     return Rows(data, pa.array(texts))
 
 
@@ -70,9 +72,16 @@ class Stages:
             elif isinstance(result, list):
                 self.rejects += result
             else:
-                for judged in self.judge.receive(result):
-                    self.incidents += judged.records if isinstance(judged, Incidents) else ()
-                    self.views += judged.views if isinstance(judged, Views) else ()
+                self._note(self.judge.receive(result))
+
+    def catch_up(self):
+        while self.judge.is_busy:
+            self._note(self.judge.catch_up())
+
+    def _note(self, results):
+        for judged in results:
+            self.incidents += judged.records if isinstance(judged, Incidents) else ()
+            self.views += judged.views if isinstance(judged, Views) else ()
 
     def read(self, events, **how):
         self.send(Shipment(rows=rows(events, self.wall, **how)))

@@ -1,94 +1,101 @@
 """The operator that keeps each incident in state until Alertmanager has taken its end."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
 from typing import Any
 
+import pyarrow as pa
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
-from pyflink.datastream.state import ValueStateDescriptor
 
-from oncewatch.job.live.alerts.cases import RESEND_MS, Case, Watchdog
 from oncewatch.job.live.alerts.outbox import Outbox
-from oncewatch.operators import codec
+from oncewatch.job.live.alerts.pager import Pager
+from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.closing import at_close
-from oncewatch.operators.flink.outputs import BYTES, Metrics, bulletin, logger, task_of
+from oncewatch.operators.flink.outputs import Metrics, bulletin, logger, task_of
 from oncewatch.operators.flink.stages import Beat
+from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.incidents.state import Incident
+from oncewatch.operators.time.wall_clock import WallClock
+from oncewatch.rules.keys import strings
+
+_STEP_MS = 500
 
 
 class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
-    """Keyed by incident. It runs without URLs too, so that a restart may add or remove them.
+    """An element is a beat, or the views of incidents whose ids are this subtask's keys.
 
-    `watchdog` is the job's identity, if it is to have one. `page` is the live page's URL.
+    It runs without URLs too, so that a restart may add or remove them. One timer drives it, so that
+    alerts are resent while the input stands still.
     """
 
-    def __init__(self, urls: Sequence[str], watchdog: str | None, page: str | None) -> None:
-        self._page = page
-        self._urls = urls
-        self._watchdog = Watchdog(watchdog) if watchdog else None
-        self._members: list[Outbox] = []
+    def __init__(self, settings: Settings, identity: str) -> None:
+        self._urls = list(dict.fromkeys(settings.alertmanager))
+        watchdog = identity if settings.watchdog else None
+        self._options = settings.max_alert_hold, settings.page_url, watchdog
 
     def open(self, runtime_context: RuntimeContext) -> None:
-        self._state = runtime_context.get_state(ValueStateDescriptor("case", BYTES))
-        self._metrics = Metrics(runtime_context)
+        self._store = FlinkStore(runtime_context)
+        self._metrics, self._log = Metrics(runtime_context), logger(runtime_context)
         self._number = task_of(runtime_context).getIndexOfThisSubtask()
-        self._told: dict[str, str] = {}
-        self._members = [Outbox(url, logger(runtime_context)) for url in dict.fromkeys(self._urls)]
+        self._members = [Outbox(url, self._log) for url in self._urls]
         for member in self._members:
             at_close(member.close)
-        self._report()
+        self._pager, self._clock = Pager(self._members, *self._options), WallClock()
+        self._timer: int | None = None
+        self._told: tuple[dict[str, str], str] = {}, ""
+        self._count_failing()
 
-    def process_element(
-        self, value: Incident | Beat, ctx: KeyedProcessFunction.Context
-    ) -> Iterator[Any]:
-        timers = ctx.timer_service()
+    def process_element(self, value: list[Incident] | Beat, ctx: Any) -> Iterator[Any]:
+        self._start(ctx.timer_service())
         if isinstance(value, Beat):
-            if self._watchdog:
-                self._watchdog.hear(value, self._members, timers.current_processing_time())
-            self._report()
-            return self._tell()
-        timer, case = self._load()
-        if timer is not None:
-            timers.delete_processing_time_timer(timer)
-        case = case or Case(value)
-        case.hear(value)
-        self._step(case, timers, has_news=True)
-        return self._tell()
-
-    def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[Any]:
-        if case := self._load()[1]:
-            self._step(case, ctx.timer_service())
-        return self._tell()
-
-    def _load(self) -> tuple[int | None, Case | None]:
-        if (stored := self._state.value()) is None:
-            return None, None
-        timer, *fields = codec.load_json(stored)
-        return timer, Case(*fields)
-
-    def _step(self, case: Case, timers: TimerService, has_news: bool = False) -> None:
-        wall = timers.current_processing_time()
-        timer = None if case.resolved else wall + RESEND_MS
-        if self._members:
-            timer = case.step(self._members, wall, self._page, has_news)
-            self._report()
-        if timer is None:
-            self._state.clear()
+            self._pager.hear_beat(value)
         else:
-            timers.register_processing_time_timer(timer)
-            self._state.update(codec.dump_json([timer, *vars(case).values()], 6))
+            for view in value:
+                self._pager.hear(view)
+        self._save()
+        return iter(())
 
-    def _tell(self) -> Iterator[Any]:
-        faults = {
-            member.name: member.fault if member.is_failing else "" for member in self._members
-        }
-        if faults != self._told:
-            self._told = faults
-            yield bulletin("delivered", self._number, faults)
+    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
+        """A timer from before a restore only starts the operator."""
+        is_own = timestamp == self._timer
+        if is_own:
+            self._wake(ctx.timer_service())
+        self._start(ctx.timer_service())
+        if is_own:
+            self._pager.step()
+            self._save()
+            yield from self._report()
 
-    def _report(self) -> None:
-        failing = [member.is_failing for member in self._members]
+    def _start(self, timers: TimerService) -> None:
+        machine = time.time_ns() // 1_000_000
+        self._pager.set_clocks(self._clock.read(time.monotonic_ns() // 1_000_000, machine), machine)
+        if self._timer is None:
+            self._wake(timers)
+            keys = list(self._store.keys("case"))
+            stored = strings(self._store.values("case", pa.array(keys))) if keys else []
+            self._pager.restore(zip(keys, stored, strict=True))
+
+    def _wake(self, timers: TimerService) -> None:
+        self._timer = timers.current_processing_time() + _STEP_MS
+        timers.register_processing_time_timer(self._timer)
+
+    def _save(self) -> None:
+        if changes := dict(self._pager.changes()):
+            self._store.set_values("case", pa.array(changes), pa.array(changes.values()))
+
+    def _report(self) -> Iterator[Any]:
+        self._count_failing()
+        faults = {one.name: one.fault if one.is_failing else "" for one in self._members}
+        refusal = self._told[1] or next(iter(self._pager.refused.values()), "")
+        if (news := (faults, refusal if self._pager.refused else "")) != self._told:
+            if news[1] and not self._told[1]:
+                self._log(f"Alertmanager refuses {refusal}")
+            self._told = news
+            yield bulletin("delivered", self._number, *news)
+
+    def _count_failing(self) -> None:
         for member in self._members:
             member.report()
-        if failing:
+        if failing := [member.is_failing for member in self._members]:
             self._metrics.set("alertmanager_failing", int(all(failing)))
             self._metrics.set("alertmanager_members_failing", sum(failing))

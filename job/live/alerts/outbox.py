@@ -5,8 +5,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import islice
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 import requests
@@ -14,15 +14,42 @@ import yaml
 
 from oncewatch.job.live.alerts.labels import Alert
 
-_BATCH = 200
+_BATCH = 500
 _RETRY_S = 1
-_TIMEOUT_S = 5
+_TIMEOUT_S = 10
+_STATUS_EVERY_S = 5
+_REFUSALS = (400, 413, 422)
+_MAX_SERVERS = 16
 _DEFAULT_TIMERS = {"group_wait": "30s", "group_interval": "5m"}
 _UNIT_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
 
 
+class _Offer(NamedTuple):
+    lane: str
+    name: str
+    make: Callable[[], Alert]
+    is_end: bool
+
+
+class Answer(NamedTuple):
+    """A member has taken an alert, unless it has a `refusal`."""
+
+    name: str
+    is_end: bool
+    refusal: str = ""
+
+
+class _Fault(Exception):
+    def __init__(self, cause: str, status: int = 0, detail: str = "") -> None:
+        super().__init__(cause)
+        self.is_refusal, self.detail = status in _REFUSALS, detail
+
+
 class Outbox:
-    """A thread posts what is offered, until the member takes it or it is withdrawn."""
+    """A thread posts what is offered, until the member answers or it is withdrawn.
+
+    Each post has an equal share from each lane, so that no storm holds up another alert.
+    """
 
     def __init__(self, url: str, log: Callable[[str], None]) -> None:
         parts = urlsplit(url)
@@ -30,16 +57,20 @@ class Outbox:
         """The URL without its scheme, and without a password."""
         self.flush_ms = _longest_timer({})
         """The longest that the member may let an alert wait before it notifies anyone."""
-        self.started = ""
-        """When the member says that it started. It forgets its alerts when it does."""
+        self.starts = 0
+        """How many start times the member has shown. It forgets its alerts with each."""
+        self.servers = 1
+        """How many share the URL, which shows when an earlier start time comes back."""
         self._url = url
         self._log = log
         self._changed = threading.Condition()
-        self._waiting: dict[str, Alert] = {}
-        self._accepted: set[str] = set()
+        self._lanes: dict[str, dict[str, _Offer]] = {}
+        self._waiting: dict[str, _Offer] = {}
+        self._answers: list[Answer] = []
         self._closed = False
-        self.fault = self._logged = ""
-        self._config = ""
+        self.fault = self._logged = self._config = ""
+        self._uptimes: dict[str, bool] = {}
+        """The latest start times, and whether each has come back after another."""
         threading.Thread(target=self._work, name="alertmanager", daemon=True).start()
 
     @property
@@ -53,74 +84,111 @@ class Outbox:
             news = f"takes no alerts ({fault}); trying on" if fault else "takes alerts again"
             self._log(f"Alertmanager at {self.name} {news}")
 
-    def offer(self, ticket: str, alert: Alert) -> None:
+    def offer(self, lane: str, name: str, make: Callable[[], Alert], is_end: bool = False) -> None:
+        """An alert takes the place of one that waits under its name. Only an end changes lanes."""
         with self._changed:
-            self._waiting[ticket] = alert
+            if earlier := self._waiting.get(name):
+                lane = lane if is_end > earlier.is_end else earlier.lane
+                if lane != earlier.lane:
+                    self._remove(name)
+            self._waiting[name] = offer = _Offer(lane, name, make, is_end)
+            self._lanes.setdefault(lane, {})[name] = offer
             self._changed.notify()
 
-    def was_accepted(self, ticket: str) -> bool:
+    def answers(self) -> list[Answer]:
         with self._changed:
-            accepted = ticket in self._accepted
-            self._accepted.discard(ticket)
-            return accepted
+            answers, self._answers = self._answers, []
+            return answers
 
-    def withdraw(self, ticket: str) -> None:
+    def withdraw(self, name: str) -> None:
         with self._changed:
-            self._waiting.pop(ticket, None)
-            self._accepted.discard(ticket)
+            self._remove(name)
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
             self._changed.notify()
 
+    def _remove(self, name: str) -> None:
+        if offer := self._waiting.pop(name, None):
+            del self._lanes[offer.lane][name]
+            if not self._lanes[offer.lane]:
+                del self._lanes[offer.lane]
+
     def _work(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._closed)
+                idle_s = _STATUS_EVERY_S if self.starts else None
+                self._changed.wait_for(lambda: self._waiting or self._closed, idle_s)
                 if self._closed:
                     return
-                batch = dict(islice(self._waiting.items(), _BATCH))
-            self.fault = self._post(list(batch.values()))
-            if self.fault:
+                share = -(-_BATCH // max(1, len(self._lanes)))
+                lanes = (islice(lane.values(), share) for lane in self._lanes.values())
+                batch = list(chain.from_iterable(lanes))
+            try:
+                refusals = self._deliver(batch) if batch else {}
+                self.fault = ""
+            except _Fault as fault:
+                self.fault = str(fault)
                 time.sleep(_RETRY_S)
                 continue
             self._read_status()
             with self._changed:
-                for ticket in batch.keys() & self._waiting.keys():
-                    if self._waiting[ticket] is batch[ticket]:
-                        del self._waiting[ticket]
-                    else:  # A newer one takes its turn behind the others.
-                        self._waiting[ticket] = self._waiting.pop(ticket)
-                    self._accepted.add(ticket)
+                for offer in batch:
+                    refusal = refusals.get(offer.name, "")
+                    self._answers.append(Answer(offer.name, offer.is_end, refusal))
+                    if newer := self._waiting.get(offer.name):
+                        self._remove(offer.name)
+                        if newer is not offer:  # It takes its turn behind the others.
+                            self.offer(*newer)
 
-    def _post(self, alerts: list[Alert]) -> str:
-        """Return what went wrong. Following most redirects would turn the post into a GET."""
+    def _deliver(self, batch: list[_Offer], is_part: bool = False) -> dict[str, str]:
+        """Post the alerts, in ever smaller parts if some are refused. Returns those by name."""
+        try:
+            self._post([offer.make() for offer in batch])
+            return {}
+        except _Fault as fault:
+            if not fault.is_refusal:
+                raise
+            if not is_part:
+                self._post([])  # If that is refused too, no alert is to blame.
+            if not (half := len(batch) // 2):
+                return {batch[0].name: f"{fault}, {fault.detail}"}
+        return self._deliver(batch[:half], True) | self._deliver(batch[half:], True)
+
+    def _post(self, alerts: list[Alert]) -> None:
+        """Following most redirects would turn the post into a GET."""
         url = f"{self._url}/api/v2/alerts"
         try:
             response = requests.post(url, json=alerts, timeout=_TIMEOUT_S, allow_redirects=False)
         except (requests.RequestException, OSError) as error:
             # The error's own text quotes the URL, which may hold a password.
-            return type(error).__name__
+            raise _Fault(type(error).__name__) from None
         if response.is_redirect:
             target = response.headers["location"].partition("?")[0].rpartition("@")[2]
-            return f"status {response.status_code}, a redirect to {target}"
-        if response.status_code // 100 != 2:
-            return f"status {response.status_code}"
-        is_page = response.content and "html" in response.headers.get("content-type", "")
-        return "a web page answers in its place" if is_page else ""
+            raise _Fault(f"status {response.status_code}, a redirect to {target}")
+        if (status := response.status_code) // 100 != 2:
+            raise _Fault(f"status {status}", status, response.text.strip()[:200])
+        if response.content and "html" in response.headers.get("content-type", ""):
+            raise _Fault("a web page answers in its place")
 
     def _read_status(self) -> None:
         # Something that only takes alerts, such as a proxy, is assumed to have the defaults.
         with suppress(Exception):
             url = f"{self._url}/api/v2/status"
-            status = requests.get(url, timeout=2, allow_redirects=False).json()
-            self.started = status["uptime"]
+            status = requests.get(url, timeout=_TIMEOUT_S, allow_redirects=False).json()
+            self._note_start(status["uptime"])
             if (config := status["config"]["original"]) != self._config:
-                self._config, self.flush_ms = (
-                    config,
-                    _longest_timer(yaml.safe_load(config)["route"]),
-                )
+                self._config = config
+                self.flush_ms = _longest_timer(yaml.safe_load(config)["route"])
+
+    def _note_start(self, uptime: str) -> None:
+        uptimes = self._uptimes
+        if uptime != next(reversed(uptimes), None):
+            self.starts += uptime not in uptimes
+            uptimes[uptime] = uptimes.pop(uptime, None) is not None
+            self._uptimes = dict(list(uptimes.items())[-_MAX_SERVERS:])
+            self.servers = len(self._uptimes) if any(self._uptimes.values()) else 1
 
 
 def _longest_timer(root: dict[str, Any]) -> int:

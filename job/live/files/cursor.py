@@ -66,6 +66,13 @@ def cursor_in(name: str, is_raw: bool = False) -> Iterator[Cursor]:
             yield Cursor(*opened)
 
 
+def whole(name: str, size: int, is_raw: bool) -> tuple[int, str]:
+    """Return the length and the digest of the content of a file of this size."""
+    with cursor_in(name, is_raw) as cursor:
+        cursor.move_to(size - cursor.hole)
+        return cursor.at, cursor.sample
+
+
 def samples(name: str, lengths: Iterable[int], is_raw: bool = False) -> dict[int, str]:
     """Return the digest at each of the lengths that the content reaches."""
     with cursor_in(name, is_raw) as cursor:

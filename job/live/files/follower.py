@@ -4,9 +4,11 @@ import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
-from oncewatch.job.live.files.cursor import cursor_in
+from oncewatch.job.live.files.cursor import cursor_in, whole
 from oncewatch.job.live.files.listing import SETTLED_MS, Change, Listing
 from oncewatch.job.live.files.marks import Mark, Marks
 from oncewatch.job.live.files.rotation import family_of
@@ -24,8 +26,19 @@ _BUSY_MS = 1500
 _MID_LINE_MS = 5000
 _MID_LINE_OF_A_LOG_MS = 600_000
 _RETRY_MS = 5000
+_MAGIC_BYTES = 262
+_READ_TOGETHER = 1000
+"""So many files may lend one another the order of their dates."""
 
-Found = Piece | Reject | str
+
+class Lines(NamedTuple):
+    """What a growing file has gained. Unless it `is_log`, it is a table."""
+
+    piece: Piece
+    is_log: bool
+
+
+Found = Piece | Lines | Reject | str
 """What was read, a notice, or a warning."""
 
 
@@ -41,32 +54,64 @@ class Follower:
         self._reads_lines = reads_lines
         self._tails: dict[str, Tail] = {}
         self._failures: dict[str, str] = {}
+        self._is_new, self._was_out_of_sight = True, False
         self.readers: list[FileReader] = []
         """Those that the last look has used."""
 
-    def look(self, wall: int) -> Iterator[Found]:
+    def look(self, wall: int, has_time: Callable[[], bool]) -> Iterator[tuple[Change, Found] | str]:
+        """Go through the changed files for as long as it `has_time`. A text is a warning."""
         listing, marks, self.readers = self._listing, self._marks, []
-        listing.refresh(wall)
-        for given, names in listing.rotated.items():
-            for name in names if marks.is_new_input(given) else ():
+        names = listing.refresh(wall)
+        if self._is_new:
+            self._is_new, names = False, {*listing.stamps, *marks.names, *names}
+        marks.note(names, listing.stamps, wall)
+        for given in filter(marks.is_new_input, listing.present):
+            for name in listing.rotated(given):
                 with suppress(OSError, UsageError):
                     self._pass_over(name, wall)
-        changes = listing.changes(marks.stamps(), wall)
-        rested = [Path(c.name) for c in changes if wall - c.changed_at >= SETTLED_MS]
-        reader = cache(lambda: self._reader_of(rested))
+        changes = listing.changes(names, marks.stamp_of, wall)
+        rested = (Path(c.name) for c in changes if wall - c.changed_at >= SETTLED_MS)
+        reader = cache(lambda: self._reader_of(list(islice(rested, _READ_TOGETHER))))
         for change in changes:
-            if wall < change.next_try:
-                continue
-            is_packed = _is_packed(change.name)
-            is_followed = not is_packed and (yield from self._follow(change, wall))
-            if not is_followed and _has_settled(change, is_packed, wall):
-                yield from self._read_whole(change, is_packed, reader(), wall)
-        marks.forget_all_but(listing.stamps, wall)
-        for known in (self._tails, self._failures):
-            for name in known.keys() - listing.stamps.keys():
-                del known[name]
+            if wall >= change.next_try:
+                yield from ((change, found) for found in self._read(change, reader, wall))
+                if not has_time():
+                    break
+        self._forget(wall)
         for name in marks.lost(wall):
             yield f"{name} was replaced, and is in no file of the input; its last lines may be lost"
+
+    def _read(self, change: Change, reader: Callable[[], FileReader], wall: int) -> Iterator[Found]:
+        try:
+            with Path(change.name).open("rb") as file:
+                is_packed = is_packed_file(file.read(_MAGIC_BYTES))
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            change.cause, change.next_try = error.strerror or str(error), wall + _RETRY_MS
+            change.is_followed, change.is_log = False, self._marks.is_log(change.name)
+            if not change.is_unreadable:
+                yield Reject(
+                    "bad-file", f"cannot read {change.name}: {change.cause}", change.name, ""
+                )
+            change.is_unreadable = True
+            return
+        change.is_unreadable = False
+        is_followed = not is_packed and (yield from self._follow(change, wall))
+        if not is_followed and _has_settled(change, is_packed, wall):
+            yield from self._read_whole(change, is_packed, reader(), wall)
+
+    def _forget(self, wall: int) -> None:
+        """A share that is not mounted looks empty, which proves nothing."""
+        is_out_of_sight = self._listing.may_be_unmounted
+        if self._was_out_of_sight and not is_out_of_sight:
+            self._marks.keep_missing(wall)
+        elif not is_out_of_sight:
+            self._marks.forget_missing(wall)
+        self._was_out_of_sight = is_out_of_sight
+        for known in (self._tails, self._failures):
+            for name in [name for name in known if name not in self._listing.stamps]:
+                del known[name]
 
     def _pass_over(self, name: str, wall: int) -> None:
         """What was rotated away before a job first ran is not part of its input."""
@@ -96,7 +141,7 @@ class Follower:
             if not (tail := self._tail(name, mark)):
                 return False
             self.readers.append(tail.reader)
-            yield from tail.read(bound)
+            yield from (Lines(piece, tail.table.is_log) for piece in tail.read(bound))
             self._marks.put(name, tail.mark._replace(size=0, modified_ns=0))
         except Exception as error:  # No file may put the job in a restart loop.
             if tail:
@@ -105,6 +150,7 @@ class Follower:
             change.next_try = wall + (_RETRY_MS if wall - change.changed_at < SETTLED_MS else 0)
             return False
         change.is_followed, change.unread_since = True, wall
+        change.since = self._listing.previous_look if change.earlier_size else change.since
         if bound < size or not tail.is_at_end:
             return True
         if not tail.rest:
@@ -139,7 +185,7 @@ class Follower:
         mark, failure = self._marks.of(name), None
         try:
             earlier = self._marks.resume(name, self._listing.stamps, is_packed, wall)
-            length, sample = _whole(name, size, is_packed)
+            length, sample = whole(name, size, is_packed)
             mark = Mark(0, 0, sample, earlier.position, length, 0, is_packed)
             is_known = earlier.length == size and not earlier.has_failed
             if is_packed and earlier.length and not earlier.is_raw:
@@ -167,7 +213,7 @@ class Follower:
         if not (tail := Tail.of(reader, name, mark)) or not tail.table.is_log:
             yield from reader.read(Path(name), mark.position)
             return
-        yield from tail.read(cursor.at)
+        yield from (Lines(piece, True) for piece in tail.read(cursor.at))
         if tail.rest:
             source = tail.table.origin.at(tail.mark.line)
             yield Reject("bad-record", "the log ends in its middle", source, readable(tail.rest))
@@ -178,15 +224,9 @@ class Follower:
         self._listing.done(change)
 
 
-def _whole(name: str, size: int, is_raw: bool) -> tuple[int, str]:
-    with cursor_in(name, is_raw) as cursor:
-        cursor.move_to(size - cursor.hole)
-        return cursor.at, cursor.sample
-
-
 def _is_packed(name: str) -> bool:
     with suppress(OSError), Path(name).open("rb") as file:
-        return is_packed_file(file.read(262))
+        return is_packed_file(file.read(_MAGIC_BYTES))
     return False
 
 

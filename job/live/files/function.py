@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pyflink.common import Types
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext
 from pyflink.datastream.state import MapStateDescriptor, ValueStateDescriptor
 
 from oncewatch.job.inputs import own_files
-from oncewatch.job.live.files.follower import Follower
-from oncewatch.job.live.files.listing import Listing
+from oncewatch.job.live.files.follower import Follower, Found, Lines
+from oncewatch.job.live.files.listing import Change, Listing
 from oncewatch.job.live.files.marks import Marks
+from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.live.source import LiveSource
 from oncewatch.job.plan import Plan
@@ -24,10 +24,13 @@ from oncewatch.operators import codec
 from oncewatch.operators.flink.outputs import BYTES
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.records import Reject
-from oncewatch.operators.shipments import Progress, Revision
-from oncewatch.operators.timing.clocks import FolderClocks
-from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.topic import Stamps
+from oncewatch.operators.shipments import Revision
+from oncewatch.operators.time.sources import FolderTime
+from oncewatch.operators.time.wall_clock import WallClock
+
+_LOOK_MS = 1000
+"""A look takes no further file after this long, so that checkpoints can pass."""
+_TICK_MS = 250
 
 
 class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
@@ -42,7 +45,7 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
     ) -> None:
         super().__init__(first, lock)
         self._options = settings.reading
-        self._timing = Timing(settings.max_delay)
+        self._timing = settings.timing
         self._receivers = receivers
         inputs = [str(Path(path).absolute()) for path in settings.paths]
         self._listing = Listing(inputs, own_files(settings), self._timing)
@@ -51,8 +54,8 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
         self._files = context.get_map_state(MapStateDescriptor("files", Types.STRING(), BYTES))
         self._order = context.get_state(ValueStateDescriptor("date-order", BYTES))
         self._said: set[str] = set()
-        self._clocks = FolderClocks(self._timing)
-        self._through = self._offset = -FOREVER
+        self._looks = context.get_state(ValueStateDescriptor("looks", BYTES))
+        self._clock, self._through, self._rests_until = WallClock(), -FOREVER, -FOREVER
         return Sending(context, "folder", self._timing, self._receivers)
 
     def _adopt(self, plan: Plan) -> None:
@@ -63,30 +66,44 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
 
     def _read(self, value: None) -> Iterator[Any]:
         listing, wall = self._listing, self._wall()
+        if wall < self._rests_until:
+            return
+        if not listing.previous_look:
+            self._restore(wall)
         self._follower = follower = self._follower or Follower(
             listing, Marks(self._files), self._reader_of, self._options.reads_lines
         )
         if listing.is_settled:
-            self._clocks.next_delivery()
-        for found in follower.look(wall):
-            if isinstance(found, Piece):
-                yield from self._send(found, wall)
-            elif isinstance(found, Reject):
-                yield from self._sending.notices([found])
-            else:
+            self._time.next_delivery()
+        for found in follower.look(wall, lambda: self._wall() - wall < _LOOK_MS):
+            if isinstance(found, str):
                 self._sending.warn([found])
+            else:
+                yield from self._send(*found, wall)
         for reader in dict.fromkeys(follower.readers):
             self._learn_from(reader)
         self._through = max(self._through, listing.through(wall))
-        progress = Progress(self._through, FOREVER, self._clocks.reached, wall)
-        progress = progress._replace(settled=listing.settled)
+        looks = [self._time.started, listing.since, self._time.reached]
+        self._looks.update(codec.dump_json(looks, 7))
+        progress = self._time.progress(self._through, listing.settled, wall)
+        progress = progress._replace(fault=listing.fault, clock_error=self._clock.error_ms)
         yield from self._sending.progress(progress, listing.waits())
+        # The ticks that have queued up meanwhile are passed over, since barriers are behind them.
+        if (end := self._wall()) - wall > _TICK_MS:
+            self._rests_until = end + _TICK_MS // 5
+
+    def _restore(self, wall: int) -> None:
+        started, since, reached = wall, None, -FOREVER
+        if stored := self._looks.value():
+            started, since, reached = codec.load_json(stored)
+        elif not self._files.is_empty():  # Formats before 7 do not say when the job stopped.
+            started = since = -FOREVER
+        if since is not None:
+            self._listing.resume(min(since, wall))
+        self._time = FolderTime(self._timing, min(started, wall), min(reached, wall))
 
     def _wall(self) -> int:
-        """Follow the machine's clock, except when it is set back."""
-        steady = time.monotonic_ns() // 1_000_000
-        self._offset = max(self._offset, time.time_ns() // 1_000_000 - steady)
-        return steady + self._offset
+        return self._clock.read(time.monotonic_ns() // 1_000_000, time.time_ns() // 1_000_000)
 
     def _reader_of(self, paths: Sequence[Path]) -> FileReader:
         reader = FileReader(paths, self._options, self._locator, self._decoder, live=True)
@@ -94,12 +111,23 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
             reader.date_order = codec.load_json(stored)
         return reader
 
-    def _send(self, piece: Piece, wall: int) -> Iterator[Any]:
-        decoded = piece.decoded
-        yield from self._sending.account(decoded.records, decoded.rejects + decoded.notices)
-        if size := len(decoded.times):
-            verdicts = self._clocks.judge(decoded.times, self._wall())
-            yield from self._sending.alarms([piece], Stamps(np.full(size, wall), *verdicts), wall)
+    def _send(self, change: Change, found: Found, wall: int) -> Iterator[Any]:
+        if isinstance(found, str):
+            self._sending.warn([found])
+            return
+        if isinstance(found, Reject):
+            yield from self._sending.notices([found])
+            return
+        piece = found if isinstance(found, Piece) else found.piece
+        decoded, since, log = piece.decoded, change.since, None
+        yield from self._sending.account(decoded.records, decoded.rejects + decoded.notices, wall)
+        if len(times := decoded.times):
+            if isinstance(found, Lines):
+                is_log = found.is_log or not self._time.is_export(times, since, wall)
+                log = family_of(change.name) if is_log else None
+            yield from self._sending.alarms(
+                [piece], self._time.stamp(log, times, since, wall), wall
+            )
 
     def _learn_from(self, reader: FileReader) -> None:
         """Each kind of warning is given once, however many files deserve it."""

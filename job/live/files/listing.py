@@ -1,22 +1,23 @@
 """Which of the followed files have changed, and for how long they have been waited for."""
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
-from oncewatch.job.inputs import list_files
-from oncewatch.job.live.files.rotation import family_of, rotated_from
-from oncewatch.operators.timing.coverage import Wait
-from oncewatch.operators.timing.grace import Grace
-from oncewatch.operators.timing.limits import Timing
+from oncewatch.job.inputs import Pattern
+from oncewatch.job.live.files.rotation import family_of
+from oncewatch.job.live.files.stamps import Stamp, Stamps
+from oncewatch.job.live.files.tree import Tree
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.time.grace import Grace
+from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.time.read_progress import Wait
 
 SETTLED_MS = 700
 _HOLD_MS = 3500
-
-Stamp = tuple[int, int]
-"""A file's size, and its modification time in nanoseconds."""
+_NAMED_WAITS = 100
 
 
 @dataclass
@@ -27,65 +28,95 @@ class Change:
     stamp: Stamp
     unread_since: int
     changed_at: int
+    since: int | None
+    """What is unread was written after this wall time, unless it was there before the job."""
     earlier_size: int = 0
     is_followed: bool = False
     """Whether its lines are being read as they come."""
     next_try: int = 0
     cause: str = "it is read once it has stopped changing"
+    is_unreadable: bool = False
+    is_log: bool = False
 
 
 class Listing:
-    """`rotated` has, for each input that is no folder, the further files that it was rotated to."""
-
     def __init__(self, inputs: Sequence[str], excluded: Sequence[Path], timing: Timing) -> None:
-        self._inputs = inputs
+        self._trees = {given: Tree(Pattern(given, excluded)) for given in inputs}
         self._folders = {given for given in inputs if Path(given).is_dir()}
-        self._excluded = excluded
-        self._grace = Grace(timing)
+        self._listed = ChainMap(*(tree.files for tree in self._trees.values()))
+        self._grace = Grace(timing, has_senders=False)
         self._changes: dict[str, Change] = {}
-        self._looked_at = 0
+        self.previous_look = 0
+        self._since: int | None = None
         self._faults: dict[str, Wait] = {}
-        self.stamps: dict[str, Stamp] = {}
-        self.rotated: dict[str, list[str]] = {}
+        self.stamps = Stamps()
+        self.present: list[str] = []
+        """The inputs that could be listed. An unmounted share has no history to pass over."""
 
     @property
     def is_settled(self) -> bool:
         return all(change.is_followed for change in self._changes.values())
 
     @property
+    def may_be_unmounted(self) -> bool:
+        return bool(self._faults) or all(tree.may_be_unmounted for tree in self._trees.values())
+
+    @property
     def settled(self) -> int:
-        return self._grace.settled
+        """No timer passes for want of the lines of a log that cannot be read."""
+        lost = (c.unread_since - 1 for c in self._changes.values() if c.is_unreadable and c.is_log)
+        return min([self._grace.settled, *lost])
 
-    def refresh(self, wall: int) -> None:
-        self.stamps, self.rotated, faults = {}, {}, {}
-        for given in self._inputs:
+    @property
+    def since(self) -> int | None:
+        """What is unread was written after this wall time."""
+        known = [self._since, *(change.since for change in self._changes.values())]
+        return min(filter(None, known), default=None)
+
+    @property
+    def fault(self) -> str:
+        """Say what cannot be read, if anything."""
+        files = ((c.name, c.cause) for c in self._changes.values() if c.is_unreadable)
+        causes = chain(files, *(tree.unreadable.items() for tree in self._trees.values()))
+        return next((f"{name} cannot be read: {cause}" for name, cause in causes), "")
+
+    def resume(self, since: int) -> None:
+        """Take what `since` was when the job last ran."""
+        self._since = since
+
+    def rotated(self, given: str) -> list[str]:
+        """Return the further files that an input which is no folder was rotated to."""
+        return sorted(name for name, is_rotated in self._trees[given].files.items() if is_rotated)
+
+    def refresh(self, wall: int) -> set[str]:
+        """Return the names whose stamps have changed."""
+        touched, faults, self.present = set[str](), {}, []
+        for given, tree in self._trees.items():
             try:
-                if given in self._folders:
-                    os.scandir(given).close()
-                names = set(map(str, list_files(given, self._excluded)))
+                touched |= tree.refresh(wall)
+                self.present.append(given)
             except OSError as error:
-                fault = Wait("folder", given, error.strerror or "it cannot be listed", wall)
-                faults[given] = self._faults.get(given, fault)
-                continue
-            if given not in self._folders and _is_there(given):
-                self.rotated[given] = sorted(filter(os.path.isfile, {*rotated_from(given)} - names))
-            for name in (*names, *self.rotated.get(given, ())):
-                with suppress(OSError):
-                    status = Path(name).stat()
-                    self.stamps[name] = status.st_size, status.st_mtime_ns
+                if given in self._folders or not isinstance(error, FileNotFoundError):
+                    fault = Wait("folder", given, error.strerror or "it cannot be listed", wall)
+                    faults[given] = self._faults.get(given, fault)
         self._faults = faults
+        urgent = [change.name for change in self._changes.values() if not _has_rested(change, wall)]
+        return self.stamps.refresh(touched, self._listed, urgent, wall)
 
-    def changes(self, read: Mapping[str, Stamp], wall: int) -> Sequence[Change]:
-        """Return the files that differ from those `read`, with copies before their logs."""
-        known, self._changes = self._changes, {}
-        for name, stamp in self.stamps.items():
-            if stamp[0] and read.get(name) != stamp:
-                change = known.get(name) or Change(name, stamp, wall, wall)
-                change.earlier_size = change.stamp[0] if name in known else 0
-                if change.stamp != stamp:
-                    change.stamp, change.changed_at = stamp, wall
-                    change.next_try *= not change.is_followed
-                self._changes[name] = change
+    def changes(
+        self, names: Iterable[str], read: Callable[[str], Stamp], wall: int
+    ) -> Sequence[Change]:
+        """Take names to hold against what was `read`. Returns copies before their logs."""
+        for change in self._changes.values():
+            change.earlier_size = change.stamp[0]
+        for name in names:
+            if not (stamp := self.stamps.get(name)) or not stamp[0] or read(name) == stamp:
+                self._changes.pop(name, None)
+                continue
+            change = self._changes.setdefault(name, Change(name, stamp, wall, wall, self._since))
+            if change.stamp != stamp:
+                change.stamp, change.changed_at = stamp, wall
+                change.next_try *= not change.is_followed
         return sorted(self._changes.values(), key=lambda c: (family_of(c.name) == c.name, c.name))
 
     def done(self, change: Change) -> None:
@@ -103,23 +134,25 @@ class Listing:
         awaited = [
             change.unread_since - 1
             for change in self._changes.values()
-            if not change.is_followed
+            if not (change.is_followed or change.is_unreadable)
             if wall - change.unread_since < _HOLD_MS
             or change.changed_at - change.unread_since < SETTLED_MS
         ]
         # A growing file is read only as far as it went at the look before.
         if any(change.is_followed and not change.next_try for change in self._changes.values()):
-            awaited.append(self._looked_at)
-        self._looked_at = wall
-        return min([self._grace.trusted, *awaited])
+            awaited.append(self.previous_look)
+        listed = min(tree.put_off_since or FOREVER for tree in self._trees.values())
+        self.previous_look, self._since = wall, self._since if self._faults else min(wall, listed)
+        return min([self._grace.trusted, listed, *awaited])
 
     def waits(self) -> Iterator[Wait]:
         yield from self._faults.values()
-        for change in self._changes.values():
-            if not change.is_followed:
-                yield Wait("file", change.name, change.cause, change.unread_since + SETTLED_MS)
+        for change in islice(
+            (c for c in self._changes.values() if not c.is_followed), _NAMED_WAITS
+        ):
+            yield Wait("file", change.name, change.cause, change.unread_since + SETTLED_MS)
 
 
-def _is_there(given: str) -> bool:
-    """What a share holds while it is not mounted must not be taken for its history."""
-    return Path(given).parent.is_dir() or any(sign in str(Path(given).parent) for sign in "*?[")
+def _has_rested(change: Change, wall: int) -> bool:
+    """Files that only wait for their turn to be read may be many, and need no check."""
+    return not (change.is_followed or change.next_try) and wall - change.changed_at > 2 * _HOLD_MS

@@ -6,21 +6,24 @@ compressed, whether or not the job was running then.
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from pyflink.datastream.state import MapState
 
-from oncewatch.job.live.files.cursor import samples
-from oncewatch.job.live.files.listing import Stamp
+from oncewatch.job.live.files.cursor import samples, whole
 from oncewatch.job.live.files.rotation import family_of
+from oncewatch.job.live.files.stamps import Stamp
 from oncewatch.operators import codec
 from oncewatch.rules.errors import UsageError
 
 _FORGET_AFTER_MS = 3_600_000
 _FOUND_WITHIN_MS = 30_000
+_COMPARED = 500
+"""A new file is held against so many marks of its family, and of files that changed or went."""
 
 
 class Mark(NamedTuple):
@@ -46,7 +49,10 @@ class Marks:
     def __init__(self, state: MapState) -> None:
         self._state = state
         self._marks: dict[str, Mark] = {}
-        self._families: defaultdict[str, set[str]] = defaultdict(set)
+        self._families: defaultdict[str, dict[str, None]] = defaultdict(dict)
+        self._by_content: defaultdict[tuple[int, int, str], set[str]] = defaultdict(set)
+        self._outdated: dict[str, None] = {}
+        """The names whose files have changed or gone since their marks, the latest last."""
         self._missing_since: dict[str, int] = {}
         self._replaced: dict[str, int] = {}
         self._found: dict[str, int] = {}
@@ -56,15 +62,30 @@ class Marks:
                 mark = mark._replace(length=mark.size, is_raw=True, has_failed=not mark.modified_ns)
             self._keep(unquote(key, errors="surrogateescape"), mark)
 
-    def stamps(self) -> dict[str, Stamp]:
-        return {name: mark[:2] for name, mark in self._marks.items()}
+    @property
+    def names(self) -> Iterable[str]:
+        return self._marks.keys()
+
+    def stamp_of(self, name: str) -> Stamp:
+        return self.of(name)[:2]
+
+    def note(self, names: Iterable[str], stamps: Mapping[str, Stamp], wall: int) -> None:
+        """Take the names whose files may have changed, come or gone."""
+        for name in names:
+            self._outdated.pop(name, None)
+            if name in stamps:
+                self._missing_since.pop(name, None)
+            if name in self._marks and name[0] != "\0" and stamps.get(name) != self.stamp_of(name):
+                self._outdated[name] = None
+                if name not in stamps:
+                    self._missing_since.setdefault(name, wall)
 
     def of(self, name: str) -> Mark:
         return self._marks.get(name, Mark())
 
     def is_log(self, name: str) -> bool:
         """Tell whether this file, or one that it was rotated to, has been read as it grew."""
-        return any(self._marks[other].line for other in self._families[_family(name)])
+        return any(self._marks[other].line for other in self._family_of(name))
 
     def is_new_input(self, given: str) -> bool:
         """Answer True only once in a job's life."""
@@ -74,18 +95,20 @@ class Marks:
 
     def resume(self, name: str, stamps: Mapping[str, Stamp], is_packed: bool, wall: int) -> Mark:
         """Return the furthest mark that the file's content goes on from, or an empty one."""
-        family = {other: self._marks[other] for other in self._families[_family(name)]}
+        family = {other: self._marks[other] for other in self._family_of(name)}
         found = self._matching(name, family, is_packed)
         if (own := self._marks.get(name)) and own.length and name not in found:
             self.put(f"{name}\0{own.sample}", own)
             self.put(name, Mark())
+            self.note([f"{name}\0{own.sample}"], stamps, wall)
             self._replaced |= {name: wall} if own.line and family_of(name) == name else {}
         if not found:
+            sample = whole(name, stamps[name][0], is_packed)[1]
+            same = islice(self._by_content.get((*stamps[name], sample), ()), _COMPARED)
             moved = {
-                other: mark
-                for other, mark in self._marks.items()
-                if stamps.get(other) != mark[:2] or mark[:2] == stamps[name]
-                if other not in family and (is_packed or mark.length <= stamps[name][0])
+                other: self._marks[other]
+                for other in (*same, *islice(reversed(self._outdated), _COMPARED))
+                if other not in family and (is_packed or self.of(other).length <= stamps[name][0])
             }
             found = {
                 other: mark
@@ -104,20 +127,23 @@ class Marks:
     def put(self, name: str, mark: Mark) -> None:
         """A failed file looks changed to the next start, which may have the flag it lacked."""
         self._keep(name, mark)
+        self._outdated.pop(name, None)
+        self._outdated |= {name: None} if mark.length and not mark.size else {}
         stored = mark._replace(modified_ns=0) if mark.has_failed else mark
         self._state.put(quote(os.fsencode(name)), codec.dump_json(stored, 5))
 
-    def forget_all_but(self, stamps: Mapping[str, Stamp], wall: int) -> None:
-        """An empty listing may be a share that is not mounted, and proves nothing."""
-        missing = self._marks.keys() - stamps.keys() if stamps else ()
-        self._missing_since = {n: self._missing_since.get(n, wall) for n in missing if n[0] != "\0"}
-        for name, since in self._missing_since.items():
+    def forget_missing(self, wall: int) -> None:
+        """Let go of some of the marks whose files have long been gone."""
+        for name, since in list(islice(self._missing_since.items(), _COMPARED)):
             if wall - since > _FORGET_AFTER_MS:
-                del self._marks[name]
-                self._families[_family(name)].discard(name)
-                if not self._families[_family(name)]:
-                    del self._families[_family(name)]
+                del self._missing_since[name]
+                self._outdated.pop(name, None)
+                self._drop(name)
                 self._state.remove(quote(os.fsencode(name)))
+
+    def keep_missing(self, wall: int) -> None:
+        """Start the wait for the missing files again, which may only have been out of sight."""
+        self._missing_since = dict.fromkeys(self._missing_since, wall)
 
     def lost(self, wall: int) -> Iterator[str]:
         """Yield each log that was replaced a while ago, and has not turned up again."""
@@ -128,8 +154,24 @@ class Marks:
         self._found = {n: at for n, at in self._found.items() if wall - at < 3 * _FOUND_WITHIN_MS}
 
     def _keep(self, name: str, mark: Mark) -> None:
+        self._drop(name)
         self._marks[name] = mark
-        self._families[_family(name)].add(name)
+        self._families[_family(name)][name] = None
+        self._by_content[mark[:3]].add(name)
+
+    def _drop(self, name: str) -> None:
+        if (mark := self._marks.pop(name, None)) is not None:
+            del self._families[_family(name)][name]
+            self._by_content[mark[:3]].remove(name)
+            if not self._families[_family(name)]:
+                del self._families[_family(name)]
+            if not self._by_content[mark[:3]]:
+                del self._by_content[mark[:3]]
+
+    def _family_of(self, name: str) -> set[str]:
+        family = self._families.get(_family(name), {})
+        own = {name, family_of(name), name.rpartition(".")[0]}
+        return {*islice(reversed(family), _COMPARED), *filter(family.__contains__, own)}
 
     def _as_copy(
         self, name: str, stamps: Mapping[str, Stamp], wall: int, best: Mark

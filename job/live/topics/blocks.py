@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from oncewatch.operators.events import OFFSET_BITS
 from oncewatch.operators.records import Reject
-from oncewatch.operators.timing.coverage import Coverage, Ends, Survey
+from oncewatch.operators.time.read_progress import Ends, ReadProgress, Survey
+from oncewatch.operators.time.wall_clock import WallClock
 
 _SIZES = struct.Struct(">ii")
 _INDEX = np.dtype([("partition", ">i4"), ("offset", ">i8"), ("stamp", ">i8"), ("length", ">i4")])
@@ -46,6 +47,13 @@ class Messages:
             data[start + index_size :],
         )
 
+    def set_by(self, clock: WallClock) -> None:
+        """Turn the fetcher's monotonic readings into those of the job's wall clock."""
+        offset = clock.read(self.wall, self.head["machine"]) - self.wall
+        self.head["wall"] += offset
+        for name in ("asked", "answered") if "survey" in self.head else ():
+            self.head["survey"][name] += offset
+
     @property
     def wall(self) -> int:
         """When the records had been read."""
@@ -63,16 +71,16 @@ class Messages:
         order = self.positions.argsort(kind="stable")
         return np.asarray(order[self.positions[order].searchsorted(positions)])
 
-    def tell(self, coverage: Coverage, topic: str) -> None:
+    def tell(self, reading: ReadProgress, topic: str) -> None:
         """Pass on what the broker said, or that it said nothing."""
         if any(kind != "gap" for kind, *_ in self.head.get("notices", ())):
-            coverage.forget()
+            reading.forget()
         if survey := self.head.get("survey"):
             ends = {number: Ends(stable, high) for number, stable, high in survey["ends"]}
-            coverage.surveyed(Survey(survey["asked"], survey["answered"], ends, survey["total"]))
+            reading.surveyed(Survey(survey["asked"], survey["answered"], ends, survey["total"]))
         else:
             subjects = [f"{topic} partition {n}" for n in self.head.get("silent", ())] or [topic]
-            coverage.failed(subjects, self.head["trouble"], self.wall)
+            reading.failed(subjects, self.head["trouble"], self.wall)
 
     def notices(self, topic: str) -> Iterator[Reject]:
         for kind, partition, before, after in self.head.get("notices", ()):

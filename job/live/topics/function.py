@@ -15,8 +15,8 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.files import Piece
 from oncewatch.job.settings import Settings
 from oncewatch.operators.shipments import Revision
-from oncewatch.operators.timing.limits import Timing
-from oncewatch.operators.timing.topic import Stamps, TopicTime
+from oncewatch.operators.time.sources import Stamps, TopicTime
+from oncewatch.operators.time.wall_clock import WallClock
 
 
 class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
@@ -29,10 +29,10 @@ class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
         self._topic = topic
         self._options = settings.reading
         self._time_from = settings.time_from
-        self._timing = Timing(settings.max_delay)
+        self._timing = settings.timing
 
     def _open(self, context: RuntimeContext) -> Sending:
-        self._time = TopicTime(self._topic, self._timing)
+        self._time, self._clock = TopicTime(self._topic, self._timing), WallClock()
         # pyarrow's first use imports more modules, which should not delay the first alarm.
         pa.array([""]).to_numpy(zero_copy_only=False)
         return Sending(context, self._topic, self._timing)
@@ -41,18 +41,23 @@ class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
         self._decoder = MessageDecoder(self._topic, plan, self._options, self._time_from)
 
     def _read(self, value: bytes) -> Iterator[Any]:
-        sending, coverage = self._sending, self._time.coverage
+        sending, reading = self._sending, self._time.reading
         messages = Messages.load(value)
-        messages.tell(coverage, self._topic)
+        messages.set_by(self._clock)
+        messages.tell(reading, self._topic)
         yield from sending.notices(list(messages.notices(self._topic)))
-        pieces, rejects = self._decoder.decode(messages)
+        held = None
+        if self._time_from == "arrival":
+            held = self._time.held_since(messages.positions, messages.timestamps, messages.wall)
+        pieces, rejects = self._decoder.decode(messages, held)
         sending.warn(self._decoder.warnings())
-        yield from sending.account(len(messages.positions), rejects)
+        yield from sending.account(len(messages.positions), rejects, messages.wall)
         if pieces := [piece for piece in pieces if len(piece.decoded.rows)]:
             yield from sending.alarms(pieces, self._stamps(pieces, messages), messages.wall)
         if (positions := messages.read_to) is not None:
-            coverage.read_to(positions)
-        yield from sending.progress(self._time.progress(messages.wall), coverage.waits())
+            reading.read_to(positions)
+        progress = self._time.progress(messages.wall)._replace(clock_error=self._clock.error_ms)
+        yield from sending.progress(progress, reading.waits())
 
     def _stamps(self, pieces: list[Piece], messages: Messages) -> Stamps:
         positions = np.concatenate([p.decoded.block.positions[p.decoded.rows] for p in pieces])

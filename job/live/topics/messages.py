@@ -54,11 +54,16 @@ class MessageDecoder:
             self._remarks[remark] = True
             yield f"some {remark}"
 
-    def decode(self, messages: Messages) -> tuple[list[Piece], list[Reject]]:
+    def decode(
+        self, messages: Messages, held: NDArray[np.int64] | None = None
+    ) -> tuple[list[Piece], list[Reject]]:
+        """A message that is timed by its arrival takes its time from `held`, unless that is -1."""
         pieces, rejects = [], []
         if not len(messages.positions):
             return [], []
         given = self._given_times(messages)
+        if given is not None and held is not None:
+            given = np.where(held < 0, given, held)
         for mixed in self._blocks(messages):
             rejects += mixed.rejects
             for block, layout in self._by_layout(mixed):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from oncewatch.operators.arrays import Numbers, offsets_of, order_by, pieces, renumbered
 from oncewatch.operators.events import EVENT, Events, Origin, concatenate, duplicates, suspects
 from oncewatch.operators.rows import ALARM, Rows, Source
-from oncewatch.operators.timing.topic import Stamps
+from oncewatch.operators.time.sources import Stamps
 from oncewatch.rules.keys import filled, numbered, strings
 from oncewatch.rules.model import Level
 
@@ -103,7 +103,7 @@ def pack_level(batch: Batch, level: Level, stamps: Stamps | None = None) -> Rows
     words = data.view(np.int64).reshape(size, ALARM.itemsize // 8)
     words[:, :width] = batch.events.view(np.int64).reshape(size, width)
     if stamps:
-        data["arrival"], data["skew"], data["clock"] = stamps
+        data["arrival"], data["sent"], data["clock"] = stamps
     indexes, fits = batch.listed_fits()
     texts = [pa.array(["{}", *(Source(batch.origin, level, f).dump() for f in fits)]), *keys.chunks]
     data["name"], data["key"] = indexes + 1, places + len(texts[0])

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from oncewatch.job.reading.events.columns import missing_column
 from oncewatch.job.reading.options import MAX_LOCATION_CHARS
 from oncewatch.operators.arrays import Marks
+from oncewatch.operators.counting.watches import is_watched
 from oncewatch.operators.events import digest
 from oncewatch.operators.location import by_level
 from oncewatch.rules.inventory import Inventory, describe
@@ -46,6 +47,7 @@ class Locator:
         """For each level, the digests of its rules' names and selectors."""
         self._wider = {level: _wider_columns(level, rules) for level, rules in self._levels.items()}
         self._needed = sorted({c for level, wider in self._wider.items() for c in (*level, *wider)})
+        self._watched = {rule.level for rule in rules if is_watched(rule)}
         self.listed = inventory.columns if inventory else ()
         self.columns = list(dict.fromkeys([*self._needed, *self.listed]))
         tested = (c for rule in rules for step in rule.selectors for c, _ in step.where)
@@ -117,6 +119,9 @@ class Locator:
         found = []
         for level, wider in self._wider.items():
             keys = location_keys({column: known[column] for column in level}, size)
+            if inventory and level in self._watched and not given.keys() >= set(level):
+                # What waits or stands remembers its device, which the inventory may move elsewhere.
+                wider = [*wider, *(c for c in given if c in inventory.columns and c not in level)]
             contexts = _contexts({column: known[column] for column in wider}) if wider else nothing
             unknown = nothing
             if inventory and level and inventory.has(level):

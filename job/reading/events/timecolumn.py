@@ -1,6 +1,7 @@
 """A column of times as milliseconds. ISO and epoch columns never leave Arrow and NumPy."""
 
 import re
+import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -40,6 +41,7 @@ Milliseconds = NDArray[np.int64]
 
 _BAD = np.iinfo(np.int64).min
 _QUARTER_HOUR_MS = 900_000
+_RECENT_MS = 2 * _QUARTER_HOUR_MS
 _FEW = 100
 _EXPONENT = re.compile(r"[0-9][.,]?[0-9]*[eE][+-]?[0-9]{1,2}")
 SERIAL_DAY = re.compile(r"[345][0-9]{4}[.,][0-9]+")
@@ -226,21 +228,26 @@ class TimeReader:
         )
 
     def _from_wall_clock(self, times: Milliseconds) -> Milliseconds:
-        """Around a change of offset, use the offset from before it."""
+        """Around a change of offset, use the offset from before it.
+
+        Live, a time in the repeated hour is from its second pass if that has only just been.
+        """
         if self._zone.key == "UTC":
             return times
         valid = times.clip(EARLIEST_MS, LATEST_MS)
         quarters, indexes, sizes = np.unique(
             valid // _QUARTER_HOUR_MS, return_inverse=True, return_counts=True
         )
-        offsets = []
+        offsets, now = [], time.time() * 1000
         for quarter, size in zip(quarters.tolist(), sizes.tolist(), strict=True):
             wall = EPOCH + timedelta(milliseconds=quarter * _QUARTER_HOUR_MS)
             before, after = (
                 self._zone.utcoffset(wall.replace(fold=fold)) or timedelta() for fold in (0, 1)
             )
-            offsets.append(before // MILLISECOND)
-            if before != after:
+            age = now - (quarter * _QUARTER_HOUR_MS - after // MILLISECOND)
+            is_second = self._live and before > after and -_QUARTER_HOUR_MS < age < _RECENT_MS
+            offsets.append((after if is_second else before) // MILLISECOND)
+            if before != after and not is_second:
                 self.shifts["repeated" if before > after else "skipped"] += size
         return times - np.array(offsets, np.int64)[indexes]
 

@@ -22,6 +22,7 @@ from oncewatch.job.reading.options import (
     MAX_ARCHIVE_RATIO,
     MAX_RECORD_BYTES,
 )
+from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.rules.errors import UsageError
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
@@ -46,7 +47,7 @@ def is_archive(source: Source, magic: bytes) -> bool:
 
 def members(source: Source) -> Iterator[Source]:
     """Yield each file that is not hidden. It can be read until the next one is asked for."""
-    with tempfile.TemporaryDirectory(prefix="oncewatch-") as folder:
+    with tempfile.TemporaryDirectory(dir=scratch_folder()) as folder:
         for name, content in _members(source):
             path = PurePosixPath(name.replace("\\", "/"))
             if not any(map(_is_hidden, path.parts)):
@@ -58,7 +59,7 @@ def members(source: Source) -> Iterator[Source]:
 
 def decompressed(source: Source) -> Iterator[Source]:
     """Yield a copy, for a format that cannot be read as a stream."""
-    with tempfile.TemporaryDirectory(prefix="oncewatch-") as folder:
+    with tempfile.TemporaryDirectory(dir=scratch_folder()) as folder:
         budget, scratch = _Budget(source), Path(folder, "content")
         with source.open() as (content, _), scratch.open("wb") as file:
             while data := content.read(1 << 20):

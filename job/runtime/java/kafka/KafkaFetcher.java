@@ -45,11 +45,11 @@ class KafkaFetcher extends Thread implements Gauge {
     private final KafkaBlock block = new KafkaBlock();
     private final Queue added = new ConcurrentLinkedQueue();
     private final AtomicReference checkpointed = new AtomicReference();
+    private final long clockOffset = System.currentTimeMillis() - System.nanoTime() / 1000000;
 
     private volatile boolean closed;
     private volatile long unread;
     private KafkaBroker broker;
-    private long clockOffset = Long.MIN_VALUE;
     private long recordAt;
     private long refusedSince;
 
@@ -110,7 +110,7 @@ class KafkaFetcher extends Thread implements Gauge {
             if (confirmed) {
                 gather();
             }
-            head.put("wall", now());
+            putClocks(head);
             head.put("survey", survey());
             commitOnce();
             refusedSince = 0;
@@ -213,7 +213,7 @@ class KafkaFetcher extends Thread implements Gauge {
             head.put("silent", ((KafkaBroker.Unanswered) error).partitions);
         }
         head.put("trouble", cause.getClass().getSimpleName() + ": " + cause.getMessage());
-        head.put("wall", now());
+        putClocks(head);
         Thread.sleep(IDLE_MS);
     }
 
@@ -234,11 +234,14 @@ class KafkaFetcher extends Thread implements Gauge {
                 new IllegalStateException(topic + " cannot be read: " + missing + advice));
     }
 
-    /** Follows the machine's clock, except when it is set back. */
+    private void putClocks(Map head) {
+        head.put("wall", now());
+        head.put("machine", Long.valueOf(System.currentTimeMillis()));
+    }
+
+    /** Starts at the machine's time, and is monotonic from there. */
     private long wall() {
-        long steady = System.nanoTime() / 1000000;
-        clockOffset = Math.max(clockOffset, System.currentTimeMillis() - steady);
-        return steady + clockOffset;
+        return System.nanoTime() / 1000000 + clockOffset;
     }
 
     private Long now() {

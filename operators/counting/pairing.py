@@ -1,0 +1,74 @@
+"""How a location's raises and clears pair up, which can tell a late alarm from a clock's step."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from oncewatch.operators.events import digest
+from oncewatch.operators.found import last_steps
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.rules.model import Rule
+from oncewatch.rules.selectors import token
+
+
+def endings(rule: Rule) -> frozenset[int]:
+    """Return the digests of what ends a rule's occurrences: `not_followed_by` and `until`."""
+    after = [rule.episode.not_followed_by.step] if rule.episode.not_followed_by else []
+    return frozenset(digest(token(step)) for step in (*after, *rule.until))
+
+
+class Role(NamedTuple):
+    """The state ids of the rules for which an alarm is a last step that can be ended, and of
+    those whose occurrences it ends."""
+
+    raises: frozenset[str]
+    clears: frozenset[str]
+
+    @classmethod
+    def of(cls, fits: frozenset[int], rules: Sequence[Rule]) -> "Role":
+        ended = [rule for rule in rules if endings(rule)]
+        return cls(
+            frozenset(rule.state_id for rule in ended if fits & last_steps(rule.episode)),
+            frozenset(rule.state_id for rule in ended if fits & endings(rule)),
+        )
+
+
+class Pairs:
+    """The `Pairing` of one location's batch of alarms.
+
+    `open_since` gives the time of the first of a rule's stored occurrences that wait or stand.
+    """
+
+    def __init__(self, roles: list[Role], cleared: int, open_since: Callable[[str], int]) -> None:
+        self._roles, self._open_since = roles, open_since
+        self.cleared = cleared
+        self._cleared: dict[str, int] = {}
+        self._raised: dict[str, int] = {}
+
+    def note(self, index: int, time: int) -> None:
+        raises, clears = self._roles[index]
+        for state_id in clears:
+            self.cleared = max(self.cleared, time)
+            self._cleared[state_id] = max(self._cleared.get(state_id, time), time)
+            if self._raised.get(state_id, FOREVER) <= time:
+                del self._raised[state_id]
+        for state_id in raises:
+            if time >= self._cleared.get(state_id, time):
+                self._raised[state_id] = min(self._raised.get(state_id, time), time)
+
+    def has_stepped(self, index: int, time: int) -> bool | None:
+        """A clear cannot come before all that it could clear. Nor is a raise new that a clear
+        may already have answered."""
+        raises, clears = self._roles[index]
+        if raises - clears and time <= self.cleared:
+            return False
+        if (since := min(map(self._since, clears), default=FOREVER)) < FOREVER:
+            return time < since
+        return False if raises and time <= self.cleared else None
+
+    def renews(self, index: int) -> bool:
+        return not self._roles[index].raises.isdisjoint(self._roles[index].clears)
+
+    def _since(self, state_id: str) -> int:
+        stored = self._open_since(state_id)
+        stored = FOREVER if stored <= self._cleared.get(state_id, -FOREVER - 1) else stored
+        return min(stored, self._raised.get(state_id, FOREVER))

@@ -1,0 +1,213 @@
+"""Reading what earlier state formats stored. Each value is converted when it is first loaded."""
+
+import json
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from oncewatch.operators import codec
+from oncewatch.operators.counter import Tally
+from oncewatch.operators.counting.location_state import (
+    ENTRY,
+    LEDGER_FORMAT,
+    LocationState,
+    OccMapLists,
+    ledger_of,
+)
+from oncewatch.operators.events import EVENT, Origin
+from oncewatch.operators.location import Ledger
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import ALARM, OCCURRENCE, TEXTS, Clock, Rows, Source
+from oncewatch.operators.store import Store
+from oncewatch.operators.time.limits import PORTIONS_APART_MS
+from oncewatch.operators.time.moments import LocationClock
+
+_TIMERS = struct.Struct("<2q")
+_HEAD_3 = struct.Struct("<hhi4q")
+_SHARED_2 = [("arrival", "<i8"), ("skew", "<i8"), ("", "<i8"), ("label", "<i8"), ("clock", "i1")]
+_SHARED_3 = [("arrival", "<i8"), ("skew", "<i8"), *((name, "<i4") for name in TEXTS)]
+_ALARM_3 = np.dtype([*EVENT.descr, *_SHARED_3, ("clock", "<i4")])
+_OCCURRENCE_3 = np.dtype(
+    [("time", "<i8"), ("end", "<i8"), *_SHARED_3, ("clock", "<i2"), ("stops", "<i2")]
+)
+_FAR_MS = 30_000
+_LATEST_TIME = 1 << 50
+"""A number in an OccMap that is further from zero is no time, but the steps that an event fits."""
+
+
+def load_waiting(stored: bytes, dtype: np.dtype[Any]) -> Rows:
+    """Up to format 6, a row had its clock's skew in place of when it was sent."""
+    if stored[0] >= 7:
+        return Rows.load(stored, dtype)
+    earlier = _ALARM_3 if dtype == ALARM else _OCCURRENCE_3
+    if stored[0] != 2:
+        rows = Rows.load(stored, earlier)
+        return Rows(_with_columns(rows.data, dtype), rows.texts)
+    head, _, body = stored.partition(b"\n")
+    labels = dict(sorted(codec.load_json(head)))
+    own = takewhile(lambda field: field[0] != "arrival", earlier.descr)
+    old = np.frombuffer(body, [*own, *_SHARED_2])
+    return _converted(old, dtype, list(labels.values()), np.searchsorted([*labels], old["label"]))
+
+
+def _with_columns(old: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    data, names = np.zeros(len(old), dtype), old.dtype.names or ()
+    for column in set(names) & set(dtype.names or ()):
+        data[column] = old[column]
+    if "skew" in names:
+        data["sent"], data["clock"] = _stamps(old["end" if "end" in names else "time"], old)
+    return data
+
+
+def _stamps(times: NDArray[Any], old: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return `sent` and `clock`. A time that was long past and yet believed is history."""
+    is_off = (old["clock"] == Clock.OLD) | (old["clock"] == Clock.WRONG)
+    clocks = np.where(~is_off & (times < old["arrival"] - _FAR_MS), Clock.HISTORY, old["clock"])
+    return np.where(is_off, times - old["skew"], old["arrival"]), clocks
+
+
+class _Lane(NamedTuple):
+    """Up to format 6, a location had a lane with OccMaps of its own for each of its clocks."""
+
+    done: int
+    expiries: dict[str, int]
+    slot: int = 0
+    skew: int = 0
+    used_at: int = 0
+    spare: bool = False
+
+
+def load_location(occmaps: OccMapLists, wall: int) -> LocationState:
+    """Return the state under the selected key. The caller must store one of an earlier format."""
+    if not (stored := occmaps.store.value("ledger")):
+        return LocationState()
+    if stored[0] >= LEDGER_FORMAT:
+        return LocationState.load(stored, occmaps.state_ids)
+    tallies, lanes, recent = _lanes(stored, occmaps.state_ids, wall)
+    lanes.sort(key=lambda lane: (not lane.spare, lane.used_at, lane.done), reverse=True)
+    last, ledger = lanes[0], Ledger(lanes[0].done, tallies)
+    clock = LocationClock(last.done, 0, last.used_at)
+    if abs(last.skew) > _FAR_MS or last.skew > 0:
+        clock.sent, clock.skew = last.done - last.skew, max(0, last.skew)
+        clock.clock = Clock.WRONG if last.skew > 0 else Clock.OLD
+    for lane in lanes:
+        _join_lane(lane, last, ledger, clock, occmaps)
+    return LocationState(ledger, clock, recent, arrival=last.used_at)
+
+
+def _lanes(
+    stored: bytes, state_ids: Mapping[int, str], wall: int
+) -> tuple[dict[str, Tally], list[_Lane], bytes]:
+    if stored[0] == 3:
+        _, recent, entries, done, skew, used_at, _ = _HEAD_3.unpack_from(stored)
+        start = _HEAD_3.size + entries * ENTRY.itemsize
+        ledger = ledger_of(done, stored[_HEAD_3.size : start], state_ids)
+        _, slot, spare, others = json.loads(stored[start + 8 * recent :] or b"[0, 0, false, []]")
+        lanes = [_Lane(done, ledger.expiries, slot, skew, used_at, spare)]
+        return ledger.tallies, lanes + [_Lane(*x) for x in others], stored[start:][: 8 * recent]
+    head, _, remembered = stored.partition(b"\n")
+    if stored[0] == 1:
+        done, counts, expiries = codec.load_json(head)
+        others = [(done, expiries, 0, 0, wall)]
+    else:
+        counts, others = codec.load_json(head)
+    tallies = {name: Tally(*own) for name, own in counts.items() if name in state_ids.values()}
+    return tallies, [_Lane(*fields) for fields in others], remembered
+
+
+def _join_lane(
+    lane: _Lane, last: _Lane, ledger: Ledger, clock: LocationClock, occmaps: OccMapLists
+) -> None:
+    """Each rule goes on with the OccMap of the last lane that has one, moved to the `last` lane."""
+    store, shift = occmaps.store, max(lane.skew - last.skew, lane.done - last.done)
+    if abs(shift) > _FAR_MS:
+        clock.others.append([lane.skew, -FOREVER, clock.sent])
+    for state_id, expiry in lane.expiries.items():
+        is_loaded = state_id in occmaps.state_ids.values()
+        is_wanted = is_loaded and state_id not in ledger.expiries and not lane.spare
+        if lane.slot:
+            name = f"{lane.slot}/occmap/{json.dumps(state_id)[1:-1]}"
+            layers = codec.load_json(stored) if (stored := store.entry("lanes", name)) else []
+            store.set_entry("lanes", name, None)
+        else:
+            layers = occmaps.load(state_id) if is_wanted else []
+        if is_wanted and layers:
+            moved = [[n - shift * (abs(n) < _LATEST_TIME) for n in layer] for layer in layers]
+            occmaps.save(state_id, list(moved))
+            ledger.expiries[state_id] = expiry - shift * (expiry < FOREVER)
+            times = {n for layer in moved for n in layer if shift and abs(n) < _LATEST_TIME}
+            clock.shifts = sorted(
+                clock.shifts + [x for t in times for x in ([t - 1, 0], [t, shift])]
+            )
+        elif is_loaded and not lane.slot and state_id not in ledger.expiries:
+            occmaps.save(state_id, [])
+
+
+def deadline_of(stored: bytes, steps: int, location: LocationState) -> tuple[Any, ...]:
+    """Return the fields of an entry of `deadlines/` from formats 4 to 6, and then its context."""
+    names = [(name, "<i8") for name in ("count", "exact", "arrival", "skew", "clock")]
+    old = np.frombuffer(stored, [*names, ("times", "<i8", (steps,))], 1, 1)
+    count, exact, arrival, skew, _, times = old.item()
+    (sent,), (clock,), head = *_stamps(times[-1], old), location.clock
+    ahead = head.time + head.shift - head.sent if head.clock == Clock.OLD else head.skew
+    shift = skew - ahead if abs(skew - ahead) > _FAR_MS else 0
+    fields = count, exact, arrival, sent, clock, 0, times[0] - shift, times[-1] - shift, times
+    return *fields, stored[1 + old.itemsize :].decode()
+
+
+def lag_of(anchor: Sequence[Any]) -> tuple[int, int]:
+    """Formats 2 to 6 had a window's last occurrence in place of its lag and its `Clock`."""
+    _, placed, sent, is_doubtful, seen, is_in_step, *_ = anchor
+    if is_doubtful or not is_in_step:
+        return seen - placed, Clock.OLD
+    return seen - placed, Clock.HISTORY if seen - sent >= PORTIONS_APART_MS else Clock.RIGHT
+
+
+def take_format_1(
+    store: Store, dtype: np.dtype[Any], wall: int
+) -> Iterator[tuple[list[Rows], int, int]]:
+    """In format 1, every key had a list and timers of its own.
+
+    Yields each key's rows, event-time timer and wall-clock timer, while that key is selected.
+    """
+    read = _alarms if dtype == ALARM else _occurrences
+    for key in store.keys("schedule"):
+        store.select(key)
+        parts = [rows for payload in store.elements("pending") for rows in read(key, payload)]
+        for data in (rows.data for rows in parts):
+            ahead = data["time"] > wall + 60_000
+            data["arrival"], data["sent"], data["clock"][ahead] = wall, wall, Clock.WRONG
+        event_timer, wall_timer = _TIMERS.unpack_from(codec.unstamp(store.value("schedule") or b""))
+        store.set_elements("pending", [])
+        store.set_value("schedule", None)
+        yield parts, event_timer, wall_timer
+
+
+def _alarms(key: str, payload: bytes) -> Iterator[Rows]:
+    head, _, body = payload.partition(b"\n")
+    name, is_topic, context = codec.load_json(head)
+    yield _converted(np.frombuffer(body, EVENT), ALARM, [(key, context, name, is_topic)], 0)
+
+
+def _occurrences(key: str, payload: bytes) -> Iterator[Rows]:
+    for state_id, location, ends in codec.load_json(payload):
+        old = np.array([(end, end) for end in ends], [("time", "<i8"), ("end", "<i8")])
+        yield _converted(old, OCCURRENCE, [(key, location, state_id, False)], 0)
+
+
+def _converted(
+    old: NDArray[Any], dtype: np.dtype[Any], labels: Sequence[Sequence[Any]], indexes: Any
+) -> Rows:
+    """A label has a key, a context, a name, and whether the name is that of a topic."""
+    data, texts = _with_columns(old, dtype), []
+    for offset, column in enumerate(TEXTS):
+        data[column] = len(TEXTS) * indexes + offset
+    for key, context, name, is_topic in labels:
+        source = Source(Origin(name, is_topic), tuple(json.loads(key)))
+        texts += [key, context, source.dump() if dtype == ALARM else json.dumps(name)]
+    return Rows(data, pa.array(texts, pa.string()))

@@ -1,0 +1,223 @@
+"""What a source says of each alarm: when it was sent, and whether its own time is believed."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from oncewatch.operators.arrays import Marks, Numbers, changes
+from oncewatch.operators.events import OFFSET_BITS
+from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.rows import Clock
+from oncewatch.operators.shipments import Progress
+from oncewatch.operators.time import history
+from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.time.read_progress import ReadProgress
+
+_OFFSETS = (1 << OFFSET_BITS) - 1
+_TAIL = 1000
+_PAUSE_MS = 3000
+"""Two looks at a folder that are further apart do not show when a line was written."""
+
+
+class Stamps(NamedTuple):
+    """The columns of `rows.ALARM` that a source fills in."""
+
+    arrival: Numbers
+    sent: Numbers
+    clock: Numbers
+
+    def take(self, rows: Numbers) -> "Stamps":
+        return Stamps(self.arrival[rows], self.sent[rows], self.clock[rows])
+
+    def skews(self, times: Numbers, start: int = 0) -> Numbers:
+        """Return how far ahead the clocks of the alarms from `start` on are. History's are not."""
+        span = slice(start, start + len(times))
+        return np.where(self.clock[span] == Clock.HISTORY, 0, times - self.sent[span])
+
+
+@dataclass
+class _Sequence:
+    """A partition or a log: alarms in the order of their arrival."""
+
+    pace: history.Pace = field(default_factory=history.Pace)
+    tail: Numbers = field(default_factory=lambda: np.empty(0, np.int64))
+    front: int = -FOREVER
+    floor: int = -FOREVER
+    """A cautious guess at the moment that it has reached."""
+
+
+class _SourceTime:
+    def __init__(self, timing: Timing) -> None:
+        self._timing = timing
+        self._sequences: dict[Hashable, _Sequence] = {}
+        self._history_at = -FOREVER
+        self.is_current = timing.history == "never"
+        """Whether a time that is long past must come from a wrong clock, unless it is history."""
+
+    def _in_order(
+        self, name: Hashable, times: Numbers, arrival: Numbers, sent: Numbers, is_estimated: Marks
+    ) -> Stamps:
+        """Stamp the next alarms of a partition or a log."""
+        timing, sequence = self._timing, self._sequences.setdefault(name, _Sequence())
+        tolerance_ms, wall = timing.tolerance_ms, int(arrival[-1])
+        joined = np.concatenate([sequence.tail, times])
+        steps_back = (np.maximum.accumulate(joined) - joined).max() > tolerance_ms
+        stamps = self._as_sent(times, arrival, sent)
+        if self._is_history(sequence, times, sent, wall):
+            around = history.medians(joined)[len(sequence.tail) :] if steps_back else times
+            is_past = (times < sent - tolerance_ms) | (is_estimated & (times < wall - tolerance_ms))
+            is_stray = is_past & (abs(times - around) > tolerance_ms) & (around <= wall)
+            stamps.clock[is_past], stamps.sent[is_past] = Clock.HISTORY, arrival[is_past]
+            stamps.clock[is_stray], stamps.sent[is_stray] = Clock.STRAY, around[is_stray]
+        else:
+            is_shown = (stamps.clock != Clock.OLD) & ~is_estimated
+            is_after_history = wall - self._history_at < history.SAMPLE_MS
+            self.is_current |= bool(is_shown.any() or (steps_back and not is_after_history))
+            stamps.clock[is_estimated] = Clock.ESTIMATED
+        is_open = (stamps.clock == Clock.OLD) | (stamps.clock == Clock.ESTIMATED)
+        is_wrong = np.where(is_open, self.is_current, stamps.clock >= Clock.WRONG)
+        last = np.where(is_wrong, stamps.sent, times)[-_TAIL:]
+        sequence.tail = joined[-history.NEIGHBOURS :]
+        sequence.front = history.front(last, tolerance_ms)
+        sequence.floor = int(np.partition(last, len(last) // 10)[len(last) // 10])
+        return stamps
+
+    def _as_sent(self, times: Numbers, arrival: Numbers, sent: Numbers) -> Stamps:
+        clocks = np.full(len(times), Clock.RIGHT, np.int8)
+        clocks[times < sent - self._timing.tolerance_ms] = Clock.OLD
+        clocks[times > sent + self._timing.jitter_ms] = Clock.WRONG
+        return Stamps(arrival, sent.copy(), clocks)
+
+    def _is_history(self, sequence: _Sequence, times: Numbers, sent: Numbers, wall: int) -> bool:
+        if self._timing.history != "auto":
+            return self._timing.history == "always"
+        if verdict := sequence.pace.is_history(times, sent):
+            self._history_at = wall
+        return wall - self._history_at < history.SAMPLE_MS if verdict is None else verdict
+
+    def _progress(self, through: int, floor: int, time: int, wall: int) -> Progress:
+        time = max([time, *(sequence.front for sequence in self._sequences.values())])
+        return Progress(through, floor, time, wall, self.is_current, history_at=self._history_at)
+
+
+class TopicTime(_SourceTime):
+    """One subtask's share of a topic. An alarm was sent at its record's timestamp."""
+
+    def __init__(self, topic: str, timing: Timing) -> None:
+        super().__init__(timing)
+        self.reading = ReadProgress(topic, timing)
+
+    def stamp(self, positions: Numbers, times: Numbers, timestamps: Numbers, wall: int) -> Stamps:
+        """Take records by their positions, with their alarms' times and Kafka's timestamps."""
+        stamps = Stamps(np.empty_like(times), np.empty_like(times), np.empty(len(times), np.int8))
+        for partition, rows, offsets in _by_partition(positions):
+            own, given = times[rows], timestamps[rows]
+            # A timestamp that is missing, or is a copy of the alarm's time, says nothing new.
+            is_copy = (given < 0) | (given == own)
+            given = np.where(is_copy, own, given)
+            arrival, sent = self.reading.timed(partition, offsets, given, wall)
+            is_estimated = is_copy & (sent < arrival - self._timing.tolerance_ms)
+            found = self._in_order(partition, own, arrival, sent, is_estimated)
+            for column, values in zip(stamps, found, strict=True):
+                column[rows] = values
+        return stamps
+
+    def held_since(self, positions: Numbers, timestamps: Numbers, wall: int) -> Numbers:
+        """Return when the records were sent that a stop or an outage has held up, or else -1."""
+        sent = np.empty_like(timestamps)
+        for partition, rows, offsets in _by_partition(positions):
+            sent[rows] = self.reading.timed(partition, offsets, timestamps[rows], wall)[1]
+        return np.where((timestamps >= 0) & (sent < wall - self._timing.tolerance_ms), sent, -1)
+
+    def progress(self, wall: int) -> Progress:
+        covered = self.reading.covered
+        behind = (self._sequences.get(n, _Sequence()) for n in self.reading.behind(wall))
+        floor = min((sequence.floor for sequence in behind), default=FOREVER)
+        return self._progress(covered.asked, floor, -FOREVER, wall)._replace(
+            owned=len(covered.ends), total=covered.total, settled=self.reading.settled
+        )
+
+
+def _by_partition(positions: Numbers) -> Iterator[tuple[int, Numbers, Numbers]]:
+    """Yield each partition, with the indexes and the offsets of its records in order."""
+    order = positions.argsort(kind="stable")
+    partitions, offsets = positions[order] >> OFFSET_BITS, positions[order] & _OFFSETS
+    for partition in partitions[changes(partitions)].tolist() if len(order) else ():
+        span = slice(*partitions.searchsorted([partition, partition + 1]))
+        yield partition, order[span], offsets[span]
+
+
+class FolderTime(_SourceTime):
+    """Followed files. An alarm was sent between the two looks around its arrival.
+
+    The job first looked at the wall time `started`. `reached` is the latest time read so far.
+    """
+
+    def __init__(self, timing: Timing, started: int, reached: int = -FOREVER) -> None:
+        super().__init__(timing)
+        self.started = started
+        self._before = self.reached = reached
+
+    def next_delivery(self) -> None:
+        """Files that are read together may be in any order. Later ones should follow them."""
+        self._before = self.reached
+        for name in list(self._sequences)[:-100]:
+            del self._sequences[name]
+
+    def stamp(self, log: str | None, times: Numbers, since: int | None, wall: int) -> Stamps:
+        """Take a log's new lines, or a file's. They came after the wall time `since`, if given."""
+        if log is None:
+            return self._of_file(times, since, wall)
+        stamps = self._of_lines(log, times, since, wall)
+        self.reached = max(self.reached, self._sequences[log].front)
+        return stamps
+
+    def is_export(self, times: Numbers, since: int | None, wall: int) -> bool:
+        """Whether a table's new rows are a past that is slowly being written, and so no log."""
+        is_prompt = since is None or wall - since <= self._timing.tolerance_ms
+        return is_prompt and _is_long(times) and times.max() < wall - self._timing.tolerance_ms
+
+    def _of_lines(self, log: str, times: Numbers, since: int | None, wall: int) -> Stamps:
+        """After a long pause, a line that cannot be believed was sent with the line before it."""
+        arrival, tolerance_ms = np.full(len(times), wall), self._timing.tolerance_ms
+        if since is None and self._timing.history == "never":
+            since = -FOREVER
+        if since is None or wall - since <= _PAUSE_MS:
+            return self._in_order(log, times, arrival, arrival, np.zeros(len(times), bool))
+        is_possible = (times <= wall) & (times <= history.medians(times) + tolerance_ms)
+        since = max(since, self._sequences.get(log, _Sequence()).front)
+        sent = np.maximum.accumulate(np.where(is_possible, times, since).clip(since))
+        sent = np.where((times <= wall) & (times > sent), times, sent)
+        sent[sent == -FOREVER] = wall
+        return self._in_order(log, times, arrival, sent, np.ones(len(times), bool))
+
+    def _of_file(self, times: Numbers, since: int | None, wall: int) -> Stamps:
+        """A file is history, but for a few alarms that are behind the files or the job's start."""
+        timing, order = self._timing, times.argsort(kind="stable")
+        sent = np.empty_like(times)
+        sent[order] = wall - np.arange(len(times))[::-1] * 100 // len(times)
+        stamps = self._as_sent(times, np.full(len(times), wall), sent)
+        is_past, ordered = stamps.clock == Clock.OLD, times[order]
+        self.is_current |= bool((stamps.clock == Clock.RIGHT).any())
+        follows = times >= self._before - timing.tolerance_ms
+        if not (is_long := _is_long(times)) and since is not None:
+            follows &= times >= self.started - timing.tolerance_ms
+        if timing.history == "always" or (is_long and not follows[order[len(order) // 2]]):
+            follows[:] = True
+        if timing.history != "never":
+            stamps.clock[is_past & follows] = Clock.HISTORY
+        if since is not None and wall - since > _PAUSE_MS and timing.history != "always":
+            missed = (since - timing.tolerance_ms <= times) & (times <= wall) & (since > -FOREVER)
+            stamps.clock[missed], stamps.sent[missed] = Clock.ESTIMATED, times[missed]
+        if len(past := ordered[ordered <= wall]):
+            self.reached = max(self.reached, history.front(past, timing.tolerance_ms))
+        return stamps
+
+    def progress(self, through: int, settled: int, wall: int) -> Progress:
+        return self._progress(through, FOREVER, self.reached, wall)._replace(settled=settled)
+
+
+def _is_long(times: Numbers) -> bool:
+    return len(np.unique(times // 1000)) > history.ENOUGH
