@@ -9,10 +9,12 @@ from typing import Any
 from benchmarks import (
     counters,
     dividing,
+    folder,
     live,
     logs,
     mining,
     page,
+    paging,
     report,
     topics,
     workbench,
@@ -23,7 +25,7 @@ from benchmarks.timing import Figures, at_its_best, paired
 
 NAMES = (
     "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
-    "maintenance", "page", "dividing", "latency", "sustained",
+    "maintenance", "page", "paging", "folder", "dividing", "latency", "sustained",
     "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
@@ -31,6 +33,7 @@ _PROGRAMS = {
     **{name: ["mvn"] for name in ("cliffs", "maintenance", "dividing", "latency", "sustained")},
     "workbench": ["chromium"],
     "page": ["chromium"],
+    "paging": ["mvn", "prometheus-alertmanager"],
     "logs": [],
 }
 _REGION, _NATION = 2000, 200_000
@@ -141,6 +144,14 @@ class Suite:
 
     def page(self) -> Figures:
         return page.crowded_page(self.work / "page", _NATION, 10_000)
+
+    def paging(self) -> Figures:
+        with topics.running_broker(self.work) as broker:
+            return paging.storm(self.work / "paging", broker, round(50_000 * self.scale))
+
+    def folder(self) -> Figures:
+        sizes = 0, round(100_000 * self.scale)
+        return {f"{size:,} files": folder.at_rest(self.work / "folder", size) for size in sizes}
 
     def dividing(self) -> Figures:
         month = self._month()
