@@ -133,8 +133,8 @@ class IncidentStage(Stage):
             self._judged_to = progress.floor
             if progress.floor == FOREVER:
                 self.watermark = Watermark(progress.time)
-        unvisited = islice(self._unvisited, _VISITED_AT_ONCE) if self.watermark.wall > 0 else ()
-        yield from self._visit_all((key, {}) for key in unvisited)
+        if self.watermark.wall > 0 and not self._backlog:
+            yield from self._visit_all((k, {}) for k in islice(self._unvisited, _VISITED_AT_ONCE))
         due = self._timers.due(self.watermark)
         if self._live and len(due) > GROUPS_AT_ONCE:
             self._overdue |= dict.fromkeys(due)

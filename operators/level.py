@@ -134,6 +134,10 @@ class LevelVisits:
         state.recent = remember(state.recent, data)
         state.arrival = int(data["arrival"][-1]) if len(data) else state.arrival
         yield Alarms(data)
+        if len(clears := data.compress(np.isin(data["time"], pairs.late_clears))):
+            clears["shift"] += clears["time"] - (state.clock.time + 1)
+            clears["time"], clears["clock"] = state.clock.time + 1, Clock.WRONG
+            yield Alarms(clears)
         first = int(data["time"].searchsorted(done, "right"))
         if first or len(repeats):
             lost = yield from self._count_late(state, Rows(data[:first], alarms.texts))
@@ -158,7 +162,8 @@ class LevelVisits:
             if episode.frequency != "distinct":
                 taken &= times < state.ledger.done
             if endings(rule):
-                taken &= times > state.cleared
+                is_own = self._kinds.fitting(kinds, set(endings(rule))) & (times == state.cleared)
+                taken &= (times > state.cleared) | is_own
             lost |= needed & ~taken
             ends = times[taken] if episode.frequency == "distinct" else np.unique(times[taken])
             found: list[Times] = [(time,) for time in ends.tolist()]

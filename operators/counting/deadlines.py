@@ -80,7 +80,9 @@ class Deadlines:
         walls = wait_start(fields["sent"], fields["clock"]) + self._for_ms
         if waiting.size and len(due := np.flatnonzero((times <= time) | (walls <= wall))):
             earliest, moments, arrivals = waiting.earliest(keys.take(waits.places[due]))
-            is_held = (earliest <= own[due]) | (moments <= fields["sent"][due] + self._for_ms)
+            is_alike = (times[due] < FOREVER) | (earliest >= fields["own"][due, -1])
+            is_held = is_alike & (earliest <= own[due])
+            is_held |= moments <= fields["sent"][due] + self._for_ms
             times[due[is_held]] = FOREVER
             walls[due[is_held]] = np.maximum(arrivals[is_held], wall + 1)
         return times, walls

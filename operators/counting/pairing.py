@@ -41,6 +41,8 @@ class Pairs:
     def __init__(self, roles: list[Role], cleared: int, open_since: Callable[[str], int]) -> None:
         self._roles, self._open_since = roles, open_since
         self.cleared = cleared
+        self.late_clears: list[int] = []
+        """The times of alarms that are late as raises, but as clears show a step of the clock."""
         self._cleared: dict[str, int] = {}
         self._raised: dict[str, int] = {}
 
@@ -59,9 +61,11 @@ class Pairs:
         """A clear cannot come before all that it could clear. Nor is a raise new that a clear
         may already have answered."""
         raises, clears = self._roles[index]
+        since = min(map(self._since, clears), default=FOREVER)
         if raises - clears and time <= self.cleared:
+            self.late_clears += [time] if time < since < FOREVER else []
             return False
-        if (since := min(map(self._since, clears), default=FOREVER)) < FOREVER:
+        if since < FOREVER:
             return time < since
         return False if raises and time <= self.cleared else None
 

@@ -14,6 +14,7 @@ from oncewatch.operators.events import concatenate
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Rows
 from oncewatch.operators.store import Store
+from oncewatch.operators.time.moments import keep_apart
 from oncewatch.rules.keys import numbered
 
 _RECORD = np.dtype([(name, "<i8") for name in ("first", "last", "listed")])
@@ -73,6 +74,7 @@ class StandingWatch:
         data["key"], data["context"] = both.places[turns], len(keys) + contexts[turns]
         order = order_by_time(data["key"], data["time"])
         rows = Rows(data.take(order), pa.concat_arrays([keys, texts]))
+        keep_apart(rows.data)
         listed = np.flatnonzero((events >= 0) & changes(events))
         origins = np.append(np.full(len(stopped), -1), new[begun])[order]
         own_times = times[listed] + until.data["shift"][events[listed]]

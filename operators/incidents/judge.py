@@ -113,7 +113,7 @@ class GroupJudge:
             changes.append(window.test(_running(window, lag, visit)))
         elif window.holds and (rebased or window.is_unsettled(-FOREVER)):
             changes.append(window.test(window.now))
-        elif rebased:
+        elif rebased and not new:
             # A window without an incident may still have occurrences that have long left it.
             changes.append(window.test(min(_running(window, lag, visit), _next_test(window))))
         if new:

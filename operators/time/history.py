@@ -53,6 +53,12 @@ def medians(times: Numbers) -> Numbers:
     return np.asarray(np.partition(around, NEIGHBOURS)[:, NEIGHBOURS])
 
 
+def reached(times: Numbers, since: Numbers | int, wall: int, tolerance_ms: int) -> Numbers:
+    """Return how far alarms in the order of their arrival had come, by those that can be right."""
+    is_possible = (times <= wall) & (times <= medians(times) + tolerance_ms)
+    return np.maximum.accumulate(np.maximum(np.where(is_possible, times, since), since))
+
+
 def front(times: Numbers, tolerance_ms: int) -> int:
     """Return the latest of the last few times, but for any that are far beyond most of them."""
     ordered = np.sort(times[-2 * NEIGHBOURS - 1 :])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers, changes
 from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Clock
+from oncewatch.operators.rows import Clock, moments
 from oncewatch.operators.time.limits import STATE_TTL_MS, Timing
 
 _TOGETHER_MS = 1000
@@ -120,8 +120,8 @@ class LocationClock:
         """Return the alarm's shift, when it was sent, and what its time is taken for."""
         tolerance_ms, follows = timing.tolerance_ms, own - self.shift > self.time
         if clock == Clock.ESTIMATED:
-            is_alone = self.skew and not any(first == -FOREVER for _, first, _ in self.others)
-            if is_alone and follows and own - self.skew <= arrival + tolerance_ms:
+            is_known = self.time > -FOREVER and all(o[1] > -FOREVER for o in self.others)
+            if is_known and follows and own - self.skew <= arrival + tolerance_ms:
                 sent = own - self.skew
             clock = Clock.RIGHT if -tolerance_ms <= own - sent <= timing.jitter_ms else Clock.WRONG
         elif clock in (Clock.HISTORY, Clock.STRAY) and self.clock == Clock.WRONG:
@@ -243,6 +243,18 @@ def are_steady(
         spread = np.maximum(high, usual) - np.minimum(low, usual)
         steady &= np.where(is_wrong, spread <= timing.jitter_ms, (spread == 0) & (usual == 0))
     return steady
+
+
+def keep_apart(rows: NDArray[Any]) -> None:
+    """Give rows that are by key and time the same order in their moments.
+
+    A wrong clock's raise and clear may have been sent at one instant, or the other way round.
+    """
+    if (is_wrong := rows["clock"] == Clock.WRONG).any():
+        steps, keys = changes(rows["time"]).cumsum(), changes(rows["key"]).cumsum()
+        values, ranks = np.unique(moments(rows) - steps, return_inverse=True)
+        latest = np.maximum.accumulate(ranks + keys * len(values)) - keys * len(values)
+        rows["sent"][is_wrong] = (values[latest] + steps)[is_wrong]
 
 
 def skews_of(rows: NDArray[Any]) -> Numbers:

@@ -18,7 +18,7 @@ from oncewatch.operators.time.read_progress import ReadProgress
 _OFFSETS = (1 << OFFSET_BITS) - 1
 _TAIL = 1000
 _PAUSE_MS = 3000
-"""Two looks at a folder that are further apart do not show when a line was written."""
+"""Two looks at the input that are further apart do not show when an alarm came."""
 
 
 class Stamps(NamedTuple):
@@ -43,6 +43,7 @@ class _Sequence:
 
     pace: history.Pace = field(default_factory=history.Pace)
     tail: Numbers = field(default_factory=lambda: np.empty(0, np.int64))
+    sent: int = -FOREVER
     front: int = -FOREVER
     floor: int = -FOREVER
     """A cautious guess at the moment that it has reached."""
@@ -63,7 +64,8 @@ class _SourceTime:
         timing, sequence = self._timing, self._sequences.setdefault(name, _Sequence())
         tolerance_ms, wall = timing.tolerance_ms, int(arrival[-1])
         joined = np.concatenate([sequence.tail, times])
-        steps_back = (np.maximum.accumulate(joined) - joined).max() > tolerance_ms
+        behind = (np.maximum.accumulate(joined) - joined)[len(sequence.tail) :]
+        steps_back = behind.max() > tolerance_ms
         stamps = self._as_sent(times, arrival, sent)
         if self._is_history(sequence, times, sent, wall):
             around = history.medians(joined)[len(sequence.tail) :] if steps_back else times
@@ -73,13 +75,17 @@ class _SourceTime:
             stamps.clock[is_stray], stamps.sent[is_stray] = Clock.STRAY, around[is_stray]
         else:
             is_shown = (stamps.clock != Clock.OLD) & ~is_estimated
-            is_after_history = wall - self._history_at < history.SAMPLE_MS
-            self.is_current |= bool(is_shown.any() or (steps_back and not is_after_history))
+            if steps_back and wall - self._history_at >= history.SAMPLE_MS:
+                # An alarm may be behind because its sender held it back.
+                held = np.maximum(np.maximum.accumulate(sent), sequence.sent) - sent
+                is_shown |= behind - held * ~is_estimated > tolerance_ms
+            self.is_current |= bool(is_shown.any())
             stamps.clock[is_estimated] = Clock.ESTIMATED
         is_open = (stamps.clock == Clock.OLD) | (stamps.clock == Clock.ESTIMATED)
         is_wrong = np.where(is_open, self.is_current, stamps.clock >= Clock.WRONG)
         last = np.where(is_wrong, stamps.sent, times)[-_TAIL:]
         sequence.tail = joined[-history.NEIGHBOURS :]
+        sequence.sent = max(sequence.sent, int(sent.max()))
         sequence.front = history.front(last, tolerance_ms)
         sequence.floor = int(np.partition(last, len(last) // 10)[len(last) // 10])
         return stamps
@@ -118,11 +124,25 @@ class TopicTime(_SourceTime):
             is_copy = (given < 0) | (given == own)
             given = np.where(is_copy, own, given)
             arrival, sent = self.reading.timed(partition, offsets, given, wall)
+            if is_copy.any():
+                sent[is_copy] = self._estimate(partition, offsets, given, sent, wall)[is_copy]
             is_estimated = is_copy & (sent < arrival - self._timing.tolerance_ms)
             found = self._in_order(partition, own, arrival, sent, is_estimated)
             for column, values in zip(stamps, found, strict=True):
                 column[rows] = values
         return stamps
+
+    def _estimate(
+        self, partition: int, offsets: Numbers, times: Numbers, sent: Numbers, wall: int
+    ) -> Numbers:
+        """As in a log, a record that cannot be believed was sent with the one before it."""
+        lateness_ms = self._timing.lateness_ms
+        if (sent == times).all() and (np.maximum.accumulate(times) - times).max() <= lateness_ms:
+            return sent
+        arrival, since = self.reading.timed(partition, offsets, np.full_like(times, -FOREVER), wall)
+        before = np.minimum(history.reached(times, since, wall, self._timing.tolerance_ms), arrival)
+        is_off = (sent != times) | (times < before - lateness_ms)
+        return np.where(is_off & (before > -FOREVER) & (since < arrival - _PAUSE_MS), before, sent)
 
     def held_since(self, positions: Numbers, timestamps: Numbers, wall: int) -> Numbers:
         """Return when the records were sent that a stop or an outage has held up, or else -1."""
@@ -186,10 +206,11 @@ class FolderTime(_SourceTime):
             since = -FOREVER
         if since is None or wall - since <= _PAUSE_MS:
             return self._in_order(log, times, arrival, arrival, np.zeros(len(times), bool))
-        is_possible = (times <= wall) & (times <= history.medians(times) + tolerance_ms)
         since = max(since, self._sequences.get(log, _Sequence()).front)
-        sent = np.maximum.accumulate(np.where(is_possible, times, since).clip(since))
-        sent = np.where((times <= wall) & (times > sent), times, sent)
+        sent = history.reached(times, since, wall, tolerance_ms)
+        is_believed = (sent <= times) & (times <= wall)
+        sent = np.where(is_believed, times, sent)
+        sent = np.where(is_believed, sent, np.maximum.accumulate(sent))
         sent[sent == -FOREVER] = wall
         return self._in_order(log, times, arrival, sent, np.ones(len(times), bool))
 

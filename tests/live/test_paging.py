@@ -121,6 +121,17 @@ def test_a_clear_that_is_late_behind_another_alarm_still_ends_its_incident(start
     assert job.statuses == ["opened", "resolved"]
 
 
+def test_a_last_heartbeat_that_is_late_behind_another_alarm_is_still_missed(start):
+    job = start([BEAT, {"name": "other", "sequence": ["hum"], "by": "host"}])
+    job.send("r1", "beat")
+    job.run(120)
+    job.send("r1", "hum")
+    job.run(10)
+    job.send("r1", "beat", -20_000)
+    job.run(400)
+    assert near(job.incidents, [(425, "beat", "r1", "opened")])
+
+
 @pytest.mark.parametrize("time_from", ["alarm", "arrival"])
 def test_no_device_pages_for_senders_that_are_slow_after_an_outage(on_topic, time_from):
     job, held = on_topic([BEAT], time_from=time_from), []

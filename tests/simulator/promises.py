@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections import defaultdict
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, permutations
 from pathlib import Path
 from unittest.mock import patch
 
@@ -58,7 +58,7 @@ class Promises:
             if self._is_told(*key):
                 yield "pages", is_same, key
                 yield from self._timed(key, live, replay) if is_same else ()
-            elif self._is_plain(key[0]):
+            elif key[0] in ("link", "beat", "down", "area") and not self._may_be_late(key[1]):
                 yield "nothing stands", len(live) % 2 <= len(replay) % 2, key
         ids = [r["id"] for _, _, r in self._world.output if r.get("status") == "opened"]
         yield "ids", len(set(ids)) == len(ids), ""
@@ -92,7 +92,12 @@ class Promises:
             time = milliseconds(true["time"])
             yield "moments", abs(milliseconds(found["time"]) - time) <= TOLERANCE, key
             time -= self._schedule.epoch
-            yield "on time", time - TOLERANCE <= wall <= self._world.due_by(time), key
+            # A stream that is held up from its start may be taken for history, which waits longer.
+            is_overdue = wall > self._world.due_by(time) and not self._may_be_history()
+            yield "on time", time - TOLERANCE <= wall and not is_overdue, key
+
+    def _may_be_history(self):
+        return self._schedule.timestamps != "sent" and self._is_held_up(self._schedule.alarms[0])
 
     def _reports(self):
         schedule = self._schedule
@@ -108,8 +113,14 @@ class Promises:
         devices = enumerate(self._schedule.devices)
         return [n for n, device in devices if all(getattr(device, c) == v for c, v in pairs)]
 
-    def _is_plain(self, rule):
-        return rule in ("link", "beat", "down", "area")
+    def _may_be_late(self, place):
+        """Whether a clock was set back to just between two earlier alarms of its device."""
+        return any(
+            a.time <= c.time < b.time <= c.time + LATENESS and b.raised + MINUTE < c.raised
+            for number in self._members(place)
+            for a, b, c in permutations(self._alarms[number], 3)
+            if a.fields[0] == b.fields[0] == c.fields[0] == "a" and a.raised < b.raised
+        )
 
     def _is_told(self, rule, place):
         members = [self._alarms[number] for number in self._members(place)]
@@ -123,6 +134,10 @@ class Promises:
         schedule = self._schedule
         if any(alarm.sent - alarm.raised > schedule.delay + 1 for alarm in alarms):
             return False
+        # After an outage, a slow sender may be overtaken by way of another partition.
+        for a, b in permutations(alarms, 2):
+            if a.raised <= b.raised and a.written > max(a.sent + 2000, b.written + schedule.delay):
+                return False
         offsets = [alarm.time - alarm.raised for alarm in alarms]
         # By the stated rule, a clock that is set back by a little is taken for a late alarm.
         if any(MINUTE / 2 < a - b < LATENESS + MINUTE for a, b in combinations(offsets, 2)):
@@ -133,7 +148,10 @@ class Promises:
             return False
         if schedule.source == "topic" and schedule.timestamps == "sent":
             return True
-        is_right = not any(offsets) and schedule.history == "auto"
+        # A location that is first heard after a pause is told by the lines around its own.
+        is_new = alarms and self._is_held_up(alarms[0])
+        others = any(alarm.time != alarm.raised for alarm in schedule.alarms)
+        is_right = not any(offsets) and schedule.history == "auto" and not (is_new and others)
         return is_right or not any(map(self._is_held_up, alarms))
 
     def _is_held_up(self, alarm):

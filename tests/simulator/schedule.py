@@ -162,6 +162,8 @@ class Schedule:
         yield Alarm(start, start, start, start + self.epoch, -1, 0, ("chat", "", ""))
         homes = [pick.randrange(self.partitions) for _ in self.devices]
         late = pick.choice(raised) if pick.random() < 0.2 and not self.epoch else None
+        # Nothing can tell an alarm that is late if its clock has also stepped meanwhile.
+        late = late if late and len(self.devices[late[1]].steps) == 1 else None
         for wall, number, fields in raised:
             offset = self.devices[number].offset_at(wall)
             is_right = set(self.devices[number].steps.values()) == {0}

@@ -19,9 +19,15 @@ def test_the_promises_hold_in_a_hundred_schedules(first):
 @pytest.mark.parametrize(
     "seeds",
     [
-        pytest.param([11], id="a late raise that is another rule's clear"),
+        pytest.param([11, 3605], id="an alarm that is behind, and both raises and clears"),
+        pytest.param([2762], id="a clock that is set back while a deadline is overdue"),
         pytest.param([87], id="a slow sender with a wrong clock"),
         pytest.param([243, 575], id="a change while maintenance ends"),
+        pytest.param([1107, 1410, 1536, 1778], id="a change before occurrences that are overdue"),
+        pytest.param([1253, 1979], id="an old stream that its senders held back"),
+        pytest.param([1623, 1782, 2242, 2314], id="a wrong clock's raise and clear at once"),
+        pytest.param([2080, 3080], id="a clock that steps in a pause, without timestamps"),
+        pytest.param([2497], id="a clock that is ahead in a log, during a stop"),
         pytest.param([438], id="an old stream without timestamps"),
     ],
 )
