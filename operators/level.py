@@ -25,7 +25,7 @@ from oncewatch.operators.state.migrations import load_location
 from oncewatch.operators.store import Store
 from oncewatch.operators.time.limits import Timing
 from oncewatch.operators.time.moments import in_order_sent
-from oncewatch.operators.time.recent import are_remembered, remember
+from oncewatch.operators.time.recent import are_remembered, is_newcomer, remember
 from oncewatch.rules.keys import strings
 from oncewatch.rules.model import Rule, alarms_of
 
@@ -127,6 +127,7 @@ class LevelVisits:
         roles = [self._role(self._kinds.parts(kind)) for kind in self._kinds.of(data).tolist()]
         pairs = Pairs(roles, state.cleared, cache(partial(self._open_since, key)))
         are_known = are_remembered(state.recent, data)
+        state.clock.is_new = is_newcomer(state.recent, int(data["arrival"].max()))
         data, repeats = state.clock.place(data, are_known, pairs, timing, current)
         state.cleared = pairs.cleared
         if np.count_nonzero(are_known) > len(repeats):

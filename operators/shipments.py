@@ -95,7 +95,7 @@ class Senders:
         self._operators = operators
         self._heard: dict[Sender, Progress] = {}
         self._checkpoints: dict[Sender, int] = {}
-        self._is_complete = False
+        self._is_complete, self._unread_at = False, -FOREVER
         self.progress = Progress()
         self.unread: list[str] = []
         """The topics with a partition that no sender speaks for."""
@@ -113,14 +113,15 @@ class Senders:
         faults = (w.fault for s, w in self._heard.items() if w.fault_since > read_at[s.operator])
         self.unread = [operator for operator in total if total[operator] > owned[operator]]
         throughs, floors, times, walls, currents, *_ = zip(*self._heard.values(), strict=True)
-        through = self.progress.through
+        through, settled = self.progress.through, min(w.settled for w in self._heard.values())
+        self._unread_at = max(walls) if self.unread else self._unread_at
         self.progress = Progress(
             through if self.unread else max(through, min(throughs)),
             -FOREVER if self.unread else min(floors),
             max(times),
             max(walls),
             any(currents),
-            settled=min(word.settled for word in self._heard.values()),
+            settled=settled if settled > self._unread_at else -FOREVER,
             fault=next(filter(None, faults), ""),
             clock_error=progress.clock_error,
             history_at=max(word.history_at for word in self._heard.values()),

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from oncewatch.operators.arrays import Marks, Numbers, changes
 from oncewatch.operators.occmap import FOREVER
 from oncewatch.operators.rows import Clock, moments
-from oncewatch.operators.time.limits import STATE_TTL_MS, Timing
+from oncewatch.operators.time.limits import LATENESS_MS, STATE_TTL_MS, Timing
 
 _TOGETHER_MS = 1000
 _MAX_OTHERS = 8
@@ -55,6 +55,8 @@ class LocationClock:
     """Each other skew that the location has shown, with when it first and last did so."""
     shifts: list[list[int]] = field(default_factory=list)
     """Earlier shifts that a partial match may need, each after the last time that had it."""
+    is_new: bool = field(default=True, compare=False)
+    """Whether the location has only just been heard of. This is not stored."""
 
     def place(
         self, rows: NDArray[Any], are_known: Marks, pairing: Pairing, timing: Timing, current: bool
@@ -123,6 +125,8 @@ class LocationClock:
             is_known = self.time > -FOREVER and all(o[1] > -FOREVER for o in self.others)
             if is_known and follows and own - self.skew <= arrival + tolerance_ms:
                 sent = own - self.skew
+            elif not follows and sent < self.sent - timing.lateness_ms:
+                sent = self.sent
             clock = Clock.RIGHT if -tolerance_ms <= own - sent <= timing.jitter_ms else Clock.WRONG
         elif clock in (Clock.HISTORY, Clock.STRAY) and self.clock == Clock.WRONG:
             is_as_before = abs(own - arrival - self.skew) <= tolerance_ms
@@ -167,8 +171,10 @@ class LocationClock:
         is_behind = time < self.time and (is_overdue or step < -tolerance_ms)
         has_stepped = pairing.has_stepped(index, time) if is_behind else None
         if step > tolerance_ms:
-            # What a device had buffered is sent together, and catches up with the present.
+            # What a device had buffered is sent together, and catches up with the present. Its
+            # clock has then only just seemed to fall behind.
             was_buffered = sent - self.sent < _TOGETHER_MS and step <= STATE_TTL_MS
+            was_buffered &= self.is_new or any(o[2] > sent - LATENESS_MS for o in self.others)
             is_possible = skew <= tolerance_ms or self.skew > tolerance_ms
             return was_buffered and is_possible and not has_returned, False
         if has_stepped or step < -max(tolerance_ms, timing.lateness_ms):

@@ -19,6 +19,11 @@ def are_remembered(recent: bytes, rows: NDArray[Any]) -> Marks:
     return np.isin(_words(rows) & _DIGEST, np.frombuffer(recent, "<i8") & _DIGEST)
 
 
+def is_newcomer(recent: bytes, arrival: int) -> bool:
+    """Whether all that a location remembers has arrived within about the last minute."""
+    return not recent or int(np.frombuffer(recent, "<i8", 1)[0]) >> 32 >= arrival // 60_000 - 1
+
+
 def remember(recent: bytes, rows: NDArray[Any]) -> bytes:
     new = _words(rows[-_MORE:])
     both = np.append(np.frombuffer(recent, "<i8"), new)[-_MORE:]

@@ -140,7 +140,10 @@ class TopicTime(_SourceTime):
         if (sent == times).all() and (np.maximum.accumulate(times) - times).max() <= lateness_ms:
             return sent
         arrival, since = self.reading.timed(partition, offsets, np.full_like(times, -FOREVER), wall)
-        before = np.minimum(history.reached(times, since, wall, self._timing.tolerance_ms), arrival)
+        front = self._sequences.get(partition, _Sequence()).front
+        before = history.reached(times, np.maximum(since, front), wall, self._timing.tolerance_ms)
+        is_first = (front == -FOREVER) & (before == since) & (since > -FOREVER)
+        before = np.where(is_first, arrival, np.minimum(before, arrival))
         is_off = (sent != times) | (times < before - lateness_ms)
         return np.where(is_off & (before > -FOREVER) & (since < arrival - _PAUSE_MS), before, sent)
 
@@ -186,10 +189,8 @@ class FolderTime(_SourceTime):
         for name in list(self._sequences)[:-100]:
             del self._sequences[name]
 
-    def stamp(self, log: str | None, times: Numbers, since: int | None, wall: int) -> Stamps:
-        """Take a log's new lines, or a file's. They came after the wall time `since`, if given."""
-        if log is None:
-            return self._of_file(times, since, wall)
+    def stamp_lines(self, log: str, times: Numbers, since: int | None, wall: int) -> Stamps:
+        """Take a log's new lines. They came after the wall time `since`, if that is known."""
         stamps = self._of_lines(log, times, since, wall)
         self.reached = max(self.reached, self._sequences[log].front)
         return stamps
@@ -214,14 +215,19 @@ class FolderTime(_SourceTime):
         sent[sent == -FOREVER] = wall
         return self._in_order(log, times, arrival, sent, np.ones(len(times), bool))
 
-    def _of_file(self, times: Numbers, since: int | None, wall: int) -> Stamps:
-        """A file is history, but for a few alarms that are behind the files or the job's start."""
+    def stamp_file(self, times: Numbers, since: int | None, modified: int, wall: int) -> Stamps:
+        """A file is history, but for a few alarms that are behind the files or the job's start.
+
+        After a pause, it came when it was last `modified`.
+        """
+        paused_at = since if since is not None and wall - since > _PAUSE_MS else wall
+        came = min(wall, max(paused_at, modified))
         timing, order = self._timing, times.argsort(kind="stable")
         sent = np.empty_like(times)
-        sent[order] = wall - np.arange(len(times))[::-1] * 100 // len(times)
+        sent[order] = came - np.arange(len(times))[::-1] * 100 // len(times)
         stamps = self._as_sent(times, np.full(len(times), wall), sent)
         is_past, ordered = stamps.clock == Clock.OLD, times[order]
-        self.is_current |= bool((stamps.clock == Clock.RIGHT).any())
+        self.is_current |= came == wall and bool((stamps.clock == Clock.RIGHT).any())
         follows = times >= self._before - timing.tolerance_ms
         if not (is_long := _is_long(times)) and since is not None:
             follows &= times >= self.started - timing.tolerance_ms
@@ -229,8 +235,8 @@ class FolderTime(_SourceTime):
             follows[:] = True
         if timing.history != "never":
             stamps.clock[is_past & follows] = Clock.HISTORY
-        if since is not None and wall - since > _PAUSE_MS and timing.history != "always":
-            missed = (since - timing.tolerance_ms <= times) & (times <= wall) & (since > -FOREVER)
+        if -FOREVER < paused_at < wall and timing.history == "auto":
+            missed = (paused_at - timing.tolerance_ms <= times) & (times <= wall)
             stamps.clock[missed], stamps.sent[missed] = Clock.ESTIMATED, times[missed]
         if len(past := ordered[ordered <= wall]):
             self.reached = max(self.reached, history.front(past, timing.tolerance_ms))

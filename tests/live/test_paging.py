@@ -83,6 +83,16 @@ def test_a_lone_router_that_is_an_hour_behind_waits_as_long_as_any(start):
         assert [rule for _, rule, _, _ in job.incidents] == rules
 
 
+def test_a_clock_that_is_corrected_between_two_alarms_in_one_second_passes_no_deadline(start):
+    job = start([BEAT])
+    for minute in range(4):
+        job.send("r1", "beat", -2 * HOUR)
+        job.run(60 * (minute < 3))
+    job.send("r1", "beat")
+    job.run(60)
+    assert job.output == []
+
+
 def test_nothing_happens_when_daylight_saving_ends(start):
     zone = ZoneInfo("Europe/Berlin")
     job = start([BEAT], start=milliseconds("2026-10-25T00:50:00"), timezone=zone.key)

@@ -67,14 +67,15 @@ def test_a_network_of_wrong_clocks_is_not_taken_for_history():
 )
 def test_a_file_that_is_behind_those_before(offsets, clocks):
     folder = FolderTime(Timing(0), WALL - 9 * HOUR)
-    folder.stamp(None, np.array([WALL]), WALL, WALL + 1)
+    folder.stamp_file(np.array([WALL]), WALL, WALL, WALL + 1)
     folder.next_delivery()
-    assert folder.stamp(None, WALL + np.array(offsets), WALL, WALL + 10).clock.tolist() == clocks
+    stamps = folder.stamp_file(WALL + np.array(offsets), WALL, WALL, WALL + 10)
+    assert stamps.clock.tolist() == clocks
 
 
 def test_after_a_stop_a_line_that_cannot_be_believed_was_sent_with_the_line_before():
     minutes = np.array([-50, -200, -40, 10**6, -30])
-    stamps = FolderTime(Timing(0), 0).stamp("log", WALL + 60_000 * minutes, WALL - HOUR, WALL)
+    stamps = FolderTime(Timing(0), 0).stamp_lines("log", WALL + 60_000 * minutes, WALL - HOUR, WALL)
     assert ((stamps.sent - WALL) // 60_000).tolist() == [-50, -50, -40, -40, -30]
 
 

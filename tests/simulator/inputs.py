@@ -1,6 +1,7 @@
 """A schedule's alarms as a topic, a growing log or delivered files, and as a replay's table."""
 
 import json
+import os
 from bisect import bisect_left, bisect_right
 
 from oncewatch.job.plan import load_plan
@@ -62,7 +63,8 @@ class Folder:
         while self._left and self._left[-1].written <= wall:
             rows.append(_row(self._schedule, alarm := self._left.pop(), alarm.time))
         if rows and self._schedule.source == "files":
-            write_csv(self._path / f"{wall}.csv", ",".join(_COLUMNS), rows)
+            file = write_csv(self._path / f"{wall}.csv", ",".join(_COLUMNS), rows)
+            os.utime(file, (wall / 1000, wall / 1000))
         elif rows:
             with (self._path / "net.log").open("a") as log:
                 log.writelines(",".join(row) + "\n" for row in rows)

@@ -155,4 +155,6 @@ class Promises:
         return is_right or not any(map(self._is_held_up, alarms))
 
     def _is_held_up(self, alarm):
-        return any(start - 3000 <= alarm.sent <= end + 2000 for start, end in self._world.gaps)
+        """On a topic, senders may still be catching up for a while after an outage."""
+        after = self._schedule.delay + 20_000 if self._schedule.source == "topic" else 2000
+        return any(start - 3000 <= alarm.sent <= end + after for start, end in self._world.gaps)

@@ -119,15 +119,17 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
             yield from self._sending.notices([found])
             return
         piece = found if isinstance(found, Piece) else found.piece
-        decoded, since, log = piece.decoded, change.since, None
+        decoded, since = piece.decoded, change.since
         yield from self._sending.account(decoded.records, decoded.rejects + decoded.notices, wall)
         if len(times := decoded.times):
-            if isinstance(found, Lines):
-                is_log = found.is_log or not self._time.is_export(times, since, wall)
-                log = family_of(change.name) if is_log else None
-            yield from self._sending.alarms(
-                [piece], self._time.stamp(log, times, since, wall), wall
-            )
+            if isinstance(found, Lines) and (
+                found.is_log or not self._time.is_export(times, since, wall)
+            ):
+                stamps = self._time.stamp_lines(family_of(change.name), times, since, wall)
+            else:
+                modified = change.stamp[1] // 1_000_000 - self._clock.error_ms
+                stamps = self._time.stamp_file(times, since, modified, wall)
+            yield from self._sending.alarms([piece], stamps, wall)
 
     def _learn_from(self, reader: FileReader) -> None:
         """Each kind of warning is given once, however many files deserve it."""
