@@ -14,6 +14,7 @@ from oncewatch.job.inputs import Pattern, list_files
 from oncewatch.job.live import sending
 from oncewatch.job.live.files import function
 from oncewatch.job.live.files.function import FolderFunction
+from oncewatch.job.live.files.tails import Tail
 from oncewatch.job.live.files.tree import Tree
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.files import FileReader
@@ -245,6 +246,23 @@ def test_a_long_look_makes_way_for_checkpoints_and_lets_no_time_pass(follow, tmp
     seen_at = look.progress.wall + 1000
     assert [len(look(1)) for _ in range(3)] == [0, 2, 2] and look.progress.through < seen_at
     assert len(look(1)) == 2 and look.progress.through > seen_at
+
+
+def test_busy_logs_take_turns_and_time_waits_for_the_last(follow, tmp_path, monkeypatch):
+    look, reading, found = follow(), Tail.read, []
+
+    def slowly(*arguments):
+        function.time.wall += 1100
+        return reading(*arguments)
+
+    for turn in range(14):
+        for day in range(1, 4):
+            append(tmp_path / f"{day}.csv", f"2024-03-0{day}")
+        found.append(look(1))
+        if turn == 5:
+            monkeypatch.setattr(Tail, "read", slowly)
+    assert sorted(days[0] for days in found[-3:]) == ["03-01", "03-02", "03-03"]
+    assert look.progress.through <= look.progress.wall - 4000
 
 
 @pytest.mark.parametrize("is_unmounted", [False, True])

@@ -74,6 +74,7 @@ class Follower:
         reader = cache(lambda: self._reader_of(list(islice(rested, _READ_TOGETHER))))
         for change in changes:
             if wall >= change.next_try:
+                change.tried_at = wall
                 yield from ((change, found) for found in self._read(change, reader, wall))
                 if not has_time():
                     break

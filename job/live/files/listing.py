@@ -37,6 +37,7 @@ class Change:
     cause: str = "it is read once it has stopped changing"
     is_unreadable: bool = False
     is_log: bool = False
+    tried_at: int = 0
 
 
 class Listing:
@@ -117,7 +118,7 @@ class Listing:
             if change.stamp != stamp:
                 change.stamp, change.changed_at = stamp, wall
                 change.next_try *= not change.is_followed
-        return sorted(self._changes.values(), key=lambda c: (family_of(c.name) == c.name, c.name))
+        return sorted(self._changes.values(), key=_turn)
 
     def done(self, change: Change) -> None:
         del self._changes[change.name]
@@ -135,12 +136,13 @@ class Listing:
             change.unread_since - 1
             for change in self._changes.values()
             if not (change.is_followed or change.is_unreadable)
-            if wall - change.unread_since < _HOLD_MS
+            if not change.tried_at
+            or wall - change.unread_since < _HOLD_MS
             or change.changed_at - change.unread_since < SETTLED_MS
         ]
         # A growing file is read only as far as it went at the look before.
-        if any(change.is_followed and not change.next_try for change in self._changes.values()):
-            awaited.append(self.previous_look)
+        growing = (c for c in self._changes.values() if c.is_followed and not c.next_try)
+        awaited += (min(self.previous_look, change.unread_since) for change in growing)
         listed = min(tree.put_off_since or FOREVER for tree in self._trees.values())
         self.previous_look, self._since = wall, self._since if self._faults else min(wall, listed)
         return min([self._grace.trusted, listed, *awaited])
@@ -150,7 +152,13 @@ class Listing:
         for change in islice(
             (c for c in self._changes.values() if not c.is_followed), _NAMED_WAITS
         ):
-            yield Wait("file", change.name, change.cause, change.unread_since + SETTLED_MS)
+            cause = change.cause if change.tried_at else "other files are read first"
+            yield Wait("file", change.name, cause, change.unread_since + SETTLED_MS)
+
+
+def _turn(change: Change) -> tuple[int, str]:
+    """A look may end before its last file, so the logs take turns."""
+    return change.tried_at if family_of(change.name) == change.name else -1, change.name
 
 
 def _has_rested(change: Change, wall: int) -> bool:
