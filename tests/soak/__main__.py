@@ -8,8 +8,8 @@ import time
 from collections import Counter
 from contextlib import ExitStack
 
-from oncewatch.operators.records import milliseconds
-from tests.soak.feed import OFFSETS, RULES, WRONG, Feed
+from oncewatch.operators.records import iso, milliseconds
+from tests.soak.feed import RULES, Feed
 from tests.support.alertmanager import Alertmanager
 from tests.support.kafka import Broker
 from tests.support.needs import ROOT
@@ -65,7 +65,7 @@ class Soak:
 
     def compare(self):
         """Return how many records of each kind there are, and what is wrong with them."""
-        last = {"time": now() + 40 * YEAR, "alarm": "chat", "cell": "c0", "district": "wrong"}
+        last = {"time": now() + YEAR, "alarm": "end", "cell": "c0", "district": "d0"}
         alarms = write_jsonl(FOLDER / "alarms.jsonl", [*self._feed.events, last])
         flags = ["--input", alarms, "--time-unit", "ms", "--out", FOLDER / "replay"]
         oncewatch("run", "--rules", self._rules, *flags)
@@ -89,8 +89,8 @@ class Soak:
         sizes, faults = {"alarms": len(self._feed.events)}, {}
         for stream in ("frequencies", "incidents", "rejects"):
             found = self._broker.records(self._topic, stream)
-            live = Counter(canonical(_comparable(found, corrected=True)))
-            replay = Counter(canonical(_comparable(records(FOLDER / "replay", stream), False)))
+            live = Counter(canonical(found))
+            replay = Counter(canonical(map(self._as_shown, records(FOLDER / "replay", stream))))
             sizes[stream] = live.total()
             faults[f"{stream} lost"], faults[f"{stream} extra"] = replay - live, live - replay
         opened = {record["id"] for record in self._broker.records(self._topic, "incidents")}
@@ -98,19 +98,15 @@ class Soak:
         faults["not paged"] = opened - self._alertmanager.paged()
         return sizes, faults
 
-
-def _comparable(found, corrected):
-    """An incident of a wrong clock has its corrected time, and so another id, in a live job.
-
-    A replay cannot bring different wrong clocks into one window, so that group is left out.
-    """
-    for record in found:
-        group = record.get("group", {})
-        if group.get("cell") in WRONG:
-            offset = 0 if corrected else OFFSETS[int(group["cell"][1:])]
-            yield record | {"id": "", "time": milliseconds(record["time"]) - offset}
-        elif group.get("district") != "wrong":
-            yield record
+    def _as_shown(self, record):
+        """The replay is of the true times, and a frequency update has those of its device."""
+        if "times" not in record:
+            return record
+        true = list(map(milliseconds, record["times"]))
+        errors = [self._feed.errors[record["location"]["cell"], time] for time in true]
+        times = [time + error for time, error in zip(true, errors, strict=True)]
+        end = milliseconds(record["end"]) + errors[-1]
+        return record | {"times": list(map(iso, times)), "start": iso(times[0]), "end": iso(end)}
 
 
 if __name__ == "__main__":
