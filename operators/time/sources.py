@@ -209,7 +209,7 @@ class FolderTime(_SourceTime):
             return self._in_order(log, times, arrival, arrival, np.zeros(len(times), bool))
         since = max(since, self._sequences.get(log, _Sequence()).front)
         sent = history.reached(times, since, wall, tolerance_ms)
-        is_believed = (sent <= times) & (times <= wall)
+        is_believed = (sent - tolerance_ms <= times) & (times <= wall)
         sent = np.where(is_believed, times, sent)
         sent = np.where(is_believed, sent, np.maximum.accumulate(sent))
         sent[sent == -FOREVER] = wall

@@ -1,9 +1,12 @@
+import json
 import random
 
 import pytest
 
 from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.job.live.alerts.pager import PEER_WAIT_MS, VALID_MS, Delivery, Pager
+from oncewatch.job.status.files import StatusFiles
+from oncewatch.job.status.health import status_of
 from oncewatch.operators import codec
 from oncewatch.operators.flink.stages import Beat
 from oncewatch.operators.records import iso, milliseconds
@@ -104,6 +107,32 @@ def test_an_alert_outlasts_an_outage_and_a_restart_then_resolves(alertmanager, s
     assert job.wait(member.firing)[0]["labels"] == alert["labels"]
     write_jsonl(folder / "2.jsonl", outage(START + 7_200_000)[:1])
     job.wait(lambda: member.firing() == [])
+
+
+@pytest.mark.jvm
+def test_input_that_is_all_rejected_is_unhealthy_and_stops_the_watchdog(
+    alertmanager, start, tmp_path
+):
+    member, log = alertmanager().start(), write_jsonl(tmp_path / "net.jsonl", outage(now()))
+    flags = ["--rules", write_rules(tmp_path / "rules.yaml", RULE), "--input", log, "--follow"]
+    flags += ["--out", tmp_path / "out", "--max-delay", "0s", "--alertmanager", member.url]
+    job = start(*flags, "--watchdog")
+
+    def problems_after(*events):
+        with log.open("a") as file:
+            file.writelines(json.dumps(event) + "\n" for event in events)
+        return status_of(StatusFiles(tmp_path / "state", {}), now())["problems"]
+
+    def renewal():
+        return [a["endsAt"] for a in member.firing() if a["labels"]["severity"] == "none"]
+
+    bad = outage(0)[0] | {"time": "never"}
+    job.wait(lambda: renewal() and not problems_after())
+    job.wait(lambda: "are being rejected (bad-time" in str(problems_after(bad)))
+    last, until = renewal(), now() + 12_000
+    job.wait(lambda: problems_after(bad) and now() > until)
+    assert renewal() == last
+    job.wait(lambda: not problems_after(outage(now())[0]) and renewal() > last)
 
 
 def test_an_incident_that_is_over_at_once_pages_even_in_a_group_that_exists(alertmanager, outbox):

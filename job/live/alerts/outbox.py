@@ -25,7 +25,7 @@ _UNIT_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w
 
 
 class _Offer(NamedTuple):
-    lane: str
+    queue: str
     name: str
     make: Callable[[], Alert]
     is_end: bool
@@ -48,7 +48,7 @@ class _Fault(Exception):
 class Outbox:
     """A thread posts what is offered, until the member answers or it is withdrawn.
 
-    Each post has an equal share from each lane, so that no storm holds up another alert.
+    Each post has an equal share from each queue, so that no storm holds up another alert.
     """
 
     def __init__(self, url: str, log: Callable[[str], None]) -> None:
@@ -64,7 +64,7 @@ class Outbox:
         self._url = url
         self._log = log
         self._changed = threading.Condition()
-        self._lanes: dict[str, dict[str, _Offer]] = {}
+        self._queues: dict[str, dict[str, _Offer]] = {}
         self._waiting: dict[str, _Offer] = {}
         self._answers: list[Answer] = []
         self._closed = False
@@ -84,15 +84,15 @@ class Outbox:
             news = f"takes no alerts ({fault}); trying on" if fault else "takes alerts again"
             self._log(f"Alertmanager at {self.name} {news}")
 
-    def offer(self, lane: str, name: str, make: Callable[[], Alert], is_end: bool = False) -> None:
-        """An alert takes the place of one that waits under its name. Only an end changes lanes."""
+    def offer(self, queue: str, name: str, make: Callable[[], Alert], is_end: bool = False) -> None:
+        """An alert takes the place of one that waits under its name. Only an end changes queues."""
         with self._changed:
             if earlier := self._waiting.get(name):
-                lane = lane if is_end > earlier.is_end else earlier.lane
-                if lane != earlier.lane:
+                queue = queue if is_end > earlier.is_end else earlier.queue
+                if queue != earlier.queue:
                     self._remove(name)
-            self._waiting[name] = offer = _Offer(lane, name, make, is_end)
-            self._lanes.setdefault(lane, {})[name] = offer
+            self._waiting[name] = offer = _Offer(queue, name, make, is_end)
+            self._queues.setdefault(queue, {})[name] = offer
             self._changed.notify()
 
     def answers(self) -> list[Answer]:
@@ -111,9 +111,9 @@ class Outbox:
 
     def _remove(self, name: str) -> None:
         if offer := self._waiting.pop(name, None):
-            del self._lanes[offer.lane][name]
-            if not self._lanes[offer.lane]:
-                del self._lanes[offer.lane]
+            del self._queues[offer.queue][name]
+            if not self._queues[offer.queue]:
+                del self._queues[offer.queue]
 
     def _work(self) -> None:
         while True:
@@ -122,9 +122,9 @@ class Outbox:
                 self._changed.wait_for(lambda: self._waiting or self._closed, idle_s)
                 if self._closed:
                     return
-                share = -(-_BATCH // max(1, len(self._lanes)))
-                lanes = (islice(lane.values(), share) for lane in self._lanes.values())
-                batch = list(chain.from_iterable(lanes))
+                share = -(-_BATCH // max(1, len(self._queues)))
+                queues = (islice(queue.values(), share) for queue in self._queues.values())
+                batch = list(chain.from_iterable(queues))
             try:
                 refusals = self._deliver(batch) if batch else {}
                 self.fault = ""

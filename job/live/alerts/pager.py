@@ -137,9 +137,9 @@ class Pager:
             self._finish(incident)
             return
         # Each rule has its turns, and what is only sent again has others.
-        lane, is_end = f"{own.opened['rule']} {is_again}", own.ends_at is not None
+        queue, is_end = f"{own.opened['rule']} {is_again}", own.ends_at is not None
         for member in members:
-            member.offer(lane, incident, partial(self._alert, own, is_end), is_end)
+            member.offer(queue, incident, partial(self._alert, own, is_end), is_end)
         if own.ends_at is not None:
             self._wake(incident, own.ends_at + VALID_MS + 1)
 
