@@ -123,7 +123,8 @@ class LocationClock:
         tolerance_ms, follows = timing.tolerance_ms, own - self.shift > self.time
         if clock == Clock.ESTIMATED:
             is_known = self.time > -FOREVER and all(o[1] > -FOREVER for o in self.others)
-            if is_known and follows and own - self.skew <= arrival + tolerance_ms:
+            is_in_turn = own - self.shift > self.time - tolerance_ms
+            if is_known and is_in_turn and own - self.skew <= arrival + tolerance_ms:
                 sent = own - self.skew
             elif not follows and sent < self.sent - timing.lateness_ms:
                 sent = self.sent

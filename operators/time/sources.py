@@ -124,9 +124,10 @@ class TopicTime(_SourceTime):
             is_copy = (given < 0) | (given == own)
             given = np.where(is_copy, own, given)
             arrival, sent = self.reading.timed(partition, offsets, given, wall)
+            is_estimated = is_copy & (sent < arrival - self._timing.tolerance_ms)
             if is_copy.any():
                 sent[is_copy] = self._estimate(partition, offsets, given, sent, wall)[is_copy]
-            is_estimated = is_copy & (sent < arrival - self._timing.tolerance_ms)
+                is_estimated |= is_copy & (sent < arrival - self._timing.tolerance_ms)
             found = self._in_order(partition, own, arrival, sent, is_estimated)
             for column, values in zip(stamps, found, strict=True):
                 column[rows] = values

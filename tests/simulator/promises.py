@@ -58,7 +58,7 @@ class Promises:
             if self._is_told(*key):
                 yield "pages", is_same, key
                 yield from self._timed(key, live, replay) if is_same else ()
-            elif key[0] in ("link", "beat", "down", "area") and not self._may_be_late(key[1]):
+            elif key[0] in ("link", "beat", "down", "area") and self._is_in_order(key[1]):
                 yield "nothing stands", len(live) % 2 <= len(replay) % 2, key
         ids = [r["id"] for _, _, r in self._world.output if r.get("status") == "opened"]
         yield "ids", len(set(ids)) == len(ids), ""
@@ -112,6 +112,13 @@ class Promises:
         pairs = json.loads(place).items()
         devices = enumerate(self._schedule.devices)
         return [n for n, device in devices if all(getattr(device, c) == v for c, v in pairs)]
+
+    def _is_in_order(self, place):
+        """Nothing orders a wrong clock's partitions that were held up and have no timestamps."""
+        alarms = [alarm for number in self._members(place) for alarm in self._alarms[number]]
+        held = {a.partition for a in alarms if a.time != a.raised and self._is_held_up(a)}
+        is_scattered = self._schedule.timestamps != "sent" and len(held) > 1
+        return not (is_scattered or self._may_be_late(place))
 
     def _may_be_late(self, place):
         """Whether a clock was set back to just between two earlier alarms of its device."""

@@ -26,7 +26,7 @@ def test_the_promises_hold_in_a_hundred_schedules(first):
         pytest.param([1107, 1410, 1536, 1778], id="a change before occurrences that are overdue"),
         pytest.param([1253, 1979], id="an old stream that its senders held back"),
         pytest.param([1623, 1782, 2242, 2314], id="a wrong clock's raise and clear at once"),
-        pytest.param([2080, 3080, 6213], id="a clock that steps in a pause, without timestamps"),
+        pytest.param([1678, 2080, 2136, 3080, 6213], id="a pause, without timestamps"),
         pytest.param([2497], id="a clock that is ahead in a log, during a stop"),
         pytest.param([5981], id="several files of a wrong clock after a pause"),
         pytest.param([7747], id="a partition that is assigned late"),
