@@ -7,11 +7,12 @@ from statistics import median
 import numpy as np
 
 from benchmarks.timing import Figures
-from oncewatch.operators import Counter, Episode, codec
-from oncewatch.operators.counter import matcher_for
-from oncewatch.operators.events import EVENT, Events, digest, in_order
-from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps
-from oncewatch.operators.occmap import Layers
+from oncewatch.operators import Counter, Episode
+from oncewatch.operators.batches.events import EVENT, Events, digest
+from oncewatch.operators.counting.location_counter import LocationCounter
+from oncewatch.operators.episodes.counts import matcher_for
+from oncewatch.operators.episodes.occmap import OccMap
+from oncewatch.operators.state import codec
 from oncewatch.rules.model import Frequency, Rule
 
 ALGORITHMS: dict[str, Frequency] = {"ONCE": "non-overlapped", "ONCE+": "distinct"}
@@ -58,11 +59,13 @@ def _microseconds(work: Callable[[], object], size: int) -> float:
 
 def _per_event(episode: Episode, events: Events) -> float:
     """Time what the job runs for a location: sorting, routing, matching and evidence."""
-    counter = LevelCounter([Rule("r", episode)])
-    return _microseconds(
-        lambda: sum(map(len, counter.count(in_order(events), Ledger(), MemoryOccMaps()))),
-        len(events),
-    )
+    counter = LocationCounter([Rule("r", episode)])
+
+    def count() -> object:
+        ordered = events.take(events["time"].argsort(kind="stable"))
+        return list(counter.count_history(ordered["time"], ordered["alarm"]))
+
+    return _microseconds(count, len(events))
 
 
 def _sweep(values: Sequence[float], case: Callable[[float], tuple[int, int, Events]]) -> Figures:
@@ -75,7 +78,7 @@ def _sweep(values: Sequence[float], case: Callable[[float], tuple[int, int, Even
     return figures
 
 
-def _stored_bytes(layers: Layers) -> int:
+def _stored_bytes(layers: OccMap) -> int:
     return sum(len(codec.dump_times(layer)) for layer in layers)
 
 
@@ -84,7 +87,7 @@ def _occmap_bytes(episode: Episode, selectivity: float) -> int:
     matcher, random = matcher_for(episode), np.random.default_rng(2014)
     times = _GAP_MS * np.flatnonzero(random.random(_EVENTS) < selectivity)
     symbols = random.integers(0, len(episode.sequence), len(times))
-    layers: Layers = []
+    layers = OccMap()
     largest = 0
     for moment, symbol in zip(times.tolist(), symbols.tolist(), strict=True):
         layers = matcher.feed(layers, [moment], [symbol])[0]
@@ -127,6 +130,6 @@ def storm_state_bytes(sizes: Sequence[int]) -> Figures:
     """Return the OccMap's stored size after so many first alarms, and one of the second."""
     matcher, figures = matcher_for(_episode(3, 180_000, "non-overlapped")), {}
     for size in sizes:
-        layers = matcher.feed([], range(size + 1), [0] * size + [1])[0]
+        layers = matcher.feed(OccMap(), range(size + 1), [0] * size + [1])[0]
         figures[str(size)] = _stored_bytes(layers)
     return figures

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from benchmarks.workload import Workload, named
-from oncewatch.rules.keys import buffers
+from oncewatch.rules.network.keys import buffers
 
 _SYSLOG = ["--preset", "syslog", "--map", "cell=host", "--year", "2014"]
 FORMS = {

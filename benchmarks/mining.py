@@ -12,7 +12,7 @@ from benchmarks.timing import Figures, run
 from benchmarks.workload import Numbers, read_microwave
 from oncewatch.job.workbench.mining.search import History, Miner
 from oncewatch.operators import Episode, occurrences
-from oncewatch.operators.events import digest
+from oncewatch.operators.batches.events import digest
 from oncewatch.rules import load_rules
 
 _WITHIN_MS = 300_000

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from benchmarks.workload import Workload
-from oncewatch.rules.keys import strings
+from oncewatch.rules.network.keys import strings
 from tests.support.kafka import Broker
 
 PARTITIONS = 2

@@ -8,7 +8,7 @@ from typing import Any
 
 from yaml import MappingNode, Node
 
-from oncewatch.rules.document import Document
+from oncewatch.rules.parsing.document import Document
 
 Parser = Callable[[str], Any]
 

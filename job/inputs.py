@@ -70,7 +70,7 @@ class Pattern:
         return self._closed(found)
 
     def _closed(self, steps: set[int]) -> Steps:
-        """`**` also stands for no folder at all."""
+        """Add the positions after each `**`, which also stands for no folder at all."""
         for step, part in enumerate(self._parts):
             if part == "**" and step in steps:
                 steps.add(step + 1)
@@ -113,7 +113,7 @@ def _walk(pattern: Pattern, folder: str, steps: Steps) -> Iterator[str]:
 
 
 def own_files(settings: Settings) -> list[Path]:
-    """What the run itself reads or writes, and an input folder must not pass off as alarms."""
+    """Return what the run itself reads or writes, which an input folder must not give as alarms."""
     paths = [Path(settings.rules) if settings.rules else None, settings.inventory, settings.state]
     paths.append(settings.maintenance)
     if isinstance(settings.out, Path):

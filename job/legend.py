@@ -1,7 +1,9 @@
 """legend.json: what a results folder's records leave unsaid about its rulebook."""
 
 import json
+import re
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +11,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.job.results import LEGEND, write_bytes
-from oncewatch.rules.inventory import Inventory, Lines
-from oncewatch.rules.keys import buffers, escaped
-from oncewatch.rules.maintenance import Maintenance, Work
-from oncewatch.rules.model import location_columns
+from oncewatch.rules.durations import parse_duration
+from oncewatch.rules.model import Threshold, location_columns
+from oncewatch.rules.network.inventory import Inventory, Lines
+from oncewatch.rules.network.keys import buffers, escaped
+from oncewatch.rules.network.maintenance import Maintenance, Work
 from oncewatch.rules.rulebook import Rulebook
 
 Place = tuple[tuple[str, str], ...]
 """A location or a group: each column as its rule spells it, with the value."""
+
+_CONDITION = re.compile(
+    r"(more than|at least) ([0-9.]+)(%| locations)?(?: over (\w+))?(?:, for (\w+))?"
+    r"(?:, kept for \w+)?(?:, until (.+))?",
+    re.DOTALL,
+)
 
 
 def write_legend(out: Path, book: Rulebook) -> None:
@@ -38,11 +47,35 @@ def legend_of(book: Rulebook) -> bytes:
         if columns
     ]
     fields = b'"rules": %s, "groups": [%s]' % (_json(described), b", ".join(groups))
+    thresholds = {r.incident.condition: _fields_of(r.incident) for r in book.rules if r.incident}
+    fields += b', "thresholds": %s' % _json(thresholds)
     if book.maintenance and (rows := book.maintenance.rows):
         wanted = location_columns(book.rules).union(*(row.place for row in rows))
         listed = book.inventory.table(sorted(wanted)) if book.inventory else {}
         fields += b', "maintenance": %s' % _json({"rows": rows, "inventory": listed})
     return b'{"version": 1, %s}\n' % fields
+
+
+def _fields_of(threshold: Threshold) -> dict[str, Any]:
+    plain = "comparison", "share", "over_ms", "count_locations", "for_ms"
+    texts = {"amount": f"{threshold.amount:f}", "until": list(map(str, threshold.until))}
+    return {name: getattr(threshold, name) for name in plain} | texts
+
+
+def _fields_in(condition: str) -> dict[str, Any]:
+    """Read a threshold from its words, for a folder whose legend does not have it."""
+    if not (match := _CONDITION.fullmatch(condition)):
+        raise ValueError(f"{condition!r} is not a condition")
+    comparison, amount, unit, over, pending, until = match.groups()
+    return {
+        "comparison": comparison.replace(" ", "_"),
+        "amount": amount,
+        "share": unit == "%",
+        "over_ms": over and parse_duration(over),
+        "count_locations": unit == " locations",
+        "for_ms": parse_duration(pending or "0s"),
+        "until": [until] if until else [],
+    }
 
 
 def _json(value: object) -> bytes:
@@ -62,6 +95,7 @@ class Legend:
         path = out / LEGEND
         stored = json.loads(path.read_bytes()) if path.exists() else {"rules": {}, "groups": []}
         self.rules: dict[str, dict[str, Any]] = stored["rules"]
+        self._thresholds: dict[str, dict[str, Any]] = stored.get("thresholds", {})
         self._groups: dict[tuple[Place, tuple[str, ...]], Place] = {}
         for table in stored["groups"]:
             by, per = table["by"], tuple(table["per"])
@@ -77,6 +111,12 @@ class Legend:
             self.book = Rulebook(
                 (), inventory, Maintenance([Work(*row) for row in planned["rows"]])
             )
+
+    def threshold(self, condition: str) -> Threshold:
+        """Return what an incident was held against, though its rule may have changed since."""
+        fields = dict(self._thresholds.get(condition) or _fields_in(condition))
+        amount, until = Decimal(fields.pop("amount")), tuple(fields.pop("until"))
+        return Threshold((), amount=amount, until=until, **fields)
 
     def group_of(self, rule: str, location: Place) -> Place | None:
         per = self.rules.get(rule, {}).get("per")

@@ -4,20 +4,22 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from oncewatch.job.reading.events.columns import ROLES
-from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.settings import Settings
+from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import describe
-from oncewatch.rules.loader import load_rules
-from oncewatch.rules.maintenance import Maintenance
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, quoted
+from oncewatch.rules.network.inventory import describe
+from oncewatch.rules.network.maintenance import Maintenance
+from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.rulebook import Rulebook
 
 
 class Plan(Rulebook):
+    """A rulebook as a command has loaded it, which can also warn about its tables."""
+
     def locator(self) -> Locator:
         return Locator(self.rules, self.inventory)
 
@@ -42,8 +44,10 @@ class Plan(Rulebook):
         inventory, names = self.inventory, defaultdict[str, list[str]](list)
         for rule in self.rules:
             schedule = self.schedule(rule)
-            for column in schedule.untold if schedule and rule.level else ():
-                is_finer = inventory is not None and inventory.supplies([column], rule.level[-1])
+            for column in schedule.untold if schedule and rule.key_columns else ():
+                is_finer = inventory is not None and inventory.supplies(
+                    [column], rule.key_columns[-1]
+                )
                 names[column] += [] if is_finer else [rule.name]
         for column in filter(names.get, names):
             yield (
@@ -54,7 +58,9 @@ class Plan(Rulebook):
     def _about_inventory(self) -> Iterator[str]:
         """Merged cells in a spreadsheet leave all but a group's first row without its name."""
         shares = {
-            (r.level, r.incident.level) for r in self.rules if r.incident and r.incident.share
+            (r.key_columns, r.incident.key_columns)
+            for r in self.rules
+            if r.incident and r.incident.share
         }
         for level, wider in sorted(shares):
             if self.inventory and (orphans := self.inventory.orphans(level, wider)):
@@ -74,7 +80,9 @@ def load_plan(settings: Settings, rules: list[Rule] | None = None) -> Plan:
 
 
 def check_maps(settings: Settings, plan: Plan) -> None:
-    shares = [column for rule in plan.rules if rule.incident for column in rule.incident.level]
+    shares = [
+        column for rule in plan.rules if rule.incident for column in rule.incident.key_columns
+    ]
     locator = plan.locator()
     names = list(dict.fromkeys([*ROLES, *locator.columns, *locator.fields, *shares]))
     for name in settings.reading.maps:

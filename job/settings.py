@@ -12,17 +12,19 @@ from zoneinfo import ZoneInfo
 from oncewatch.job.config import REPEATABLE, read_config
 from oncewatch.job.reading.flags import READING_FLAGS, read_options, warn_of_repeated_maps
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.operators.occmap import MAX_PENDING
-from oncewatch.operators.time.limits import LATENESS_MS, STATE_TTL_MS, Timing
-from oncewatch.rules.document import one_of
+from oncewatch.operators.limits import MAX_PENDING
+from oncewatch.operators.time.timing import LATENESS_MS, STATE_TTL_MS, Timing
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.parsing.document import one_of
 
 MAX_PARALLELISM = 240
 """Flink's number of key groups. Checkpoints fix it, so it must never change."""
 
 
 class Topic(NamedTuple):
+    """A Kafka topic, or for output the prefix of several."""
+
     servers: str
     name: str
 
@@ -41,6 +43,8 @@ class Remote(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
+    """All that a run is told, by its flags and its config file."""
+
     rules: str = ""
     input: tuple[str | Topic, ...] = ()
     out: Path | Remote | Topic | None = None

@@ -38,7 +38,7 @@ def place_text(place: Mapping[str, str]) -> str:
 
 
 def show_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Columns of whole numbers are set to the right."""
+    """Print a table. Columns of whole numbers are set to the right."""
     listed = list(rows)
     table = Table(
         title=plain(title, "bold"),

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.rules.keys import buffers
+from oncewatch.rules.network.keys import buffers
 
 Numbers = NDArray[Any]
 Marks = NDArray[np.bool_]
@@ -59,7 +59,7 @@ def pieces(edges: Numbers, limit: int) -> Iterator[tuple[int, int]]:
 
 
 def order_by(numbers: Numbers) -> Numbers:
-    """A stable `argsort` of numbers from 0 to 2^31, several times faster than NumPy's own."""
+    """Return a stable `argsort` of numbers from 0 to 2^31, much faster than NumPy's own."""
     if numbers.max(initial=0) < 1 << 16:
         return numbers.astype(np.uint16).argsort(kind="stable")
     packed: Numbers = numbers.astype(np.int64) << 32 | np.arange(len(numbers))
@@ -67,14 +67,14 @@ def order_by(numbers: Numbers) -> Numbers:
     return packed & 0xFFFFFFFF
 
 
-def order_by_time(places: Numbers, times: Numbers) -> Numbers:
-    """Return the stable order by place and then time. Most input is in order at each place."""
-    order = order_by(places)
+def order_by_time(locations: Numbers, times: Numbers) -> Numbers:
+    """Return the stable order by location and then time. Most input is in order at each one."""
+    order = order_by(locations)
     ordered = times[order]
     back = np.flatnonzero(ordered[1:] < ordered[:-1])
-    if (places[order[back]] == places[order[back + 1]]).any():
+    if (locations[order[back]] == locations[order[back + 1]]).any():
         order = times.argsort(kind="stable")
-        order = order[order_by(places[order])]
+        order = order[order_by(locations[order])]
     return order
 
 
@@ -89,20 +89,20 @@ def search(values: Numbers, starts: Numbers, stops: Numbers, wanted: Numbers) ->
 
 
 class Timeline:
-    """Events that can be looked up by their place and time."""
+    """An index of events by location and time."""
 
-    def __init__(self, places: Numbers, times: Numbers) -> None:
-        order = order_by_time(places, times)
-        self._places = places[order]
+    def __init__(self, locations: Numbers, times: Numbers) -> None:
+        order = order_by_time(locations, times)
+        self._places = locations[order]
         # The last entries answer where there is no event.
         self._order, self._times = np.append(order, -1), np.append(times[order], _NEVER)
 
-    def first_from(self, places: Numbers, times: Numbers) -> tuple[Numbers, Numbers]:
-        """Return the index and the time of the next event at each place, or -1 and 2^62."""
-        size = int(places.max(initial=0)) + 1
+    def first_from(self, locations: Numbers, times: Numbers) -> tuple[Numbers, Numbers]:
+        """Return the index and the time of each location's next event, or -1 and 2^62."""
+        size = int(locations.max(initial=0)) + 1
         edges = np.append(0, np.bincount(self._places, minlength=size).cumsum())
-        stops = edges[places + 1]
-        found = search(self._times, edges[places], stops, times)
+        stops = edges[locations + 1]
+        found = search(self._times, edges[locations], stops, times)
         found[found == stops] = -1
         return self._order[found], self._times[found]
 
@@ -117,7 +117,7 @@ def renumbered(indexes: Numbers, size: int) -> tuple[Numbers, Numbers]:
 
 
 def binaries(offsets: Numbers, data: Any, kind: pa.DataType | None = None) -> pa.Array:
-    """The inverse of `buffers`."""
+    """Return an Arrow array of byte strings, or of another `kind`, from its offsets and bytes."""
     parts = [None, pa.py_buffer(offsets.astype(np.int32, copy=False)), pa.py_buffer(data)]
     return pa.Array.from_buffers(kind or pa.binary(), len(offsets) - 1, parts)
 
@@ -133,3 +133,18 @@ def unpacked(data: bytes | memoryview, kind: pa.DataType | None = None) -> tuple
     offsets, start = np.frombuffer(data, "<i4", size + 1, 4).copy(), 4 * size + 8
     stop = start + int(offsets[-1])
     return binaries(offsets, memoryview(data)[start:stop], kind), stop
+
+
+def non_overlapping(following: Numbers) -> Numbers:
+    """Return the spans that a greedy pass takes: the first, and each next that does not overlap.
+
+    `following` has, for each span in the order of their ends, the first one that starts after it.
+    """
+    indexes = np.arange(len(following))
+    if (following == indexes + 1).all():
+        return indexes
+    chosen, index, jumps = [], 0, following.tolist()
+    while index < len(jumps):
+        chosen.append(index)
+        index = jumps[index]
+    return np.array(chosen)

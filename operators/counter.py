@@ -2,27 +2,16 @@
 
 import operator
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
-from typing import Any
 
-from oncewatch.operators import codec
-from oncewatch.operators.any_order import AnyOrderOnce, AnyOrderOncePlus
-from oncewatch.operators.occmap import Layers, Matcher, Times
-from oncewatch.operators.once import Once
-from oncewatch.operators.once_plus import OncePlus, SharingOncePlus
+from oncewatch.operators.episodes.counts import Tally, matcher_for
+from oncewatch.operators.episodes.occmap import OccMap
+from oncewatch.operators.state import codec
 from oncewatch.rules.model import Episode, alarms_of, fingerprint_of
 from oncewatch.rules.selectors import Alarm, Selector, token
-
-
-def matcher_for(episode: Episode) -> Matcher[Any]:
-    if episode.frequency != "distinct":
-        return AnyOrderOnce(episode) if episode.order == "any" else Once(episode)
-    if episode.order == "any":
-        return AnyOrderOncePlus(episode)
-    return SharingOncePlus(episode) if episode.shares_events else OncePlus(episode)
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,24 +21,6 @@ class Occurrence:
     times: tuple[int, ...]
     count: int
     exact: bool
-
-
-@dataclass(slots=True)
-class Tally:
-    """The running count of one episode at one location."""
-
-    count: int = 0
-    exact: bool = True
-
-    def add(self, found: Sequence[Times], inexact_from: int | None) -> list[tuple[int, bool]]:
-        """Return the count, and whether it is exact, at each of the new occurrences."""
-        marks = [
-            (count, self.exact and (inexact_from is None or times[-1] < inexact_from))
-            for count, times in enumerate(found, self.count + 1)
-        ]
-        self.count += len(found)
-        self.exact = self.exact and inexact_from is None
-        return marks
 
 
 class Counter:
@@ -70,7 +41,7 @@ class Counter:
             )
         self._symbol = lru_cache(maxsize=4096)(self._symbol_of)
         self._tally = Tally()
-        self._layers: Layers = []
+        self._occmap = OccMap()
         self._open: tuple[list[int], list[int]] = [], []
         self._earliest: int | None = None
 
@@ -84,7 +55,7 @@ class Counter:
         return self._tally.exact
 
     def feed(self, events: Iterable[tuple[int, Alarm]]) -> list[Occurrence]:
-        """Take (milliseconds, alarm) pairs in any order, none older than an earlier call's."""
+        """Count (milliseconds, alarm) pairs in any order, none older than an earlier call's."""
         given = list(events)
         if not given:
             return []
@@ -124,7 +95,7 @@ class Counter:
                 "episode": fingerprint_of(self._episode),
                 "count": self.count,
                 "exact": self.exact,
-                "layers": self._layers,
+                "layers": self._occmap,
                 "open": [
                     (time, *symbols[symbol]) for time, symbol in zip(*self._open, strict=True)
                 ],
@@ -139,7 +110,7 @@ class Counter:
             raise ValueError("the snapshot was taken for a different episode")
         counter = cls(episode)
         counter._tally = Tally(state["count"], state["exact"])
-        counter._layers = state["layers"]
+        counter._occmap = OccMap(state["layers"])
         for time, *names in state["open"]:
             counter._open[0].append(time)
             counter._open[1].append(counter._symbol_for(names))
@@ -163,7 +134,7 @@ class Counter:
     def _count(self, times: list[int], symbols: list[int]) -> list[Occurrence]:
         if not times:
             return []
-        self._layers, found, inexact_from = self._matcher.feed(self._layers, times, symbols)
+        self._occmap, found, inexact_from = self._matcher.feed(self._occmap, times, symbols)
         marks = self._tally.add(found, inexact_from)
         return [Occurrence(times, *mark) for times, mark in zip(found, marks, strict=True)]
 

@@ -4,11 +4,36 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 
 from oncewatch.rules.names import fold
+
+
+class IncidentRecord(TypedDict):
+    """A record of the `incidents` stream, as docs/output.md describes it."""
+
+    id: str
+    rule: str
+    group: dict[str, str]
+    status: Literal["opened", "resolved"]
+    time: str
+    severity: str
+    value: int
+    total: int | None
+    condition: str
+    locations: list[dict[str, str]]
+    rule_version: str | None
+
+
+class IncidentView(IncidentRecord, total=False):
+    """An open incident's record with its present values, for its alert and the live page."""
+
+    evidence: list[dict[str, Any]]
+    labels: dict[str, str]
+    annotations: dict[str, str]
+
 
 MAX_QUOTED = 1 << 16
 """A reject quotes this many characters at most, so that it always fits in a Kafka message."""
@@ -48,3 +73,13 @@ class Reject(NamedTuple):
 
     def line(self) -> str:
         return to_json(self._replace(record=self.record[:MAX_QUOTED])._asdict())
+
+
+class Rejects(list[Reject]):
+    """Records for the `rejects` stream."""
+
+
+def overflow(key: str, max_pending: int, what: str) -> Reject:
+    """Return the notice that a location has passed `--max-pending`."""
+    detail = f"more than {max_pending:,} {what}; see 'max_pending'"
+    return Reject("overflow", detail, "", to_json(json.loads(key)))

@@ -12,6 +12,8 @@ folder gives only `name` and `matching`."""
 
 
 class Effect(NamedTuple):
+    """What a change of the rule file does to one rule."""
+
     rule: str
     change: str
     outcome: str
@@ -28,9 +30,9 @@ def outline_of(rule: Rule) -> Outline:
     return {
         "name": rule.name,
         "version": rule.version,
-        "matching": replace(rule, life=0).state_id,
+        "matching": replace(rule, generation=0).state_id,
         "sequence": [str(step) for step in rule.episode.sequence],
-        "per": incident and list(incident.level),
+        "per": incident and list(incident.key_columns),
         "until": bool(rule.until),
         "condition": incident and incident.condition,
     }

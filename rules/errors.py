@@ -1,4 +1,4 @@
-"""The error that stands for a user's mistake."""
+"""The errors that stand for a user's mistake."""
 
 
 class UsageError(ValueError):
@@ -6,3 +6,7 @@ class UsageError(ValueError):
 
     The message names the cause and the fix, so commands print it without a stack trace.
     """
+
+
+class FlagError(UsageError):
+    """A mistake in reading a file that a reading flag may settle. It comes with advice."""

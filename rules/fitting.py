@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from oncewatch.rules.keys import strings
 from oncewatch.rules.names import fold
+from oncewatch.rules.network.keys import strings
 from oncewatch.rules.selectors import Alarm, Cleared, Condition, Selector, token
 
 Marks = NDArray[np.bool_]

@@ -22,15 +22,16 @@ Severity = Literal["critical", "major", "minor", "warning"]
 
 MAX_STEPS = 64
 
-Level = tuple[str, ...]
-"""A set of location columns, folded and sorted."""
+KeyColumns = tuple[str, ...]
+"""The columns that make the key of a location or a group, folded and sorted. The locations that
+have the same key columns, such as all cells, are one level."""
 
 
 Templates = tuple[tuple[str, str], ...]
 """Names, each with a text in which `{{ NAME }}` is filled in."""
 
 
-def level_of(columns: Sequence[str]) -> Level:
+def key_columns_of(columns: Sequence[str]) -> KeyColumns:
     return tuple(sorted(map(fold, columns)))
 
 
@@ -102,7 +103,7 @@ def alarms_of(episode: Episode) -> dict[str, Step]:
     return {token(step): step for step in (*episode.sequence, *episode.unless, *before)}
 
 
-def fingerprint_of(episode: Episode, level: Level = ()) -> str:
+def fingerprint_of(episode: Episode, level: KeyColumns = ()) -> str:
     """Digest all that affects matching. Checkpoints store it, so it must never change."""
     matching: list[object] = [
         [token(alarm) for alarm in episode.sequence],
@@ -151,26 +152,26 @@ class Threshold:
         return f"{text}, until {' or '.join(map(str, self.until))}" if self.until else text
 
     @cached_property
-    def level(self) -> Level:
-        return level_of(self.per)
+    def key_columns(self) -> KeyColumns:
+        return key_columns_of(self.per)
 
 
 @dataclass(frozen=True)
 class Rule:
     """An episode, where it is counted and, optionally, when it makes an incident.
 
-    A live job sets `life` to the number of times that it has dropped this rule before.
+    A live job sets `generation` to the number of times that it has dropped this rule before.
     """
 
     name: str
     episode: Episode
     by: tuple[str, ...] = ()
     incident: Threshold | None = None
-    life: int = 0
+    generation: int = 0
 
     @cached_property
-    def level(self) -> Level:
-        return level_of(self.by)
+    def key_columns(self) -> KeyColumns:
+        return key_columns_of(self.by)
 
     @cached_property
     def until(self) -> tuple[Step, ...]:
@@ -189,15 +190,15 @@ class Rule:
     @cached_property
     def state_id(self) -> str:
         """The name of the rule's state: it changes exactly when counts must start afresh."""
-        first = f"{self.name}/{fingerprint_of(self.episode, self.level)}"
-        return f"{first}/{self.life}" if self.life else first
+        first = f"{self.name}/{fingerprint_of(self.episode, self.key_columns)}"
+        return f"{first}/{self.generation}" if self.generation else first
 
     @cached_property
     def version(self) -> str:
         """Digest what the rule means. Records carry it, so it must never change."""
-        meaning: list[object] = [fingerprint_of(self.episode, self.level)]
+        meaning: list[object] = [fingerprint_of(self.episode, self.key_columns)]
         if own := self.incident:
-            meaning += [own.level, own.comparison, own.amount.as_integer_ratio(), own.share]
+            meaning += [own.key_columns, own.comparison, own.amount.as_integer_ratio(), own.share]
             meaning += [own.over_ms, sorted(set(map(token, own.until))), own.count_locations]
             meaning += [own.for_ms, own.keep_for_ms, own.severity]
             meaning += [sorted(own.labels), sorted(own.annotations)]
@@ -205,11 +206,18 @@ class Rule:
 
 
 def location_columns(rules: Sequence[Rule]) -> set[str]:
-    wider = (column for rule in rules if rule.incident for column in rule.incident.level)
-    return {column for rule in rules for column in rule.level}.union(wider)
+    wider = (column for rule in rules if rule.incident for column in rule.incident.key_columns)
+    return {column for rule in rules for column in rule.key_columns}.union(wider)
 
 
-def refuse_shares(rules: Sequence[Rule]) -> None:
-    """For a run that has no inventory."""
+def refuse_shares(rules: Sequence[Rule], option: str = "--inventory") -> None:
+    """Raise a UsageError if a rule has a share, which needs the inventory that `option` gives."""
     if names := quoted(rule.name for rule in rules if rule.incident and rule.incident.share):
-        raise UsageError(f"a share needs an inventory; give one with --inventory (for {names})")
+        raise UsageError(f"a share needs an inventory; give one with {option} (for {names})")
+
+
+def by_key_columns(rules: Sequence[Rule]) -> dict[KeyColumns, list[Rule]]:
+    levels: dict[KeyColumns, list[Rule]] = {}
+    for rule in rules:
+        levels.setdefault(rule.key_columns, []).append(rule)
+    return levels

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.maintenance import Maintenance
-from oncewatch.rules.model import Level, Rule
+from oncewatch.rules.model import KeyColumns, Rule
 from oncewatch.rules.names import fold
-from oncewatch.rules.schedule import Schedule
+from oncewatch.rules.network.inventory import Inventory
+from oncewatch.rules.network.maintenance import Maintenance
+from oncewatch.rules.network.schedule import Schedule
 
 
 @dataclass(frozen=True)
 class Rulebook:
+    """The rules, with the tables that they are applied with."""
+
     rules: Sequence[Rule] = ()
     inventory: Inventory | None = None
     maintenance: Maintenance | None = None
@@ -25,12 +27,12 @@ class Rulebook:
     def schedule(self, rule: Rule) -> Schedule | None:
         if (incident := rule.incident) is None:
             return None
-        return self.schedule_for(rule.name, rule.level, incident.level, incident.share)
+        return self.schedule_for(rule.name, rule.key_columns, incident.key_columns, incident.share)
 
     def schedule_for(
-        self, rule: str, level: Level, wider: Level, is_share: bool
+        self, rule: str, level: KeyColumns, wider: KeyColumns, is_share: bool
     ) -> Schedule | None:
-        """Rules that have the same levels, and no rows of their own, share one."""
+        """Return a rule's schedule. Rules share one if their levels and rows are the same."""
         if self.maintenance is None:
             return None
         name = fold(rule) if fold(rule) in self.maintenance.rules else ""

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 from yaml import MappingNode, Node
 
-from oncewatch.rules.document import Document
 from oncewatch.rules.model import Templates
 from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.parsing.document import Document
 
 _FIELD = re.compile(r"\{\{(.*?)\}\}", re.DOTALL)
 _NAME = re.compile(r"(?!__)[A-Za-z_][A-Za-z0-9_]*")
@@ -18,7 +18,7 @@ _OWN_LABELS = ("alertname", "severity", "incident")
 def read_templates(
     document: Document, node: Node | None, key: str, per: Sequence[str]
 ) -> Templates:
-    """`key` is `labels` or `annotations`."""
+    """Read an incident's `labels` or `annotations`, as `key` says."""
     known, templates = [*map(fold, per), *_OF_THE_INCIDENT], []
     for name, value in document.mapping(node, repr(key)).items():
         if not _NAME.fullmatch(name):
@@ -39,6 +39,6 @@ def read_templates(
 def filled_in(
     templates: Templates, group: Mapping[str, str], value: int, total: int | None
 ) -> dict[str, str]:
-    """`group` has folded columns. A count has no total, which leaves that field empty."""
+    """Return the texts with a group's values in them. A count's total is left empty."""
     fields = {"value": str(value), "total": "" if total is None else str(total), **group}
     return {name: _FIELD.sub(lambda m: fields[fold(m[1])], text) for name, text in templates}

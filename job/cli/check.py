@@ -10,7 +10,7 @@ from oncewatch.job.terminal import say, show_table, warn
 from oncewatch.rules.advice import warnings_for
 from oncewatch.rules.changes import effects, outline_of
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.loader import load_rules
+from oncewatch.rules.parsing.loader import load_rules
 
 
 def check(

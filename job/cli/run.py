@@ -17,6 +17,7 @@ _LIVE_ONLY = (
 )  # fmt: skip
 
 
+@options.with_reading_options
 def run(
     context: typer.Context,
     rules: options.Rules = None,
@@ -30,17 +31,6 @@ def run(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace earlier results.")
     ] = False,
-    map: options.Map = None,
-    time_unit: options.TimeUnit = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    clear_when: options.ClearWhen = None,
-    pair: options.Pair = None,
-    preset: options.Preset = None,
-    extract: options.Extract = None,
-    year: options.Year = None,
     follow: Annotated[
         bool,
         typer.Option(
@@ -117,6 +107,7 @@ def run(
         str | None, option("PATH", "The TaskManagers' Python. Default: this one's path.", _FLINK)
     ] = None,
     kafka_jar: Annotated[str | None, option("FILE", "Flink's Kafka connector.", _FLINK)] = None,
+    **reading: object,
 ) -> None:
     """Count episodes and raise incidents: replay files, or monitor a folder or a topic."""
     from oncewatch.job.settings import flag_of, load_settings

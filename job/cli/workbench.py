@@ -20,7 +20,7 @@ def test(
     """Run rule tests: short timelines with the counts and incidents expected."""
     from oncewatch.job.results import make_folder
     from oncewatch.job.workbench.cases import load_suite
-    from oncewatch.job.workbench.verdicts import judge_case, likely_typos, write_junit
+    from oncewatch.job.workbench.verdicts import likely_typos, run_case, write_junit
 
     if junit and junit.is_dir():
         raise UsageError(f"{junit} is a folder; --junit names a file")
@@ -28,7 +28,7 @@ def test(
     for suite in [load_suite(source) for source in file]:
         for warning in likely_typos(suite):
             warn(warning)
-        results[suite.path] = [judge_case(suite, case) for case in suite.cases]
+        results[suite.path] = [run_case(suite, case) for case in suite.cases]
     if junit:
         make_folder(junit.parent)
         write_junit(junit, results)
@@ -40,23 +40,14 @@ def test(
     raise typer.Exit(1 if failed else 0)
 
 
+@options.with_reading_options
 def inspect(
     context: typer.Context,
     file: Annotated[Path, typer.Argument(help="An export, a log or an archive.")],
     rules: options.Rules = None,
     inventory: options.Inventory = None,
     config: options.Config = None,
-    map: options.Map = None,
-    time_unit: options.TimeUnit = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    clear_when: options.ClearWhen = None,
-    pair: options.Pair = None,
-    preset: options.Preset = None,
-    extract: options.Extract = None,
-    year: options.Year = None,
+    **reading: object,
 ) -> None:
     """Show what a file holds, and the command that reads it."""
     from oncewatch.job.inputs import find_files
@@ -64,7 +55,7 @@ def inspect(
     from oncewatch.job.reading.inventory import load_inventory
     from oncewatch.job.settings import flag_of, load_settings
     from oncewatch.job.workbench import inspection
-    from oncewatch.rules.loader import load_rules
+    from oncewatch.rules.parsing.loader import load_rules
 
     settings, plan = load_settings(context.params), None
     if settings.rules:
@@ -83,6 +74,7 @@ def inspect(
     inspection.inspect(first, settings.reading, plan, ["--input", str(file), *given])
 
 
+@options.with_reading_options
 def explain(
     context: typer.Context,
     rules: options.Rules = None,
@@ -96,17 +88,7 @@ def explain(
     inventory: options.Inventory = None,
     maintenance: options.Maintenance = None,
     config: options.Config = None,
-    map: options.Map = None,
-    time_unit: options.TimeUnit = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    clear_when: options.ClearWhen = None,
-    pair: options.Pair = None,
-    preset: options.Preset = None,
-    extract: options.Extract = None,
-    year: options.Year = None,
+    **reading: object,
 ) -> None:
     """Show one rule at one location: its alarms, its occurrences and its near misses."""
     from oncewatch.job.plan import Plan, check_maps
@@ -114,7 +96,7 @@ def explain(
     from oncewatch.job.reading.maintenance import load_maintenance
     from oncewatch.job.settings import load_settings
     from oncewatch.job.workbench import explain
-    from oncewatch.rules.loader import load_rules
+    from oncewatch.rules.parsing.loader import load_rules
 
     settings = load_settings(context.params, required=("rules", "input"))
     loaded = load_rules(settings.rules)
@@ -127,6 +109,7 @@ def explain(
     explain.explain(settings, Plan([chosen], known), place, period, whole.schedule(chosen))
 
 
+@options.with_reading_options
 def mine(
     context: typer.Context,
     within: Annotated[str, option("DURATION", "The longest an occurrence may take.")],
@@ -145,17 +128,7 @@ def mine(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
     inventory: options.Inventory = None,
     config: options.Config = None,
-    map: options.Map = None,
-    time_unit: options.TimeUnit = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    clear_when: options.ClearWhen = None,
-    pair: options.Pair = None,
-    preset: options.Preset = None,
-    extract: options.Extract = None,
-    year: options.Year = None,
+    **reading: object,
 ) -> None:
     """Discover episodes in an alarm history, and write them as a rule file."""
     from dataclasses import replace

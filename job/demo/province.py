@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from oncewatch.operators.records import iso
-from oncewatch.rules.loader import load_rules
 from oncewatch.rules.model import Rule
+from oncewatch.rules.parsing.loader import load_rules
 
 COLUMNS = ("district", "base_station", "cell", "ne", "gateway")
 
@@ -53,7 +53,7 @@ class Province:
         ]
 
     def write(self, alarms: Path, inventory: Path) -> None:
-        """The alarms name only a cell. The inventory supplies the other levels."""
+        """Write the alarms, which name only a cell, and the inventory with the other levels."""
         self.write_inventory(inventory)
         with alarms.open("w", newline="") as file:
             rows = ((iso(time), alarm, cell) for time, alarm, cell in self.alarms())

@@ -14,7 +14,7 @@ _CELLS_HIT = 32
 
 
 class Alarm(NamedTuple):
-    """`at_ms` counts from the start of its round."""
+    """An alarm of the live demo. `at_ms` counts from the start of its round."""
 
     at_ms: int
     name: str
@@ -23,7 +23,7 @@ class Alarm(NamedTuple):
 
 
 def round_of(sites: Sequence[Site], number: int) -> list[Alarm]:
-    """Cells fail faster and faster for 14 s, and are back after 28 s."""
+    """Return one round's alarms: cells fail faster and faster for 14 s, and are back after 28 s."""
     pick, districts = random.Random(number), list(dict.fromkeys(s["district"] for s in sites))
     alarms = [
         Alarm(at_ms, pick.choice(_NOISE), "minor", pick.choice(sites)["cell"])

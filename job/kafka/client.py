@@ -19,7 +19,10 @@ _ADMIN = {"request.timeout.ms": "5000", "default.api.timeout.ms": "10000"}
 
 
 class Kafka:
-    """`identity` tells this job from any other on the same broker, and outlasts a restart."""
+    """A job's settings for Kafka.
+
+    `identity` tells this job from any other on the same broker, and outlasts a restart.
+    """
 
     def __init__(self, env: StreamExecutionEnvironment, settings: Settings, identity: str) -> None:
         jars = find_kafka_jars(settings.kafka_jar)
@@ -47,7 +50,10 @@ class Kafka:
             raise RunError(f"cannot use the Kafka broker at {server.servers}: {cause}") from None
 
     def properties(self, server: Topic, defaults: Mapping[str, str], **fixed: str) -> Any:
-        """The user's settings go over `defaults`. `fixed` has underscores for dots."""
+        """Return a client's properties.
+
+        The user's settings go over `defaults`. `fixed` has underscores for dots.
+        """
         properties = get_gateway().jvm.java.util.Properties()
         for key, value in {
             **defaults,

@@ -16,13 +16,13 @@ _TRIED_FILES = 3
 
 
 def check_topics(settings: Settings, plan: Plan) -> None:
-    """A column that no line can have is an error here, and would be a restart loop in the job."""
+    """Refuse a column that no line can have, which would be a restart loop in the job."""
     for topic in settings.topics[:1]:
         MessageDecoder(topic.name, plan, settings.reading, settings.time_from)
 
 
 def check_files(settings: Settings, plan: Plan, are_newest: bool = False) -> None:
-    """A mistake should be refused, and not send every file to rejects."""
+    """Refuse a plan that cannot read the files, which would send them all to rejects."""
     files = [path for given in settings.paths for path in list_files(given, own_files(settings))]
     tried = (sorted(files, key=_age) if are_newest else files)[:_TRIED_FILES]
     locator, errors = plan.locator(), []
@@ -37,7 +37,7 @@ def check_files(settings: Settings, plan: Plan, are_newest: bool = False) -> Non
 
 
 def check_fit(settings: Settings, plan: Plan, old: Plan) -> None:
-    """Files that the `old` plan cannot read either say nothing against the new one."""
+    """Refuse a new plan that cannot read the input, unless the `old` one cannot either."""
     check_topics(settings, plan)
     try:
         check_files(settings, plan, are_newest=True)

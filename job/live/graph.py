@@ -8,6 +8,7 @@ from pyflink.datastream import DataStream, KeyedStream, StreamExecutionEnvironme
 from pyflink.java_gateway import get_gateway
 from pyflink.util.java_utils import to_jarray
 
+from oncewatch.job.graph import by_key, live_stages, named, side_output
 from oncewatch.job.kafka.client import Kafka
 from oncewatch.job.kafka.sink import has_topic, write_topics
 from oncewatch.job.live.alerts.function import AlertFunction
@@ -18,15 +19,14 @@ from oncewatch.job.live.topics.function import DecodeFunction
 from oncewatch.job.live.topics.source import group_of, read_topic
 from oncewatch.job.plan import Plan
 from oncewatch.job.runtime.glue import add_glue
-from oncewatch.job.runtime.pipeline import by_key, count_and_judge, named, side_output
 from oncewatch.job.runtime.sinks import write_files
 from oncewatch.job.settings import Settings, Topic
 from oncewatch.job.status.files import ENDED
 from oncewatch.job.status.function import StatusFunction
 from oncewatch.job.terminal import say
-from oncewatch.operators.events import digest
+from oncewatch.operators.batches.envelopes import Revision
+from oncewatch.operators.batches.events import digest
 from oncewatch.operators.flink.outputs import ALERTS, BYTES, KEYED, STATUS
-from oncewatch.operators.revisions import revision_of
 
 _TICKS_PER_SECOND = 4.0
 
@@ -39,11 +39,11 @@ def build_live_job(
     folder: StateFolder | None,
     watch: Watch | None,
 ) -> None:
-    """`folder` is the `state`, or else a scratch folder if the job has one."""
+    """Add the job's operators to `env`. `folder` is the `state`, or else any scratch folder."""
     glue = add_glue(env, "live")
     identity = _identity(plan, settings, state)
     kafka = Kafka(env, settings, identity) if settings.uses_kafka else None
-    lock, first = state.job_lock if state else None, None if watch else revision_of(plan)
+    lock, first = state.job_lock if state else None, None if watch else Revision.of(plan)
 
     ticks = _ticks(env, glue)
     watching = _under_one_key(_announced(ticks, glue, "announce watch"), glue)
@@ -81,9 +81,9 @@ def build_live_job(
     # Only a topic can show that an earlier run had this stream. A folder's sink costs little.
     out = settings.out
     had_stops = has_topic(kafka, out, "stops") if kafka and isinstance(out, Topic) else True
-    counting, judging, outputs = count_and_judge(
-        env, sources, plan, settings, had_stops or bool(watch)
-    )
+    # A sink has state, which Flink will not drop, so a job that had the stream keeps it.
+    has_stops = had_stops or bool(watch) or any(rule.until for rule in plan.rules)
+    counting, judging, outputs = live_stages(env, sources, settings, has_stops)
     pager = AlertFunction(settings, identity)
     alerts = named(by_key(side_output(judging, ALERTS)).process(pager, BYTES), "alerts")
     told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, alerts)]
@@ -95,10 +95,10 @@ def build_live_job(
 
 
 def _write_status(
-    bulletins: KeyedStream, glue: Any, settings: Settings, folder: StateFolder | None
+    status_updates: KeyedStream, glue: Any, settings: Settings, folder: StateFolder | None
 ) -> None:
     status = StatusFunction(folder.root.url if folder else None, settings.checkpoint_interval)
-    started = named(bulletins.process(status, Types.STRING()), "status").set_parallelism(1)
+    started = named(status_updates.process(status, Types.STRING()), "status").set_parallelism(1)
     if folder:
         farewell = glue.Farewell((folder.root / ENDED).url)
         stream = started._j_data_stream.transform("farewell", BYTES.get_java_type_info(), farewell)
@@ -108,7 +108,7 @@ def _write_status(
 def _announced(
     source: Any, glue: Any, uid: str, parallelism: int = 1, completed: str | None = None
 ) -> Any:
-    """Take and return a Java stream; see Announcer.java."""
+    """Return a Java stream with each barrier announced in it; see Announcer.java."""
     stream = source.transform("announce", BYTES.get_java_type_info(), glue.Announcer(completed))
     return stream.uid(uid).setParallelism(parallelism)
 

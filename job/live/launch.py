@@ -30,8 +30,8 @@ from oncewatch.job.settings import Remote, Settings
 from oncewatch.job.status.files import JOB, StatusFiles, loaded_rules
 from oncewatch.job.status.manifest import Manifest
 from oncewatch.job.terminal import say, warn
-from oncewatch.operators.events import digest
-from oncewatch.operators.revisions import revision_of
+from oncewatch.operators.batches.envelopes import Revision
+from oncewatch.operators.batches.events import digest
 from oncewatch.rules.changes import UNCHANGED, effects
 from oncewatch.rules.errors import UsageError
 
@@ -71,7 +71,7 @@ def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
     options = live_options(settings, folder, snapshot)
     env = create_environment(replace(settings, flink=others), options)
     settings = replace(settings, page_url=_serve_page(settings, folder, stack))
-    watch = Watch(paths, digests, revision_of(plan), _legend_url(settings)) if paths else None
+    watch = Watch(paths, digests, Revision.of(plan), _legend_url(settings)) if paths else None
     build_live_job(env, plan, settings, state, folder, watch)
     job = env.execute_async("oncewatch")
     job_id = str(job.get_job_id())

@@ -3,10 +3,10 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from oncewatch.operators.flink.outputs import Metrics
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.flink.metrics import Metrics
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
-from oncewatch.operators.shipments import Progress
 from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.durations import rounded
 

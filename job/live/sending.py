@@ -15,25 +15,18 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.job.reading.events.decoder import combine
 from oncewatch.job.reading.files import Piece
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
 from oncewatch.operators.flink.closing import at_close
-from oncewatch.operators.flink.outputs import (
-    Metrics,
-    addressed,
-    bulletin,
-    job_id,
-    key_groups,
-    logger,
-    task_of,
-)
+from oncewatch.operators.flink.handles import job_id, key_groups, logger, task_of
+from oncewatch.operators.flink.metrics import Metrics
+from oncewatch.operators.flink.outputs import addressed, status_update
 from oncewatch.operators.records import Reject
-from oncewatch.operators.revisions import passed_on
-from oncewatch.operators.shipments import Progress, Revision, Sender, Shipment
-from oncewatch.operators.time.limits import Timing
 from oncewatch.operators.time.read_progress import Wait
 from oncewatch.operators.time.sources import Stamps
+from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.durations import rounded
-from oncewatch.rules.keys import strings
-from oncewatch.rules.model import Level
+from oncewatch.rules.model import KeyColumns
+from oncewatch.rules.network.keys import strings
 
 _NAMED_ROWS = 4096
 _TELL_MS = 500
@@ -51,7 +44,7 @@ class Sending:
             name, task.getIndexOfThisSubtask(), task.getNumberOfParallelSubtasks()
         )
         self._groups = key_groups(context, receivers)
-        self._alarms: Mapping[Level, set[int]] = {}
+        self._alarms: Mapping[KeyColumns, set[int]] = {}
         self._records = self._told_at = 0
         self._metrics = Metrics(context)
         self._metrics.add("events", 0)
@@ -69,7 +62,7 @@ class Sending:
 
     def revision(self, revision: Revision, plan: Plan) -> Iterator[Any]:
         self._alarms = plan.locator().alarms
-        return addressed(passed_on(revision, self._sender), self._groups)
+        return addressed(revision.sent_by(self._sender), self._groups)
 
     def account(self, records: int, rejects: Sequence[Reject], wall: int) -> Iterator[Any]:
         self._records += records
@@ -87,7 +80,7 @@ class Sending:
         return self._metrics.rejecting(notices)
 
     def alarms(self, pieces: Sequence[Piece], stamps: Stamps, wall: int) -> Iterator[Any]:
-        """`stamps` has an entry for each valid row of each piece."""
+        """Return the envelopes of some pieces. `stamps` has an entry for each valid row."""
         used = []
         self._streak.accepted(wall)
         starts = accumulate((len(piece.decoded.rows) for piece in pieces), initial=0)
@@ -100,7 +93,7 @@ class Sending:
                 self._skews.note(dict(zip(devices, skews[off].tolist(), strict=True)), wall)
         batch = join([piece.decoded.batch for piece in pieces])
         for packed in pack(batch, self._alarms, stamps.take(np.concatenate(used))):
-            yield from addressed(Shipment(self._sender, packed), self._groups)
+            yield from addressed(Envelope(self._sender, packed), self._groups)
 
     def progress(self, progress: Progress, waits: Iterable[Wait]) -> Iterator[Any]:
         self._waits.update(waits, progress.wall)
@@ -109,12 +102,12 @@ class Sending:
         progress = self._streak.told_in(progress)
         if abs(progress.wall - self._told_at) >= _TELL_MS:
             skews = self._skews.number, self._skews.latest
-            yield bulletin("read", self._sender, self._records, self._waits.long, *skews)
+            yield status_update("read", self._sender, self._records, self._waits.long, *skews)
             self._records, self._told_at = 0, progress.wall
-        yield from addressed(Shipment(self._sender, progress=progress), self._groups)
+        yield from addressed(Envelope(self._sender, progress=progress), self._groups)
 
     def checkpoint(self, number: int) -> Iterator[Any]:
-        return addressed(Shipment(self._sender, checkpoint=number), self._groups)
+        return addressed(Envelope(self._sender, checkpoint=number), self._groups)
 
     def _report_step(self, error_ms: int) -> None:
         if abs(error_ms) > self._tolerance_ms and not self._has_stepped:

@@ -8,8 +8,7 @@ from pyflink.datastream import RuntimeContext
 
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.plan import Plan
-from oncewatch.operators.revisions import book_of
-from oncewatch.operators.shipments import Revision
+from oncewatch.operators.batches.envelopes import Revision
 
 
 class LiveSource(ABC):
@@ -44,7 +43,7 @@ class LiveSource(ABC):
             first, self._first = self._first, None
             yield from self.process_element(first, ctx)
         if isinstance(value, Revision):
-            self._adopt(plan := cast(Plan, book_of(value)))
+            self._adopt(plan := cast(Plan, value.rulebook()))
             yield from self._sending.revision(value, plan)
             early, self._early = self._early or [], None
             for element in early:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from oncewatch.job.reading.events.columns import ColumnChooser, missing_column
+from oncewatch.job.reading.events.columns import ColumnChooser, check_locations, missing_column
 from oncewatch.job.reading.events.decoder import time_column
-from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.jsonfile import JsonTable
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.counting.locator import Locator
 
 
 class TableReading:
@@ -37,7 +37,7 @@ class TableReading:
         for column in () if is_unknown else extractor.lacking:
             raise missing_column(column, self.columns, "It is named by --extract.")
         self.layout = self.found = chooser.choose(self.columns, is_unknown, table.is_log)
-        locator.check(self.found.locations, self.columns)
+        check_locations(locator, self.found.locations, self.columns)
         if table.is_sparse:
             self.layout = chooser.choose(self.columns, True, table.is_log)
         self.wanted = extractor.needs(self.layout.wanted)

@@ -14,14 +14,14 @@ from oncewatch.job.reading.advice.sample import sample_of
 from oncewatch.job.reading.choosing import TableReading
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, missing_column
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
-from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.events.timeforms import order_shown_by
 from oncewatch.job.reading.formats.cells import coded
 from oncewatch.job.reading.formats.opening import open_tables
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.rules.errors import UsageError
+from oncewatch.operators.counting.locator import Locator
+from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import quoted
 from oncewatch.rules.selectors import Cleared
 
@@ -121,7 +121,7 @@ class FileReader:
         return reading
 
     def decode(self, reading: TableReading, block: Block, after: int = 0) -> Piece:
-        """Take a block that has been prepared."""
+        """Decode a block that has been prepared."""
         self.remarks += block.remarks
         fresh, origin = reading.past(block, after), reading.table.origin
         decoded = self._decoder.decode(fresh, origin, reading.layout, reading.times)
@@ -187,7 +187,7 @@ class FileReader:
                 with suppress(UsageError):
                     shown = shown + self._orders_in(other)
         if len(shown) > 1:
-            raise UsageError(
+            raise FlagError(
                 f"{shown['dmy']:,} dates have the day first and {shown['mdy']:,} the month; "
                 "say which is right with --date-order dmy or --date-order mdy"
             )
@@ -220,4 +220,5 @@ def _naming(name: str) -> Iterator[None]:
     try:
         yield
     except UsageError as error:
-        raise UsageError(error if name in str(error) else f"{name}: {error}") from None
+        kind = FlagError if isinstance(error, FlagError) else UsageError
+        raise kind(error if name in str(error) else f"{name}: {error}") from None

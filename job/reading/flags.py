@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo, available_timezones
 from oncewatch.job.reading.formats.standards import PRESETS
 from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
 from oncewatch.job.terminal import warn
-from oncewatch.rules.document import one_of
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import did_you_mean, fold
+from oncewatch.rules.parsing.document import one_of
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -58,8 +58,8 @@ def _zone(text: str) -> str:
     try:
         return ZoneInfo(text).key
     except (KeyError, ValueError, OSError):
-        places = [zone for zone in available_timezones() if "/" in zone]
-        hint = did_you_mean(text, places) or "; use a name like Asia/Shanghai"
+        zones = [zone for zone in available_timezones() if "/" in zone]
+        hint = did_you_mean(text, zones) or "; use a name like Asia/Shanghai"
         raise ValueError(f"there is no zone {text!r}{hint}") from None
 
 
@@ -88,7 +88,7 @@ READING_FLAGS: dict[str, Callable[[str], Any]] = {
 
 
 def read_options(parsed: dict[str, Any]) -> ReadOptions:
-    """Take the values of those flags that were given."""
+    """Return the options for the values of those flags that were given."""
     clears = parsed.pop("clear_when", ())
     _check_pairs(parsed.get("pair", ()))
     return ReadOptions(

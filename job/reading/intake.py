@@ -8,9 +8,9 @@ from oncewatch.job.reading.advice.errors import advised, with_fixes
 from oncewatch.job.reading.events.decoder import Decoded
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.terminal import Meter, say
-from oncewatch.operators.events import digest
+from oncewatch.operators.batches.events import digest
 from oncewatch.operators.records import Reject
-from oncewatch.rules.errors import UsageError
+from oncewatch.rules.errors import FlagError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import near_spellings, quoted
 from oncewatch.rules.selectors import Alarm, Cleared, Selector, Step, token
@@ -20,6 +20,8 @@ _MAX_ALARM_NAMES = 50_000
 
 @dataclass
 class Intake:
+    """The account of an input: how many of its records were used, ignored or rejected."""
+
     records: int = 0
     ignored: int = 0
     duplicates: int = 0
@@ -54,7 +56,7 @@ class Intake:
             causes = "; ".join(self.causes())
             causes = causes or ("no line has an alarm" if self.records else "the input has none")
             raise with_fixes(
-                UsageError(f"no record could be read: {causes}"), reader, reader.paths[0]
+                FlagError(f"no record could be read: {causes}"), reader, reader.paths[0]
             )
         reader.check_fields()
 

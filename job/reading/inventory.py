@@ -6,9 +6,9 @@ from pathlib import Path
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.sidetable import read_side_table
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Inventory, check_inventory
 from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import fold, quoted
+from oncewatch.rules.network.inventory import Inventory, check_inventory
 
 
 def load_inventory(

@@ -4,7 +4,7 @@ A column or a time that is misread would silence real outages, so doubt is an er
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,11 +16,11 @@ from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.sidetable import SideTable, read_side_table
 from oncewatch.job.reading.usual import DEVICES, is_among, words_of
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.keys import strings
-from oncewatch.rules.maintenance import Maintenance, Work
 from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import did_you_mean, fold, near_spellings, quoted
+from oncewatch.rules.network.inventory import Inventory
+from oncewatch.rules.network.keys import strings
+from oncewatch.rules.network.maintenance import Maintenance, Work
 
 _TIMES = {
     "start": ("start", "start time", "starts at", "planned start", "begin", "from", "开始时间"),
@@ -113,7 +113,7 @@ def _unknown(path: Path, column: str, known: Collection[str], is_sole: bool) -> 
     return f"{text}, and is passed over"
 
 
-def _read_times(texts: list[str], options: ReadOptions) -> tuple[list[int], dict[int, str]]:
+def _read_times(texts: list[str], options: ReadOptions) -> tuple[list[int], Mapping[int, str]]:
     """A date alone is its midnight. The table's own order of dates wins over the alarms'."""
     texts = [f"{text} 00:00" if _DATE.fullmatch(text) else text for text in texts]
     if len(orders := set(filter(None, map(order_shown_by, texts)))) == 1:

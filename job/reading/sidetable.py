@@ -15,13 +15,16 @@ from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Lines
 from oncewatch.rules.names import fold, quoted
+from oncewatch.rules.network.inventory import Lines
 
 
 class SideTable(NamedTuple):
-    """`names` are the `columns` folded, and as the rules call them. `notes` are the sources of
-    the lines of one cell, which were passed over."""
+    """A table beside the alarms, such as the inventory, read whole.
+
+    `names` are the `columns` folded, and as the rules call them. `notes` are the sources of the
+    lines of one cell, which were passed over.
+    """
 
     columns: list[str]
     names: list[str]
@@ -33,7 +36,7 @@ class SideTable(NamedTuple):
 def read_side_table(
     path: Path, what: str, options: ReadOptions, is_known: Callable[[str], bool]
 ) -> SideTable:
-    """`what` names it in errors. A file that holds no table gives one without columns."""
+    """Read a table, which errors call `what`. A file without one gives no columns."""
     # A column may carry the name that the alarms give it.
     renamed = {fold(column): name for name, column in options.maps.items()}
     with _opened(path, what, options, lambda n: is_known(n) or fold(n) in renamed) as table:
@@ -66,7 +69,7 @@ def _whole(table: Table, what: str, renamed: dict[str, str]) -> SideTable:
 def _opened(
     path: Path, what: str, options: ReadOptions, is_known: IsKnown
 ) -> Iterator[Table | None]:
-    """`--encoding` and `--sheet` are about the alarms, and apply here only if nothing else does."""
+    """Open a side table. `--encoding` and `--sheet` apply only if nothing else works."""
     try:
         table = next(tables := open_tables(Source.of(path), ReadOptions(), is_known), None)
     except UsageError:

@@ -13,7 +13,6 @@ from oncewatch.job import results
 from oncewatch.job.legend import write_legend
 from oncewatch.job.plan import Plan, load_plan
 from oncewatch.job.reading.events.decoder import Decoder
-from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.reading.intake import Intake
 from oncewatch.job.replay.runs import Runs
@@ -22,6 +21,7 @@ from oncewatch.job.replay.tables import TABLES, SpooledTable
 from oncewatch.job.runtime.jvm import Jvm, is_embedded
 from oncewatch.job.settings import Remote, Settings, Topic
 from oncewatch.job.terminal import meter
+from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
 

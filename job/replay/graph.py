@@ -9,10 +9,10 @@ from pyflink.datastream import (
 )
 from pyflink.datastream.connectors.number_seq import NumberSequenceSource
 
+from oncewatch.job.graph import named, replay_stages
 from oncewatch.job.replay.slices import SliceFunction
 from oncewatch.job.replay.spool import Spool
 from oncewatch.job.replay.tables import TABLES, SpooledTable
-from oncewatch.job.runtime.pipeline import count_and_judge, named
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.outputs import KEYED
 from oncewatch.rules.model import Rule
@@ -26,4 +26,4 @@ def replay_streams(
     function = SliceFunction(spool, env.get_parallelism())
     slices = named(start.set_parallelism(1).process(function, KEYED), "slices").set_parallelism(1)
     tables: list[Any] = [getattr(settings, n) and SpooledTable(spool, n) for n in TABLES]
-    return count_and_judge(env, [slices], Rulebook(rules, *tables), settings).outputs
+    return replay_stages(env, slices, Rulebook(rules, *tables), settings).outputs

@@ -12,8 +12,8 @@ from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import say
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.loader import load_rules
 from oncewatch.rules.model import refuse_shares
+from oncewatch.rules.parsing.loader import load_rules
 
 
 def replay(settings: Settings) -> None:

@@ -8,8 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.events.batches import Batch, join
-from oncewatch.operators.events import EVENT, Origin
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.batches.events import EVENT, Origin
+from oncewatch.operators.limits import FOREVER
 
 SLICE_EVENTS = 4_000_000
 _MAX_SLICES = 2000
@@ -61,9 +61,9 @@ class Runs:
         times = run.events["time"]
         if (times[1:] < times[:-1]).any():
             run = run.take(times.argsort(kind="stable"))
-        events, places, slots, fits = self._paths(len(self._samples))
+        events, slot_numbers, slots, fits = self._paths(len(self._samples))
         events.write_bytes(run.events.data)
-        places.write_bytes(run.places.data)
+        slot_numbers.write_bytes(run.slot_numbers.data)
         noted = pa.table({} if run.fits is None else {"fits": run.fits})
         for path, table in ((slots, run.slots), (fits, noted)):
             with pa.ipc.new_stream(str(path), table.schema) as stream:
@@ -72,12 +72,17 @@ class Runs:
 
     def _read_run(self, number: int) -> Batch:
         """The files are mapped, so only what is used is read."""
-        events, places, *tables = (pa.memory_map(str(p)).read_buffer() for p in self._paths(number))
+        events, slot_numbers, *tables = (
+            pa.memory_map(str(p)).read_buffer() for p in self._paths(number)
+        )
         slots, noted = (pa.ipc.open_stream(table).read_all() for table in tables)
         fits = noted[0].combine_chunks() if noted.num_columns else None
         return Batch(
-            Origin(), np.frombuffer(events, EVENT), np.frombuffer(places, "<i4"), slots, fits
+            Origin(), np.frombuffer(events, EVENT), np.frombuffer(slot_numbers, "<i4"), slots, fits
         )
 
     def _paths(self, number: int) -> list[Path]:
-        return [self._folder / f"{name}-{number}" for name in ("events", "places", "slots", "fits")]
+        return [
+            self._folder / f"{name}-{number}"
+            for name in ("events", "slot-numbers", "slots", "fits")
+        ]

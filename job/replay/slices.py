@@ -7,8 +7,9 @@ from typing import Any
 from pyflink.datastream import ProcessFunction, RuntimeContext
 
 from oncewatch.job.replay.spool import Contents, Spool
-from oncewatch.operators.flink.outputs import REJECTS, addressed, in_blocks, key_groups
-from oncewatch.operators.shipments import Progress, Shipment
+from oncewatch.operators.batches.envelopes import Envelope, Progress
+from oncewatch.operators.flink.handles import key_groups
+from oncewatch.operators.flink.outputs import REJECTS, addressed, in_blocks
 
 
 class SliceFunction(ProcessFunction):  # type: ignore[misc]
@@ -24,8 +25,8 @@ class SliceFunction(ProcessFunction):  # type: ignore[misc]
     def process_element(self, value: int, ctx: ProcessFunction.Context) -> Iterator[Any]:
         contents: Contents = self._spool.read("contents")
         for number, end in enumerate(contents.ends):
-            progress = Progress(floor=end, time=contents.end_of_input)
+            progress = Progress(event_watermark=end, time=contents.end_of_input)
             fetch = partial(self._spool.read_slice, number)
-            yield from addressed(Shipment(progress=progress, fetch=fetch), self._groups)
+            yield from addressed(Envelope(progress=progress, fetch=fetch), self._groups)
         for lines in self._spool.read_rejects():
             yield from in_blocks(REJECTS, lines)

@@ -15,15 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oncewatch.job.reading.events.batches import Batch, pack_level
-from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.records import Reject
-from oncewatch.operators.rows import Rows
-from oncewatch.rules.model import Level
+from oncewatch.rules.model import KeyColumns
 
 _PIECE_EVENTS = 1 << 17
 
 
 class Contents(NamedTuple):
+    """What a spool will hold."""
+
     ends: list[int]
     """The time before which each slice ends."""
     end_of_input: int
@@ -52,11 +54,11 @@ class Spool:
             return pickle.load(file)
 
     def write_slice(
-        self, number: int, batch: Batch, alarms: Mapping[Level, set[int]]
+        self, number: int, batch: Batch, alarms: Mapping[KeyColumns, set[int]]
     ) -> Iterator[None]:
         """Write a piece at each step."""
         names = _piece_names(number)
-        for level, _, own in batch.by_level(alarms):
+        for level, _, own in batch.by_key_columns(alarms):
             for piece in own.by_location(_PIECE_EVENTS):
                 self.write(next(names), (level, piece))
                 yield
@@ -67,7 +69,7 @@ class Spool:
         for level, piece in iter(map(self.read, _piece_names(number)).__next__, None):
             if groups.subtasks > 1:
                 is_own = groups.subtasks_of(piece.keys(0)) == subtask
-                piece = piece.take(np.flatnonzero(is_own[piece.places]))
+                piece = piece.take(np.flatnonzero(is_own[piece.slot_numbers]))
             yield pack_level(piece, level)
 
     def write_rejects(self, rejects: Sequence[Reject]) -> None:

@@ -68,6 +68,8 @@ class Occurrences:
 
 @dataclass
 class Results:
+    """A results folder, whose rules and places it numbers as it reads them."""
+
     folder: Path
     progress: Callable[[str], None]
     rules: Numbering[str] = field(default_factory=Numbering)
@@ -75,7 +77,7 @@ class Results:
     inexact: set[int] = field(default_factory=set)
 
     def incidents(self) -> list[Incident]:
-        """At-least-once output may hold a record twice."""
+        """Return the incidents, each once although at-least-once output may hold a record twice."""
         opened, resolved = {}, {}
         for record in self._records("incidents"):
             if record["status"] == "resolved":
@@ -97,7 +99,7 @@ class Results:
         return sorted(opened.values(), key=lambda incident: (incident.opened, incident.id))
 
     def occurrences(self, legend: Legend, incidents: list[Incident]) -> Occurrences:
-        """Where the legend gives a location no group, an incident that lists it does."""
+        """Return the occurrences. An incident gives the group where the legend does not."""
         listed = {(i.rule, place): i.group for i in incidents for place in i.locations}
         series = Numbering[tuple[str, Place]]()
         numbers, lengths, texts = array("i"), array("i"), list[str]()
@@ -138,7 +140,7 @@ class Results:
     def _stops(
         self, series: Mapping[tuple[str, Place], int], numbers: Numbers, ends: Numbers
     ) -> Numbers:
-        """Take each occurrence's number in `series`, and its end."""
+        """Return when each occurrence was stopped, given its number in `series` and its end."""
         places, texts = [], []
         for record in self._records("stops"):
             if (key := (record["rule"], tuple(record["location"].items()))) in series:

@@ -1,46 +1,37 @@
 """Each incident's value over time, worked out again by the job's own threshold code."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from oncewatch.job.legend import Legend
 from oncewatch.job.report.collect import Incident, Occurrences
 from oncewatch.job.report.planned import Planned
 from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
 from oncewatch.operators.incidents.window import Window
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.rules.durations import parse_duration
-from oncewatch.rules.maintenance import Edges, covers
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.model import Threshold
-from oncewatch.rules.schedule import Steps
+from oncewatch.rules.network.maintenance import Edges, covers
+from oncewatch.rules.network.schedule import Steps
 
 _POINTS = 200
 _LEAD_MS = 3_600_000
-_CONDITION = re.compile(
-    r"(more than|at least) ([0-9.]+)(%| locations)?(?: over (\w+))?(?:, for (\w+))?"
-    r"(?:, kept for \w+)?(?:, until (.+))?",
-    re.DOTALL,
-)
 
 Times = NDArray[np.int64]
 
 
 @dataclass
 class Curve:
-    """`faithful` tells whether it passes through the value that the job reported.
+    """An incident's value over time. It is `faithful` if it has the value that the job reported.
 
     `planned` are spans in which one of its locations was under maintenance, and `covered` are the
     locations that were so when it opened.
     """
 
-    needed: int
-    over_ms: int | None
-    of_locations: bool
+    threshold: Threshold
     times: Times
     values: NDArray[np.int32]
     faithful: bool
@@ -49,7 +40,7 @@ class Curve:
 
 
 def curves(
-    incidents: Sequence[Incident], found: Occurrences, planned: Planned, last: int
+    incidents: Sequence[Incident], found: Occurrences, legend: Legend, planned: Planned, last: int
 ) -> dict[str, Curve]:
     """Return each incident's curve by its id. None goes past the time `last`."""
     series = defaultdict(list)
@@ -64,26 +55,8 @@ def curves(
         locations = found.locations[rows]
         edges = {str(n): planned.edges(rule, n, group) for n in set(locations.tolist())}
         own = ends[rows], found.stops[rows], locations
-        drawn.update(_draw(_threshold(condition), some, *own, edges, last))
+        drawn.update(_draw(legend.threshold(condition), some, *own, edges, last))
     return drawn
-
-
-def _threshold(condition: str) -> Threshold:
-    """The rule may have changed since, so the incident's own condition is what counts."""
-    match = _CONDITION.fullmatch(condition)
-    if match is None:
-        raise ValueError(f"{condition!r} is not a condition")
-    over_ms, for_ms = (parse_duration(text) if text else None for text in match.group(4, 5))
-    return Threshold(
-        (),
-        "at_least" if match[1] == "at least" else "more_than",
-        Decimal(match[2]),
-        share=match[3] == "%",
-        over_ms=over_ms,
-        until=(match[6],) if match[6] else (),
-        count_locations=match[3] == " locations",
-        for_ms=for_ms or 0,
-    )
 
 
 def _draw(
@@ -120,14 +93,13 @@ def _draw(
         window.test(time)
         values.append(window.value)
         start = stop
-    levels, of_locations = np.array(values, np.int32), threshold.share or threshold.count_locations
+    levels = np.array(values, np.int32)
     for incident, own in zip(incidents, samples, strict=True):
         faithful = values[times.searchsorted(incident.opened)] == incident.value
         drawn = own, levels[times.searchsorted(own)]
         planned = [span for span in spans if span[0] < own[-1] and span[1] > own[0]][:_POINTS]
         covered = [int(place) for place in edges if covers(edges[place], incident.opened)]
-        facts = threshold.needed(incident.total), over_ms, of_locations
-        yield incident.id, Curve(*facts, *drawn, faithful, planned, covered)
+        yield incident.id, Curve(threshold, *drawn, faithful, planned, covered)
 
 
 def _sample(incident: Incident, changes: Times, threshold: Threshold, last: int) -> Times:

@@ -67,12 +67,11 @@ function ranked(counts) {
 function evidenceFor(report, incident) {
   const { rules, locations, groups, ends, stops, times, starts, lengths, planned } = report.columns;
   const covered = new Set(incident.covered);
-  const stands = incident.condition.includes(", until ");
   const oldest = incident.over ? incident.opened - incident.over : -Infinity;
   const found = [];
   for (let row = 0; row < ends.length && ends[row] <= incident.opened; row++) {
     if (ends[row] > oldest && stops[row] > incident.opened && rules[row] === incident.rule && groups[row] === incident.group) {
-      if (covered.has(locations[row]) || (planned[row] && !stands)) continue;
+      if (covered.has(locations[row]) || (planned[row] && !incident.hasUntil)) continue;
       const steps = times.subarray(starts[row], starts[row] + lengths[row]);
       found.push({ place: locations[row], times: steps, end: ends[row], stop: stops[row] });
     }

@@ -111,7 +111,7 @@ class Page {
     const cut = shown.length < found.length ? `, the last ${PAGE_ROWS} shown` : "";
     byId("evidence-title").textContent = `Evidence: ${count(found.length)} occurrence${found.length === 1 ? "" : "s"}${cut}`;
     const waits = shown.some(({ times, end }) => end > Math.max(...times));
-    const stops = incident.condition.includes(", until ");
+    const stops = incident.hasUntil;
     const headers = ["Location", ...steps, ...(waits ? ["Deadline"] : []), ...(stops ? ["Stopped"] : [])];
     fillTable("evidence", headers, shown.map(({ place, times, end, stop }) => {
       const after = (time) => `${time < times[0] ? "−" : "+"}${duration(Math.abs(time - times[0]))}`;

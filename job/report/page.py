@@ -20,7 +20,7 @@ from oncewatch.job.report.collect import Results
 from oncewatch.job.report.curves import curves
 from oncewatch.job.report.planned import Planned
 from oncewatch.job.terminal import meter
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
 
@@ -79,12 +79,13 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
 
     progress("Drawing")
     planned = Planned(legend, list(read.rules), list(read.places))
-    drawn = curves(incidents, found, planned, last)
+    drawn = curves(incidents, found, legend, planned, last)
     listed, points = [], 0
     for incident in incidents:
         curve = drawn[incident.id]
-        facts = {"needed": curve.needed, "over": curve.over_ms, "faithful": curve.faithful}
-        facts["ofLocations"] = curve.of_locations
+        own, facts = curve.threshold, dict[str, object](faithful=curve.faithful)
+        facts |= {"needed": own.needed(incident.total), "over": own.over_ms}
+        facts |= {"ofLocations": own.share or own.count_locations, "hasUntil": bool(own.until)}
         work = {"planned": curve.planned, "covered": curve.covered}
         listed.append(
             vars(incident) | facts | work | {"curve": [points, points + len(curve.times)]}

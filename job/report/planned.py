@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from oncewatch.job.legend import Legend, Place
 from oncewatch.job.report.collect import Occurrences
-from oncewatch.rules.keys import location_key
-from oncewatch.rules.maintenance import Edges, covers
-from oncewatch.rules.model import level_of
+from oncewatch.rules.model import key_columns_of
 from oncewatch.rules.names import fold
+from oncewatch.rules.network.keys import location_key
+from oncewatch.rules.network.maintenance import Edges, covers
 
 
 class Planned:
@@ -21,7 +21,9 @@ class Planned:
         self._places = places
         self.rows = legend.book.maintenance.rows if legend.book.maintenance else ()
         self._schedules = {
-            number: legend.book.schedule_for(name, level_of(own["by"]), level_of(own["per"]), False)
+            number: legend.book.schedule_for(
+                name, key_columns_of(own["by"]), key_columns_of(own["per"]), False
+            )
             for number, name in enumerate(rules)
             if (own := legend.rules.get(name)) and own["per"] is not None
         }

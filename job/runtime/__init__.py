@@ -1,1 +1,1 @@
-"""Starting Flink, and the pipeline that every kind of run shares."""
+"""Starting Flink, with its options, its libraries and the job's Java classes."""

@@ -35,6 +35,8 @@ def is_running(address: tuple[str, int], job_id: str) -> bool:
 
 
 class Checkpoints(NamedTuple):
+    """What a cluster says of a job's checkpoints."""
+
     completed: int
     size: int
     """Of the last one, in bytes."""

@@ -18,7 +18,7 @@ _REREADS = 5
 
 
 def load_file_systems(options: Mapping[str, str]) -> None:
-    """A mini-cluster loads no plug-ins by itself. `flink run` has done so for its client."""
+    """Load the plug-ins for file systems, as `flink run` does and a mini-cluster does not."""
     flink = get_gateway().jvm.org.apache.flink
     configuration = flink.configuration.GlobalConfiguration.loadConfiguration()
     for key, value in options.items():
@@ -28,6 +28,8 @@ def load_file_systems(options: Mapping[str, str]) -> None:
 
 
 class Status(NamedTuple):
+    """What a file system says of one file."""
+
     size: int
     modified_ms: int
 
@@ -62,7 +64,7 @@ class Url:
     def local(self) -> Path | None:
         return Path(str(self)) if self.url.startswith("file:") else None
 
-    def holds(self, other: "Url") -> bool:
+    def contains(self, other: "Url") -> bool:
         return other.url.startswith(f"{self.url}/")
 
     def check(self, secrets: Mapping[str, str]) -> None:
@@ -91,7 +93,7 @@ class Url:
         return [self / name for name in sorted(names)]
 
     def read(self) -> bytes | None:
-        """S3 refuses a read during which the file is replaced, as a running job's files are."""
+        """Return the content. It tries again if S3 refuses because the file was just replaced."""
         for _ in range(_REREADS):
             try:
                 return self._read()

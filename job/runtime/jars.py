@@ -17,6 +17,8 @@ _SHADED_CLASS = "org/apache/flink/kafka/shaded/org/apache/kafka/clients/admin/Ad
 
 
 class Jar(NamedTuple):
+    """A library in a Maven repository."""
+
     coordinates: str
     sha256: str
 
@@ -77,8 +79,8 @@ def find_kafka_jars(given: Path | None) -> list[Path]:
     """Return the connector, and those of its libraries that are beside it or in the cache."""
     connector = find_connector(given)
     folders = (connector.parent, cache_folder())
-    places = ([folder / jar.name for folder in folders] for jar in KAFKA_LIBRARIES)
-    found = (next(filter(Path.is_file, paths), None) for paths in places)
+    candidates = ([folder / jar.name for folder in folders] for jar in KAFKA_LIBRARIES)
+    found = (next(filter(Path.is_file, paths), None) for paths in candidates)
     return [connector, *(path.resolve() for path in found if path)]
 
 

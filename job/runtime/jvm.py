@@ -72,7 +72,7 @@ class Jvm:
     log: Path
 
     def connect(self) -> None:
-        """To be called within ten seconds of the start."""
+        """Attach PyFlink to it, which must happen within ten seconds of the start."""
         if self.process:
             _attach(self.process, scratch_folder() / "port", self.log)
 
@@ -94,12 +94,12 @@ def jvm(settings: Settings, log: Path, options: Sequence[str]) -> AbstractContex
 
 
 def classes_folder() -> Path:
-    """What is compiled into this folder is on the class path of the command's own JVM."""
+    """Return the folder that is on the class path of the command's own JVM."""
     return scratch_folder() / "classes"
 
 
 def notices_file() -> Path:
-    """The command's own JVM also writes here what the job has to tell its operator."""
+    """Return the file in which the command's own JVM repeats what the job logs for people."""
     return scratch_folder() / "notices"
 
 

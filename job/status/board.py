@@ -1,14 +1,14 @@
-"""Joining the operators' bulletins into the job's account of itself. Time is an argument."""
+"""Joining the operators' status updates into the job's account of itself. Time is an argument."""
 
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
-from oncewatch.operators import codec
-from oncewatch.operators.flink.stages import Beat
-from oncewatch.operators.incidents.state import Incident
-from oncewatch.operators.shipments import Sender
+from oncewatch.operators.batches.envelopes import Sender
+from oncewatch.operators.flink.outputs import Beat
+from oncewatch.operators.records import IncidentView
+from oncewatch.operators.state import codec
 from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.changes import Outline
 
@@ -48,7 +48,7 @@ class _Kept(dict[str, Any]):
 
 
 class Board:
-    """Each kind of bulletin is a method, which takes the wall time first."""
+    """The job's status. Each status update calls a method, which takes the wall time first."""
 
     def __init__(self, entries: Entries) -> None:
         self._rejects, self._tallies, self._recent = (
@@ -73,7 +73,7 @@ class Board:
         self._rejects.keep(reason, {"count": number, **last})
 
     def loaded(self, wall: int, rules: Mapping[str, Outline]) -> None:
-        """Take the rules by their state ids."""
+        """Note the loaded rules, by their state ids."""
         self._rules = list(rules)
         for state_id in self._tallies.keys() - rules.keys():
             self._tallies.drop(state_id)
@@ -113,9 +113,9 @@ class Board:
     ) -> None:
         self._watch = {"files": files, "last_change": changed, "refused": refused}
 
-    def viewed(self, wall: int, views: Sequence[Incident]) -> None:
-        """An incident that is over is remembered as it was at its worst."""
-        self.has_news, ended = True, list[tuple[Incident, str | None]]()
+    def viewed(self, wall: int, views: Sequence[IncidentView]) -> None:
+        """Note how incidents stand. One that is over is remembered as it was at its worst."""
+        self.has_news, ended = True, list[tuple[IncidentView, str | None]]()
         for view in views:
             own = view["id"]
             if view["status"] == "opened":

@@ -10,7 +10,6 @@ from pyarrow import fs
 
 from oncewatch.job.settings import Remote
 from oncewatch.job.status.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
-from oncewatch.operators.incidents.state import Incident
 from oncewatch.rules.changes import Outline
 from oncewatch.rules.errors import UsageError
 
@@ -21,9 +20,12 @@ ENDED = "status/ended"
 
 _SEVERITIES = ("critical", "major", "minor", "warning")
 
+ShownIncident = dict[str, Any]
+"""A line of `incidents.jsonl`: a view or, with `resolved` and `seen`, one that is over."""
+
 
 class StatusFiles:
-    """`options` are Flink's, which say how to reach S3."""
+    """Reads the status in a state folder. `options` are Flink's, which say how to reach S3."""
 
     def __init__(self, folder: Path | Remote, options: Mapping[str, str]) -> None:
         self.folder = folder
@@ -33,7 +35,7 @@ class StatusFiles:
             self._system, self._root = _s3(options), folder.url.partition("://")[2]
         else:
             raise UsageError(f"the status can be read from a local folder or S3, not {folder}")
-        self._listed: tuple[object, list[Incident]] = None, []
+        self._listed: tuple[object, list[ShownIncident]] = None, []
         self._listing = Lock()
 
     @property
@@ -65,7 +67,7 @@ class StatusFiles:
         text = (self._read(LAST_CHECKPOINT) or b"").strip()
         return int(text) if text.isdigit() else None, modified_ns // 1_000_000
 
-    def incidents(self) -> list[Incident]:
+    def incidents(self) -> list[ShownIncident]:
         """Return those that are open or recent: the most severe first, and then the newest."""
         with self._listing:
             info = self._info(INCIDENTS)

@@ -10,7 +10,9 @@ from pyflink.datastream.state import MapStateDescriptor
 
 from oncewatch.job.status.board import Board
 from oncewatch.job.status.files import INCIDENTS, JOB, VERSION
-from oncewatch.operators.flink.outputs import BYTES, Bulletin, job_id, new_glue
+from oncewatch.operators.flink.handles import job_id, new_glue
+from oncewatch.operators.flink.outputs import BYTES, StatusUpdate
+from oncewatch.operators.state import names
 
 _BYTES_PER_MS = 5000
 
@@ -30,23 +32,23 @@ class StatusFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._facts["checkpoint_interval_ms"] = checkpoint_interval_ms
 
     def open(self, runtime_context: RuntimeContext) -> None:
-        entries = MapStateDescriptor("board", Types.STRING(), BYTES)
+        entries = MapStateDescriptor(names.BOARD, Types.STRING(), BYTES)
         self._entries = runtime_context.get_map_state(entries)
         self._publisher = new_glue(runtime_context, "Publisher")
         self._facts["job"] = job_id(runtime_context)
         self._board: Board | None = None
         self._timer = self._listed_until = 0
 
-    def process_element(self, value: Bulletin, ctx: Any) -> Iterator[str]:
+    def process_element(self, value: StatusUpdate, ctx: Any) -> Iterator[str]:
         wall = ctx.timer_service().current_processing_time()
         if self._board is None:
             self._board, self._facts["started"] = Board(self._entries), wall
             self._wake(ctx, wall + 500)
             yield str(wall)
-        getattr(self._board, value.kind)(wall, *value.fields)
+        getattr(self._board, value.method)(wall, *value.fields)
 
     def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
-        """A timer from before a restore is passed over."""
+        """Write the status. A timer from before a restore is passed over."""
         if self._board and timestamp == self._timer:
             wall = ctx.timer_service().current_processing_time()
             if self._board.has_news and wall >= self._listed_until:

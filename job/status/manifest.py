@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 
 from oncewatch.job.settings import Settings, Topic
-from oncewatch.operators.codec import FORMAT
+from oncewatch.operators.state.codec import FORMAT
 from oncewatch.rules.changes import Outline
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
@@ -16,6 +16,8 @@ LAST_CHECKPOINT = "last-checkpoint"
 
 @dataclass
 class Manifest:
+    """manifest.json: which job a state folder belongs to."""
+
     format: int = FORMAT
     job: str = ""
     inputs: list[str] = field(default_factory=list)
@@ -56,7 +58,7 @@ class Manifest:
         return json.dumps(asdict(self), indent=2).encode() + b"\n"
 
     def can_become(self, new: "Manifest") -> bool:
-        """A source or a sink has state of its own, which Flink will not drop."""
+        """Tell whether a job may resume with other settings. Flink will not drop a sink's state."""
         return set(self.inputs) <= set(new.inputs) and self.output == new.output
 
     @property

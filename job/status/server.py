@@ -14,9 +14,8 @@ from urllib.parse import urlsplit
 from flask import Flask, Response, abort, request
 from waitress.server import create_server
 
-from oncewatch.job.status.files import StatusFiles
+from oncewatch.job.status.files import ShownIncident, StatusFiles
 from oncewatch.job.status.health import status_of
-from oncewatch.operators.incidents.state import Incident
 from oncewatch.rules.errors import UsageError
 
 LOOPBACK = "127.0.0.1"
@@ -113,11 +112,11 @@ def _is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
-def _mentions(incident: Incident, wanted: str) -> bool:
+def _mentions(incident: ShownIncident, wanted: str) -> bool:
     places = (incident["group"], *incident["locations"])
     names = (incident["rule"], incident["severity"], *(v for at in places for v in at.values()))
     return wanted in "\n".join(names).casefold()
 
 
-def _rows(incidents: list[Incident]) -> list[dict[str, Any]]:
+def _rows(incidents: list[ShownIncident]) -> list[dict[str, Any]]:
     return [{name: incident.get(name) for name in _OF_A_ROW} for incident in incidents]

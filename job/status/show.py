@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
+from oncewatch.job.status.files import ShownIncident
 from oncewatch.job.status.health import Status
 from oncewatch.job.terminal import say, show_table
-from oncewatch.operators.incidents.state import Incident
 from oncewatch.rules.durations import rounded
 
 _SHOWN = 20
 
 
-def show_status(status: Status, incidents: Sequence[Incident]) -> None:
+def show_status(status: Status, incidents: Sequence[ShownIncident]) -> None:
     say(*(("Healthy", "bold green") if status["healthy"] else ("Not healthy", "bold red")))
     for problem in status["problems"]:
         say(f"  {problem}")
@@ -57,7 +57,7 @@ def _show(title: str, number: int, headers: list[str], rows: Sequence[Sequence[o
         say(f"{title}: none")
 
 
-def _row(incident: Incident) -> tuple[str, ...]:
+def _row(incident: ShownIncident) -> tuple[str, ...]:
     where = ", ".join(incident["group"].values()) or "whole stream"
     value = f"{incident['value']:,}" + (f" of {incident['total']:,}" if incident["total"] else "")
     return _clock(incident["time"]), incident["severity"], incident["rule"], where, value

@@ -13,16 +13,16 @@ from yaml import Node, ScalarNode, SequenceNode
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.rules.document import Document, one_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import Inventory, Lines
-from oncewatch.rules.loader import load_rules, locate
-from oncewatch.rules.maintenance import Maintenance, Work
 from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.network.inventory import Inventory, Lines
+from oncewatch.rules.network.maintenance import Maintenance, Work
+from oncewatch.rules.parsing.document import Document, one_of
+from oncewatch.rules.parsing.loader import load_rules, locate
+from oncewatch.rules.parsing.steps import read_alarm
 from oncewatch.rules.selectors import Alarm
-from oncewatch.rules.steps import read_alarm
 
 MAX_EVENTS = 1_000_000
 
@@ -38,6 +38,8 @@ Expected = dict[str, Any]
 
 
 class Event(NamedTuple):
+    """An alarm in a test case's timeline."""
+
     time: int
     alarm: Alarm
     location: dict[str, str]
@@ -47,7 +49,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """`counts` and `incidents` are None where the case does not check them."""
+    """One test case. `counts` and `incidents` are None where it does not check them."""
 
     name: str
     line: int
@@ -61,6 +63,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Suite:
+    """A file of test cases, with its rules."""
+
     path: Path
     rules: list[Rule]
     cases: list[Case]
@@ -245,7 +249,11 @@ class _CaseReader:
             if key in fields and rule:
                 given = document.mapping(fields[key], repr(key)).items()
                 expected[key] = {fold(c): document.text(value, repr(c)) for c, value in given}
-                level = rule.incident.level if key == "group" and rule.incident else rule.level
+                level = (
+                    rule.incident.key_columns
+                    if key == "group" and rule.incident
+                    else rule.key_columns
+                )
                 if set(expected[key]) != set(level):
                     document.complain(
                         fields[key], f"{key!r} must give {quoted(level) or 'nothing'}"

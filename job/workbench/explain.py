@@ -17,13 +17,13 @@ from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text, plain, say, show_table
 from oncewatch.job.workbench.misses import Explanation
 from oncewatch.job.workbench.sightings import Match, Sighting, read_sightings
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.maintenance import Work
 from oncewatch.rules.model import Absence, Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
-from oncewatch.rules.schedule import Schedule
+from oncewatch.rules.network.maintenance import Work
+from oncewatch.rules.network.schedule import Schedule
 from oncewatch.rules.selectors import Step, token
 
 _SHOWN_ROWS = 300
@@ -47,16 +47,16 @@ def choose_location(rule: Rule, given: Sequence[str]) -> dict[str, str]:
     """Read COLUMN=VALUE pairs, or a bare value where the rule has one column."""
     pairs = (text.partition("=") for text in given)
     location = {fold(column): value.strip() for column, _, value in pairs}
-    if len(given) == len(rule.level) == 1 and not location.get(rule.level[0]):
-        location = {rule.level[0]: given[0].strip()}
-    if set(location) != set(rule.level):
+    if len(given) == len(rule.key_columns) == 1 and not location.get(rule.key_columns[0]):
+        location = {rule.key_columns[0]: given[0].strip()}
+    if set(location) != set(rule.key_columns):
         flags = " ".join(f"--location {column}=VALUE" for column in rule.by)
         raise UsageError(f"rule {rule.name!r} needs {flags or 'no --location'}")
     return location
 
 
 def choose_period(since: str | None, until: str | None, options: ReadOptions) -> range:
-    """Both ends are included. A date alone stands for its whole day."""
+    """Return the period to explain, with both its ends. A date alone stands for its whole day."""
     bounds = []
     for flag, text, clock in (("--from", since, "00:00"), ("--to", until, "23:59:59.999")):
         if text and re.fullmatch(r"\d{4}-\d\d-\d\d", text):

@@ -25,7 +25,7 @@ _CELL_CHARS = 60
 
 
 def inspect(path: Path, options: ReadOptions, plan: Plan | None, given: Sequence[str]) -> None:
-    """`given` are the flags that the last line must repeat."""
+    """Print what a file holds, and last a command with the flags that were `given`."""
     survey = Survey(path, options, plan.locator() if plan else None)
     table, sample = survey.table, survey.sample
     say(f"{table.origin.name}: {table.describe()}", "bold")
@@ -122,7 +122,7 @@ def _show_events(survey: Survey, blocks: Sequence[Decoded]) -> None:
 
 
 def _place(decoded: Decoded, row: int) -> str:
-    key = decoded.batch.keys(0)[decoded.batch.places[row]].as_py()
+    key = decoded.batch.keys(0)[decoded.batch.slot_numbers[row]].as_py()
     return _cut(", ".join(json.loads(key).values()))
 
 

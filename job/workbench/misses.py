@@ -15,10 +15,11 @@ import numpy as np
 
 from oncewatch.job.workbench.sightings import Match, Sighting
 from oncewatch.operators.arrays import Timeline
-from oncewatch.operators.counter import Tally, matcher_for
 from oncewatch.operators.counting.timelines import apart, cancels, stops
-from oncewatch.operators.matching import Matching
-from oncewatch.operators.occmap import FOREVER, Times
+from oncewatch.operators.episodes.bipartite import Matching
+from oncewatch.operators.episodes.counts import Tally, matcher_for
+from oncewatch.operators.episodes.occmap import OccMap, Times
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.model import Episode
 from oncewatch.rules.selectors import Step, token
@@ -28,6 +29,8 @@ _time = attrgetter("time")
 
 
 class Explanation:
+    """A rule's occurrences and near misses at one location."""
+
     def __init__(
         self,
         episode: Episode,
@@ -35,7 +38,7 @@ class Explanation:
         clock: Callable[[int], str],
         end_of_input: int = FOREVER,
     ) -> None:
-        """Take the location's whole history of the rule's alarms, and a way to write times."""
+        """Work them out from the location's whole history. `clock` writes a time."""
         self._episode = episode
         self._clock = clock
         self._end_of_input = end_of_input
@@ -104,7 +107,7 @@ class Explanation:
                 symbols.append(matcher.symbol(frozenset(map(matcher.symbols.__getitem__, fits))))
             for name in fits:
                 free[sighting.time, name].append(sighting)
-        _, found, inexact_from = matcher.feed([], times, symbols) if times else ([], [], None)
+        _, found, inexact_from = matcher.feed(OccMap(), times, symbols) if times else ([], [], None)
         wait_ms = episode.not_followed_by.for_ms if episode.not_followed_by else 0
         found = self._not_followed(episode, found) if episode.not_followed_by and found else found
         found = [own for own in found if not counted or max(own) + wait_ms <= self._end_of_input]
@@ -123,12 +126,12 @@ class Explanation:
             self._by_token[token(episode.not_followed_by.step)],
             token(episode.sequence[-1]),
         )
-        times, places = np.array(found), np.zeros(len(found), np.int64)
+        times, locations = np.array(found), np.zeros(len(found), np.int64)
         ends = times[:, -1] + episode.not_followed_by.for_ms
         timelines = _timeline(barred), _timeline(s for s in barred if last not in s.fits)
-        kept = np.flatnonzero(cancels(places, times[:, -1], *timelines) > ends)
+        kept = np.flatnonzero(cancels(locations, times[:, -1], *timelines) > ends)
         if episode.frequency != "distinct":
-            kept = kept[apart(places[kept], times[kept, 0], ends[kept])]
+            kept = kept[apart(locations[kept], times[kept, 0], ends[kept])]
         return [found[index] for index in kept.tolist()]
 
     def _faults(self, miss: Match) -> Iterator[str]:

@@ -15,12 +15,12 @@ from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text
 from oncewatch.job.workbench.history import read_history
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.events import digest
+from oncewatch.operators.batches.events import digest
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import Values, names_fit
-from oncewatch.rules.keys import location_key, strings
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean
+from oncewatch.rules.network.keys import location_key, strings
 from oncewatch.rules.selectors import Alarm
 
 _MAX_HINTS = 200_000
@@ -80,7 +80,7 @@ def read_sightings(
         is_seen |= here.any()
         if not is_seen and len(others) < _MAX_HINTS:
             others.update(strings(keys))
-        rows = np.flatnonzero(here[decoded.batch.places])
+        rows = np.flatnonzero(here[decoded.batch.slot_numbers])
         for identity, sighting in _sighted(plan.rules[0], decoded, rows) if len(rows) else ():
             first = by_identity.setdefault(identity, sighting) if identity[0] else sighting
             first.fits |= sighting.fits
@@ -100,7 +100,7 @@ def _sighted(
     events = batch.events.tolist()
     alarms = [decoded.alarms[alarm] for _, alarm, _, _ in events]
     failures = _failures(rule, decoded, rows, alarms)
-    contexts = [text or "{}" for text in strings(batch.slots.column(1).take(batch.places))]
+    contexts = [text or "{}" for text in strings(batch.slots.column(1).take(batch.slot_numbers))]
     indexes, listed = batch.listed_fits()
     for row, (time, alarm, identity, position) in enumerate(events):
         fits = frozenset(tokens[n] for n in (alarm, *listed[indexes[row]]) if n in tokens)

@@ -20,13 +20,13 @@ from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.terminal import place_text, plain
 from oncewatch.job.workbench.cases import Case, Expected, Suite
 from oncewatch.job.workbench.simulate import Outcome, simulate
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import names_fit
-from oncewatch.rules.inventory import check_inventory
 from oncewatch.rules.names import fold, near_spellings
+from oncewatch.rules.network.inventory import check_inventory
 from oncewatch.rules.selectors import Cleared, as_selector, token
 
 # No folded column has a capital letter, so these cannot collide with a location's.
@@ -39,11 +39,13 @@ Difference = tuple[str, str]
 
 @dataclass(frozen=True)
 class Verdict:
+    """How a test case's result differs from what it expects."""
+
     case: Case
     differences: list[Difference]
 
 
-def judge_case(suite: Suite, case: Case) -> Verdict:
+def run_case(suite: Suite, case: Case) -> Verdict:
     try:
         outcome = _run(suite, case)
     except UsageError as error:
@@ -57,7 +59,7 @@ def judge_case(suite: Suite, case: Case) -> Verdict:
 
 
 def likely_typos(suite: Suite) -> Iterator[str]:
-    """A misspelt alarm would let a case that expects nothing pass for the wrong reason."""
+    """Warn of misspelt alarms, which would let a case that expects nothing pass."""
     selectors = [as_selector(step) for rule in suite.rules for step in rule.named.values()]
     named = {token(alarm): str(alarm) for selector in selectors for alarm in selector.alarms}
     lines = {event.alarm: event.line for case in suite.cases for event in case.events}
@@ -137,7 +139,7 @@ def _compare_counts(counts: list[Expected], updates: list[dict[str, Any]]) -> It
             yield _describe(expected), _describe(expected | {"count": count})
 
 
-def _compare_incidents(expected: list[Expected], records: list[dict[str, Any]]) -> list[Difference]:
+def _compare_incidents(expected: list[Expected], records: Sequence[Any]) -> list[Difference]:
     """Pair the two lists off, so that a loose expectation never takes a stricter one's record."""
     actual = [r | {"group": _folded(r["group"]), "time": milliseconds(r["time"])} for r in records]
     taken: dict[int, Expected] = {}

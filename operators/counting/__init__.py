@@ -1,1 +1,1 @@
-"""A location's state, and what follows the matcher there: `not_followed_by` and `until`."""
+"""From alarms to occurrences: where each alarm lies, which rules see it, and what they count."""

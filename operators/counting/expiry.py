@@ -1,106 +1,101 @@
 """Letting go of the state of locations that have long been silent."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.bulk.ledgers import Ledgers
-from oncewatch.operators.counting.location_state import OccMapLists
-from oncewatch.operators.counting.watches import Watch
-from oncewatch.operators.events import digest
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.state.migrations import load_location
-from oncewatch.operators.store import Store
-from oncewatch.operators.time.limits import Timing
-from oncewatch.rules.keys import strings
+from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.counting.after_match import AfterMatch
+from oncewatch.operators.counting.episode_counter import EpisodeCounter
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.state import names
+from oncewatch.operators.state.location import LocationState, LocationStates
+from oncewatch.operators.time.timing import Timing
+from oncewatch.rules.network.keys import strings
 
 _SWEEP_EVERY_MS = 6 * 3_600_000
 _SWEPT_AT_ONCE = 2000
 
 
 class Expiry:
-    """Goes through all locations now and then, a few at a time."""
+    """Applies `--state-ttl` and `--count-ttl` to all locations now and then, a few at a time."""
 
-    def __init__(self, store: Store, timing: Timing) -> None:
-        self._store, self._timing = store, timing
-        self._ttl_ms = min(timing.state_ttl_ms, timing.count_ttl_ms or FOREVER)
+    def __init__(self, timing: Timing) -> None:
+        self._timing, self._count_ttl_ms = timing, timing.count_ttl_ms or FOREVER
+        self._ttl_ms = min(timing.state_ttl_ms, self._count_ttl_ms)
         self._every_ms = min(_SWEEP_EVERY_MS, self._ttl_ms // 2)
         self._unswept: Iterator[str] = iter(())
         self._sweep_at: int | None = None
-        self.adopt({}, [])
 
-    def adopt(self, names: Mapping[str, str], watches: Sequence[Watch]) -> None:
-        self._occmaps, self._watches = OccMapLists(self._store, names), watches
-        self._candidates = {watch.rule.state_id for watch in watches if watch.absence}
-        """The rules whose matchers only find candidates, and whose counts are in their lists."""
-
-    def sweep(self, wall: int) -> None:
+    def sweep(self, counter: EpisodeCounter, wall: int) -> None:
         if wall < 0:
             return
         self._sweep_at = self._sweep_at or wall + self._every_ms // 6
         keys = list(islice(self._unswept, _SWEPT_AT_ONCE))
         if not keys and wall >= self._sweep_at:
-            self._unswept, self._sweep_at = self._store.keys("ledger"), wall + self._every_ms
+            self._unswept = counter.locations.store.keys(names.LOCATION)
+            self._sweep_at = wall + self._every_ms
             keys = list(islice(self._unswept, _SWEPT_AT_ONCE))
-        if keys := keys and self._with_work(pa.array(keys), wall):
-            in_use = self._in_use(pa.array(keys), wall)
-            for key in keys:
-                self._expire(key, key in in_use, wall)
+        if keys:
+            self._sweep(counter, pa.array(keys), wall)
 
-    def _with_work(self, keys: pa.Array, wall: int) -> list[str]:
-        ledgers = Ledgers.load(self._store.values("ledger", keys))
-        heads, entries = ledgers.heads, ledgers.entries
-        counts = [digest(n) for n in self._occmaps.state_ids.values() if n not in self._candidates]
-        is_count = np.isin(entries["rule"], counts) & (entries["expiry"] == -FOREVER)
-        only_counts = np.bincount(ledgers.entry_places[is_count], minlength=len(heads))
-        is_done = (only_counts > 0) & (only_counts == heads["entries"]) & (heads["recent"] == 0)
-        is_done &= heads["arrival"] > wall - (self._timing.count_ttl_ms or FOREVER)
-        return strings(keys.filter(pa.array(~is_done & (heads["arrival"] < wall - self._ttl_ms))))
-
-    def _in_use(self, keys: pa.Array, wall: int) -> set[str]:
-        """Return the keys at which something waits or stands, or an absence's count is kept."""
-        arrivals = Ledgers.load(self._store.values("ledger", keys)).heads["arrival"]
-        idle_ms, ttl_ms = (
-            np.where(arrivals, wall - arrivals, 0),
-            self._timing.count_ttl_ms or FOREVER,
-        )
+    def _sweep(self, counter: EpisodeCounter, keys: pa.Array, wall: int) -> None:
+        locations, checks = counter.locations, counter.after_match.values()
+        # With `not_followed_by` a matcher only finds candidates, and the count is in a list.
+        candidates = {own.rule.state_id for own in checks if own.absence}
+        counted = [n for n, own in locations.occmaps.state_ids.items() if own not in candidates]
+        stored = locations.read(keys, wall)
+        if not len(idle := self._idle(LocationStates.load(stored), counted, wall)):
+            return
+        keys, states = keys.take(idle), locations.decode(stored.take(idle))
+        idle_ms = np.array([wall - (state.clock.arrival or wall) for state in states])
         in_use = np.zeros(len(keys), bool)
-        for watch in self._watches:
-            absent, incident = watch.rule.episode.not_followed_by, watch.rule.incident
-            wait_ms, over_ms = absent.for_ms if absent else 0, incident and incident.over_ms
-            if watch.absence:
-                records = watch.absence.lists.read(keys)
-                is_kept = (records.fields["count"] == 0) | (
-                    idle_ms[records.places] - wait_ms <= ttl_ms
-                )
-                watch.absence.lists.write(keys, records.places[~is_kept], records.only(is_kept))
-                in_use[records.places[is_kept]] = True
-            if watch.standing:
-                # What has left its window need not be stopped any more.
-                records = watch.standing.lists.read(keys)
-                is_kept = idle_ms[records.places] - wait_ms <= max(ttl_ms, over_ms or FOREVER)
-                watch.standing.lists.write(keys, records.places[~is_kept], records.only(is_kept))
-                in_use[records.places[is_kept]] = True
-        return set(strings(keys.filter(pa.array(in_use))))
+        for own in checks:
+            in_use[self._expire_lists(own, keys, idle_ms)] = True
+        for state, is_in_use in zip(states, in_use.tolist(), strict=True):
+            self._expire(state, wall - state.clock.arrival, candidates, is_in_use)
+        locations.save(keys, states)
+        for key, state, is_in_use in zip(strings(keys), states, in_use.tolist(), strict=True):
+            if not (state.tallies or state.expiries or is_in_use):
+                locations.remove(key)
 
-    def _expire(self, key: str, is_in_use: bool, wall: int) -> None:
-        self._store.select(key)
-        state, timing = load_location(self._occmaps, wall), self._timing
-        ledger, idle_ms = state.ledger, wall - state.arrival
-        is_forgotten = idle_ms > (timing.count_ttl_ms or FOREVER)
-        reached = ledger.done + idle_ms - self._ttl_ms
-        for state_id, expiry in list(ledger.expiries.items()):
-            if expiry < reached or (is_forgotten and expiry >= FOREVER):
-                self._occmaps.save(state_id, [])
-                del ledger.expiries[state_id]
-        if idle_ms > self._ttl_ms:
-            state.recent, state.clock.others = b"", []
-            state.clock.forget(-FOREVER if ledger.expiries else FOREVER, timing)
-            for state_id in list(ledger.tallies):
-                is_candidate = state_id in self._candidates
-                if not is_in_use if is_candidate else is_forgotten:
-                    del ledger.tallies[state_id]
-        is_kept = ledger.tallies or ledger.expiries or is_in_use or idle_ms <= self._ttl_ms
-        self._store.set_value("ledger", state.dump(timing) if is_kept else None)
+    def _idle(self, states: LocationStates, counted: Sequence[int], wall: int) -> Numbers:
+        """Return the locations that are past their TTL, and still hold more than they may."""
+        heads, entries = states.heads, states.entries
+        is_count = np.isin(entries["rule"], counted) & (entries["expiry"] == -FOREVER)
+        only_counts = np.bincount(states.entry_locations[is_count], minlength=len(heads))
+        is_done = (only_counts > 0) & (only_counts == heads["entries"]) & (heads["recent"] == 0)
+        is_done &= heads["arrival"] > wall - self._count_ttl_ms
+        return np.flatnonzero(~is_done & (heads["arrival"] < wall - self._ttl_ms))
+
+    def _expire_lists(self, check: AfterMatch, keys: pa.Array, idle_ms: Numbers) -> Numbers:
+        """Drop a rule's old records. Returns the locations at which it still has some."""
+        absent, incident = check.rule.episode.not_followed_by, check.rule.incident
+        idle_ms, in_use = idle_ms - (absent.for_ms if absent else 0), []
+        for lists in check.lists:
+            records = lists.read(keys)
+            if check.absence and lists is check.absence.lists:
+                is_kept = idle_ms[records.locations] <= self._count_ttl_ms
+                is_kept |= records.fields["count"] == 0
+            else:
+                # What has left its window need not be stopped any more.
+                over_ms = (incident and incident.over_ms) or FOREVER
+                is_kept = idle_ms[records.locations] <= max(self._count_ttl_ms, over_ms)
+            lists.write(keys, records.locations[~is_kept], records.only(is_kept))
+            in_use.append(records.locations[is_kept])
+        return np.concatenate(in_use)
+
+    def _expire(
+        self, state: LocationState, idle_ms: int, candidates: set[str], is_in_use: bool
+    ) -> None:
+        is_forgotten = idle_ms > self._count_ttl_ms
+        for state_id, expiry in state.expiries.items():
+            state.expiries[state_id] = -FOREVER if is_forgotten and expiry >= FOREVER else expiry
+        state.drop_occmaps(state.counted_to + idle_ms - self._ttl_ms - 1)
+        state.clock.recent, state.clock.others = b"", []
+        state.clock.forget(-FOREVER if state.expiries else FOREVER, self._timing)
+        for state_id in list(state.tallies):
+            if not is_in_use if state_id in candidates else is_forgotten:
+                del state.tallies[state_id]

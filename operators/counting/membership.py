@@ -7,28 +7,28 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Marks, Numbers
-from oncewatch.operators.counting.lists import Records
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.keys import strings
-from oncewatch.rules.model import Level
+from oncewatch.operators.state.record_lists import Records
+from oncewatch.rules.model import KeyColumns
+from oncewatch.rules.network.inventory import Inventory
+from oncewatch.rules.network.keys import strings
 
 
 class Membership:
-    """A device is given by its location, and by the columns that this was looked up from.
+    """Looks devices up by their location, and by the columns that this was derived from.
 
     One that has left the inventory sends no clear, and one that has moved sends it elsewhere.
     """
 
-    def __init__(self, level: Level, inventory: Inventory | None) -> None:
+    def __init__(self, level: KeyColumns, inventory: Inventory | None) -> None:
         self._inventory = inventory
         self._columns = tuple(c for c in level if inventory and c in inventory.columns)
         self._rows = cache(self._rows_of)
         self._is_listed = lru_cache(maxsize=1 << 12)(self._find)
 
     def are_listed(self, records: Records, keys: pa.Array) -> Marks:
-        if not (self._inventory and self._columns and len(records.places)):
-            return np.zeros(len(records.places), bool)
-        own, contexts = keys.take(records.places), records.contexts
+        if not (self._inventory and self._columns and len(records.locations)):
+            return np.zeros(len(records.locations), bool)
+        own, contexts = keys.take(records.locations), records.contexts
         if contexts.unique().to_pylist() == ["{}"] and len(json.loads(own[0].as_py())) == len(
             self._columns
         ):
@@ -36,18 +36,18 @@ class Membership:
         return np.array(list(map(self._is_listed, strings(own), strings(contexts))), bool)
 
     def review(self, records: Records, keys: pa.Array) -> tuple[Marks, Numbers]:
-        """Bring `listed` up to date. Returns those that have left, and the places that changed."""
+        """Bring `listed` up to date. Returns the records that have left, and where any changed."""
         was_listed, is_listed = records.fields["listed"] > 0, self.are_listed(records, keys)
         records.fields["listed"] = is_listed
         has_left = was_listed & ~is_listed & bool(self._columns)
-        return has_left, records.places[was_listed != is_listed]
+        return has_left, records.locations[was_listed != is_listed]
 
     def _find(self, key: str, context: str) -> bool:
         known = json.loads(key) | json.loads(context)
         columns, rows = self._rows(tuple(known))
         return tuple(known[column] for column in columns) in rows
 
-    def _rows_of(self, known: Level) -> tuple[list[str], set[tuple[str, ...]]]:
+    def _rows_of(self, known: KeyColumns) -> tuple[list[str], set[tuple[str, ...]]]:
         """A wider column says nothing of the device: it may move to another group, and stay."""
         assert self._inventory is not None
         listing = self._inventory.listing

@@ -3,22 +3,24 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from oncewatch.operators.events import digest
-from oncewatch.operators.found import last_steps
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.batches.events import digests
+from oncewatch.operators.counting.occurrences import last_steps
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.state.location import LocationState
 from oncewatch.rules.model import Rule
-from oncewatch.rules.selectors import token
 
 
-def endings(rule: Rule) -> frozenset[int]:
+def endings(rule: Rule) -> set[int]:
     """Return the digests of what ends a rule's occurrences: `not_followed_by` and `until`."""
     after = [rule.episode.not_followed_by.step] if rule.episode.not_followed_by else []
-    return frozenset(digest(token(step)) for step in (*after, *rule.until))
+    return digests([*after, *rule.until])
 
 
 class Role(NamedTuple):
-    """The state ids of the rules for which an alarm is a last step that can be ended, and of
-    those whose occurrences it ends."""
+    """The rules, by state id, for which an alarm is a raise, and those for which it is a clear.
+
+    A raise is a last step whose occurrences can be ended, and a clear is what ends them.
+    """
 
     raises: frozenset[str]
     clears: frozenset[str]
@@ -32,24 +34,24 @@ class Role(NamedTuple):
         )
 
 
-class Pairs:
+class RaisesAndClears:
     """The `Pairing` of one location's batch of alarms.
 
     `open_since` gives the time of the first of a rule's stored occurrences that wait or stand.
     """
 
-    def __init__(self, roles: list[Role], cleared: int, open_since: Callable[[str], int]) -> None:
-        self._roles, self._open_since = roles, open_since
-        self.cleared = cleared
+    def __init__(
+        self, roles: list[Role], state: LocationState, open_since: Callable[[str], int]
+    ) -> None:
+        self._roles, self._state, self._open_since = roles, state, open_since
         self.late_clears: list[int] = []
-        """The times of alarms that are late as raises, but as clears show a step of the clock."""
         self._cleared: dict[str, int] = {}
         self._raised: dict[str, int] = {}
 
     def note(self, index: int, time: int) -> None:
         raises, clears = self._roles[index]
         for state_id in clears:
-            self.cleared = max(self.cleared, time)
+            self._state.cleared = max(self._state.cleared, time)
             self._cleared[state_id] = max(self._cleared.get(state_id, time), time)
             if self._raised.get(state_id, FOREVER) <= time:
                 del self._raised[state_id]
@@ -58,16 +60,19 @@ class Pairs:
                 self._raised[state_id] = min(self._raised.get(state_id, time), time)
 
     def has_stepped(self, index: int, time: int) -> bool | None:
-        """A clear cannot come before all that it could clear. Nor is a raise new that a clear
-        may already have answered."""
+        """Apply two rules: a clear cannot come before all that it could clear, and a raise that a
+        clear may already have answered is not new.
+
+        See `Pairing.has_stepped`.
+        """
         raises, clears = self._roles[index]
         since = min(map(self._since, clears), default=FOREVER)
-        if raises - clears and time <= self.cleared:
+        if raises - clears and time <= self._state.cleared:
             self.late_clears += [time] if time < since < FOREVER else []
             return False
         if since < FOREVER:
             return time < since
-        return False if raises and time <= self.cleared else None
+        return False if raises and time <= self._state.cleared else None
 
     def renews(self, index: int) -> bool:
         return not self._roles[index].raises.isdisjoint(self._roles[index].clears)

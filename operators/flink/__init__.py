@@ -1,1 +1,1 @@
-"""The thin Flink functions around the counting and threshold code."""
+"""The Flink functions around the counter and the judge."""

@@ -11,12 +11,14 @@ from pyflink.datastream import RuntimeContext
 from pyflink.datastream.state import ListStateDescriptor, MapStateDescriptor, ValueStateDescriptor
 
 from oncewatch.operators.arrays import Numbers, packed, renumbered, unpacked
-from oncewatch.operators.flink.outputs import BYTES, new_glue
-from oncewatch.operators.store import Lists
+from oncewatch.operators.flink.current_key import KeyStore
+from oncewatch.operators.flink.handles import java_backend, java_state, new_glue
+from oncewatch.operators.flink.outputs import BYTES
+from oncewatch.operators.state.store import Lists
 
 
-class FlinkStore:
-    """Sets the backend's current key, as Flink's own mini-batch operators do.
+class FlinkStore(KeyStore):
+    """A store for all keys of a subtask. It sets the current key, as mini-batch operators do.
 
     Loops over many keys run in BulkState.java, since a call into Java costs more than an access.
     """
@@ -26,7 +28,7 @@ class FlinkStore:
         from pemja import findClass
 
         self._namespace = findClass("org.apache.flink.runtime.state.VoidNamespace").get()
-        self._backend = context.get_keyed_state_backend()._keyed_state_backend
+        self._backend = java_backend(context)
         self._bulk = new_glue(context, "BulkState")
         self._bulk.open(self._backend)
         self._numbers: dict[str, int] = {}
@@ -45,29 +47,6 @@ class FlinkStore:
         rows = stream.toArray()
         stream.close()
         return (row.getField(0) for row in rows)
-
-    def value(self, name: str) -> bytes | None:
-        stored: bytes | None = self._value(name).value()
-        return stored
-
-    def set_value(self, name: str, value: bytes | None) -> None:
-        _update(self._value(name), value)
-
-    def elements(self, name: str) -> list[bytes]:
-        return list(self._list(name).get())
-
-    def set_elements(self, name: str, elements: list[bytes]) -> None:
-        _update(self._list(name), elements)
-
-    def entry(self, name: str, field: str) -> bytes | None:
-        stored: bytes | None = self._map(name).get(field)
-        return stored
-
-    def set_entry(self, name: str, field: str, value: bytes | None) -> None:
-        if value:
-            self._map(name).put(field, value)
-        else:
-            self._map(name).remove(field)
 
     def values(self, name: str, keys: pa.Array) -> pa.Array:
         number = self._number(name, self._value)
@@ -90,14 +69,7 @@ class FlinkStore:
         numbers = [self._number(lists.names[index], self._list) for index in used.tolist()]
         return np.array(numbers, "<i4")[indexes].tobytes()
 
-    def _number(self, name: str, kind: Callable[[str], Any]) -> int:
+    def _number(self, name: str, state_of: Callable[[str], Any]) -> int:
         if name not in self._numbers:
-            self._numbers[name] = self._bulk.add(kind(name)._state)
+            self._numbers[name] = self._bulk.add(java_state(state_of(name)))
         return self._numbers[name]
-
-
-def _update(state: Any, value: object) -> None:
-    if value:
-        state.update(value)
-    else:
-        state.clear()

@@ -8,24 +8,23 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Marks, Numbers
-from oncewatch.operators.incidents.evidence import with_steps
-from oncewatch.operators.rows import OCCURRENCE, Rows, moments
-from oncewatch.rules.inventory import Inventory
-from oncewatch.rules.keys import location_key, strings
-from oncewatch.rules.model import Level, Rule
+from oncewatch.operators.batches.rows import OCCURRENCE, Rows, moments, with_steps
+from oncewatch.rules.model import KeyColumns, Rule
+from oncewatch.rules.network.inventory import Inventory
+from oncewatch.rules.network.keys import location_key, strings
 
-_Way = tuple[Level, Level, bool]
-"""From a rule's level to its incident's, and whether that is a share."""
+_Grouping = tuple[KeyColumns, KeyColumns, bool]
+"""A rule's key columns, those of its incident's groups, and whether that is a share."""
 
 
 class GroupAssigner:
-    """A share takes its group from the inventory. A count takes it from the events."""
+    """Finds each occurrence's group: for a share in the inventory, and for a count in its alarm."""
 
     def __init__(self, rules: Sequence[Rule], inventory: Inventory | None) -> None:
         self._inventory = inventory
         # An inventory is indexed at its first use, which should not hold up an occurrence.
-        for way in set(filter(None, map(_way, rules))):
-            self._groups(way, pa.array([], pa.string()), pa.array([], pa.string()))
+        for grouping in set(filter(None, map(_grouping, rules))):
+            self._groups(grouping, pa.array([], pa.string()), pa.array([], pa.string()))
 
     def occurrences(
         self,
@@ -35,18 +34,19 @@ class GroupAssigner:
         times: Numbers | None,
         stops: Marks | None = None,
     ) -> Iterator[Rows]:
-        """Take each one's last alarm, its index into `rules` and, for evidence, its steps' `times`.
+        """Yield rows of `OCCURRENCE` for those that are in a group.
 
-        Some may be in no group.
+        Each is given by its last alarm, its index into `rules` and, for evidence, its steps'
+        `times`.
         """
-        ways = list(map(_way, rules))
+        groupings = list(map(_grouping, rules))
         names = pa.array([json.dumps(rule.state_id) for rule in rules])
-        for way in dict.fromkeys(filter(None, ways)):
-            own = np.flatnonzero(np.array([other == way for other in ways])[numbers])
+        for grouping in dict.fromkeys(filter(None, groupings)):
+            own = np.flatnonzero(np.array([other == grouping for other in groupings])[numbers])
             keys, contexts = (lasts.texts.take(lasts.data[n][own]) for n in ("key", "context"))
-            groups = self._groups(way, keys, contexts)
-            placed = groups.is_valid()
-            if not len(own := own[placed.to_numpy(zero_copy_only=False)]):
+            groups = self._groups(grouping, keys, contexts)
+            is_grouped = groups.is_valid()
+            if not len(own := own[is_grouped.to_numpy(zero_copy_only=False)]):
                 continue
             alarms, data = lasts.data.take(own), np.empty(len(own), OCCURRENCE)
             data["time"], data["name"] = moments(alarms), numbers[own]
@@ -55,12 +55,12 @@ class GroupAssigner:
                 data[name] = alarms[name]
             data["key"] = len(names) + np.arange(len(own))
             data["context"] = len(names) + len(own) + np.arange(len(own))
-            keys = keys.filter(placed)
+            keys = keys.filter(is_grouped)
             if times is not None:
                 keys = with_steps(
                     keys, alarms["time"][:, None] - times[own], data["stops"].astype(bool)
                 )
-            yield Rows(data, pa.concat_arrays([names, groups.filter(placed), keys]))
+            yield Rows(data, pa.concat_arrays([names, groups.filter(is_grouped), keys]))
 
     def complete(self, rule: Rule, key: str, context: str) -> str:
         """Add what a rule's `per` needs to a context from before it had that.
@@ -68,7 +68,9 @@ class GroupAssigner:
         A column that the inventory cannot give is blank, since the record is gone.
         """
         wider, known = json.loads(context), json.loads(key) | json.loads(context)
-        for column in rule.incident.level if rule.incident and not rule.incident.share else ():
+        for column in (
+            rule.incident.key_columns if rule.incident and not rule.incident.share else ()
+        ):
             if column not in known:
                 given = {name: pa.array([value]) for name, value in known.items()}
                 found = self._inventory and self._inventory.look_up(given, column, 1)[0].as_py()
@@ -76,35 +78,39 @@ class GroupAssigner:
         return location_key(wider)
 
     def complete_rows(self, rule: Rule, rows: Rows) -> None:
-        """Do so in place for the waiting alarms at the rule's level."""
+        """Apply `complete` to the buffered alarms at the rule's level."""
         data, texts = rows.data, strings(rows.texts)
         pairs, indexes = np.unique([data["key"], data["context"]], axis=1, return_inverse=True)
         contexts = [
             self.complete(rule, texts[key], texts[context])
-            if tuple(json.loads(texts[key])) == rule.level
+            if tuple(json.loads(texts[key])) == rule.key_columns
             else texts[context]
             for key, context in pairs.T.tolist()
         ]
         data["context"] = len(texts) + indexes.ravel()
         rows.texts = pa.array([*texts, *contexts], pa.string())
 
-    def _groups(self, way: _Way, keys: pa.Array, contexts: pa.Array) -> pa.Array:
-        level, wider, is_share = way
+    def _groups(self, grouping: _Grouping, keys: pa.Array, contexts: pa.Array) -> pa.Array:
+        level, wider, is_share = grouping
         if is_share and self._inventory:
-            grouping = self._inventory.grouping(level, wider)
-            numbers = grouping.groups_of(keys)
-            return grouping.groups.keys.take(pa.array(numbers, mask=numbers < 0))
+            listed = self._inventory.grouping(level, wider)
+            numbers = listed.groups_of(keys)
+            return listed.groups.keys.take(pa.array(numbers, mask=numbers < 0))
         if wider == level:
             return keys
         known = ["{}"] * len(keys) if set(level).isdisjoint(wider) else strings(keys)
         return pa.array(map(_group, known, strings(contexts), [wider] * len(keys)), pa.string())
 
 
-def _way(rule: Rule) -> _Way | None:
-    return (rule.level, rule.incident.level, rule.incident.share) if rule.incident else None
+def _grouping(rule: Rule) -> _Grouping | None:
+    return (
+        (rule.key_columns, rule.incident.key_columns, rule.incident.share)
+        if rule.incident
+        else None
+    )
 
 
 @lru_cache(maxsize=1 << 16)
-def _group(key: str, context: str, wider: Level) -> str | None:
+def _group(key: str, context: str, wider: KeyColumns) -> str | None:
     known = json.loads(key) | json.loads(context)
     return location_key({c: known[c] for c in wider}) if known.keys() >= set(wider) else None

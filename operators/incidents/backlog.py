@@ -5,17 +5,17 @@ from collections import deque
 import numpy as np
 
 from oncewatch.operators.arrays import changes
-from oncewatch.operators.incidents.batch import Windows
-from oncewatch.operators.rows import Rows
+from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.incidents.grouped import GroupedOccurrences
 
 GROUPS_AT_ONCE = 500
 
 
 class Backlog:
-    """A rule's occurrences keep their order. Those of a rule that has few go past the others."""
+    """A queue for the rules that have many groups in one batch. Other rules go past it."""
 
     def __init__(self) -> None:
-        self._slices: deque[Windows] = deque()
+        self._slices: deque[GroupedOccurrences] = deque()
         self.rules: set[str] = set()
         """The state ids that have had occurrences here since it was last empty."""
 
@@ -26,20 +26,20 @@ class Backlog:
     def parts(self) -> list[Rows]:
         return [own.rows.take(np.arange(len(own.rows))) for own in self._slices]
 
-    def add(self, windows: Windows) -> Windows:
-        """Returns the occurrences that need not wait."""
-        sizes = np.bincount(windows.rules[changes(windows.groups, windows.rules)])
-        for state_id, size in zip(windows.state_ids, sizes.tolist(), strict=True):
+    def add(self, grouped: GroupedOccurrences) -> GroupedOccurrences:
+        """Queue the occurrences of such rules, and return the others."""
+        sizes = np.bincount(grouped.rules[changes(grouped.groups, grouped.rules)])
+        for state_id, size in zip(grouped.state_ids, sizes.tolist(), strict=True):
             self.rules |= {state_id} if size > GROUPS_AT_ONCE else set()
-        waits = np.array([state_id in self.rules for state_id in windows.state_ids])[windows.rules]
+        waits = np.array([state_id in self.rules for state_id in grouped.state_ids])[grouped.rules]
         if not waits.any():
-            return windows
+            return grouped
         rows = np.flatnonzero(waits)
-        firsts = np.flatnonzero(changes(windows.groups[rows]))[GROUPS_AT_ONCE::GROUPS_AT_ONCE]
-        self._slices.extend(map(windows.take, np.split(rows, firsts)))
-        return windows.take(np.flatnonzero(~waits))
+        firsts = np.flatnonzero(changes(grouped.groups[rows]))[GROUPS_AT_ONCE::GROUPS_AT_ONCE]
+        self._slices.extend(map(grouped.take, np.split(rows, firsts)))
+        return grouped.take(np.flatnonzero(~waits))
 
-    def take(self) -> Windows:
-        windows = self._slices.popleft()
+    def take(self) -> GroupedOccurrences:
+        grouped = self._slices.popleft()
         self.rules = self.rules if self._slices else set()
-        return windows
+        return grouped

@@ -1,43 +1,23 @@
-"""The steps of a live job's last occurrences, kept so that an open incident can show them.
-
-They travel behind an occurrence's location, after a tab, each as its distance from the end.
-"""
+"""The steps of a live job's last occurrences, kept so that an open incident can show them."""
 
 import json
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from oncewatch.operators.arrays import Marks, Numbers
 from oncewatch.operators.incidents.window import Window
 from oncewatch.operators.records import spelled
 from oncewatch.rules.model import Rule
 
 KEPT = 20
 
-Arrival = tuple[str, int, int, int, int, str]
+GroupEvent = tuple[str, int, int, int, int, str]
 """A row of `OCCURRENCE`: its location; its `time`, `sent`, `clock` and `stops`; its steps."""
 
 
-def with_steps(locations: pa.Array, before_end: Numbers, are_stops: Marks) -> pa.Array:
-    """`before_end` has a row for each occurrence, and a column for each step."""
-    steps = (pa.array(column, mask=are_stops).cast(pa.string()) for column in before_end.T)
-    joined = pc.binary_join_element_wise(*steps, ",")
-    return pc.binary_join_element_wise(locations, joined, "\t", null_handling="skip")
-
-
-def parted(contexts: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """Return the locations, and their steps or empty text."""
-    parts = pc.split_pattern(pc.binary_join_element_wise(contexts, "", "\t"), "\t")
-    return pc.list_element(parts, 0), pc.list_element(parts, 1)
-
-
-def note(window: Window, arrivals: Sequence[Arrival]) -> None:
+def note(window: Window, events: Sequence[GroupEvent]) -> None:
     """Add those of some new occurrences that the window has taken."""
-    for location, time, _, _, stops, steps in arrivals[-4 * KEPT :]:
+    for location, time, _, _, stops, steps in events[-4 * KEPT :]:
         if stops:
             window.evidence = [e for e in window.evidence if not e.endswith(f"\t{location}")]
         elif steps and window.takes(time, location):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from oncewatch.operators.incidents.window import Change, Entry, Window
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.rules.maintenance import Edges, covers
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.model import Threshold
-from oncewatch.rules.schedule import Steps
+from oncewatch.rules.network.maintenance import Edges, covers
+from oncewatch.rules.network.schedule import Steps
 
 
 class Cover(NamedTuple):
@@ -24,15 +24,16 @@ class Cover(NamedTuple):
 
 
 class MaintainedWindow(Window):
-    """A covered location's occurrences are set aside, and come back if they have not left by then.
+    """A window that sets aside the occurrences of locations while they are under maintenance.
 
-    What is stored has them all together, so it does not depend on the maintenance table.
+    They come back if they have not left the window by then. What is stored has them all together,
+    so it does not depend on the maintenance table.
     """
 
     def __init__(
-        self, threshold: Threshold, total: int | None, cover: Cover, holds: bool = False
+        self, threshold: Threshold, total: int | None, cover: Cover, is_firing: bool = False
     ) -> None:
-        super().__init__(threshold, threshold.needed(total), holds)
+        super().__init__(threshold, threshold.needed(total), is_firing)
         self._keeps_own = True
         self._total = total
         self._edges_of, self._steps = cover
@@ -56,7 +57,7 @@ class MaintainedWindow(Window):
     def add(self, entries: Iterable[Entry]) -> Iterator[Change]:
         reached, untested = self.now, None
         for time, together in groupby(entries, lambda entry: max(entry[0], reached)):
-            if self.holds or self._turned is not None or self._upcoming < time:
+            if self.is_firing or self._pending_since is not None or self._upcoming < time:
                 yield from self.advance(time - 1)
             self._cross(time)
             for end, location, stops in together:
@@ -69,7 +70,7 @@ class MaintainedWindow(Window):
                 self._sort()
             # Until it is tested, the value may be too high but is never too low.
             untested = time
-            if self.holds or self._turned is not None or self.value >= self._needed:
+            if self.is_firing or self._pending_since is not None or self.value >= self._needed:
                 yield from filter(None, [self.test(time)])
                 untested = None
         if untested is not None:
@@ -81,7 +82,7 @@ class MaintainedWindow(Window):
         return super().test(time)
 
     def due(self) -> int:
-        if self._aside and not self.holds and self._turned is None:
+        if self._aside and not self.is_firing and self._pending_since is None:
             return min(FOREVER, self._last_expiry)
         return super().due()
 
@@ -89,7 +90,7 @@ class MaintainedWindow(Window):
         return self.has_stops or not covers(self._edges_of(location), end)
 
     def next_edge(self) -> int:
-        edge, is_active = self._upcoming, self.holds or self._turned is not None
+        edge, is_active = self._upcoming, self.is_firing or self._pending_since is not None
         return edge if is_active or (not self.is_empty and edge < self._last_expiry) else FOREVER
 
     def shift(self, by_ms: int) -> None:
@@ -129,7 +130,7 @@ class MaintainedWindow(Window):
             self._insert(end, location)
             self._newest = max(self._newest, end)
             if edges:
-                self._place(location)
+                self._file(location)
 
     def _cross(self, time: int) -> None:
         """Apply the edges up to `time`."""
@@ -141,7 +142,7 @@ class MaintainedWindow(Window):
             self._awaited.remove(location := heappop(self._crossings)[1])
             self._bring_back(location)
             if location in self._latest:
-                self._place(location)
+                self._file(location)
         times, entered, left = self._steps
         index = bisect_right(times, time)
         self._upcoming = times[index] if index < len(times) else FOREVER
@@ -151,7 +152,7 @@ class MaintainedWindow(Window):
             self.covered = entered[index] - left[index]
             self._needed = self._threshold.needed(self._total - self.covered)
 
-    def _place(self, location: str) -> None:
+    def _file(self, location: str) -> None:
         """Set a location aside if it is covered, and await its next edge."""
         edges = self._edges_of(location)
         index = bisect_right(edges, self._crossed)
@@ -184,8 +185,8 @@ class MaintainedWindow(Window):
         if self._coming or self._going:
             ends = np.append(self._ends[self._expired :], np.array(self._coming, np.int64))
             ends, going = np.sort(ends.astype(np.int64)), np.sort(np.array(self._going, np.int64))
-            places = ends.searchsorted(going) + np.arange(len(going)) - going.searchsorted(going)
-            ends = np.delete(ends, places[places < ends.searchsorted(going, "right")])
+            indexes = ends.searchsorted(going) + np.arange(len(going)) - going.searchsorted(going)
+            ends = np.delete(ends, indexes[indexes < ends.searchsorted(going, "right")])
             self._ends, self._expired = array("q", ends.tobytes()), 0
             self._coming, self._going = [], []
 
@@ -199,7 +200,7 @@ class MaintainedWindow(Window):
         self._newest = max(self._latest.values(), default=-FOREVER)
         for location in filter(self._edges_of, list(self._latest)):
             if self.has_stops or self._drop_covered(location):
-                self._place(location)
+                self._file(location)
         self._sort()
         self._upcoming = -FOREVER
         self._cross(self.now)

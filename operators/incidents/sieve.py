@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from oncewatch.operators.arrays import Numbers, changes, edges_of, order_by
-from oncewatch.operators.incidents.batch import Windows
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.rules.keys import strings
+from oncewatch.operators.incidents.grouped import GroupedOccurrences
+from oncewatch.operators.limits import FOREVER
+from oncewatch.rules.network.keys import strings
+from oncewatch.rules.network.schedule import Schedule
 from oncewatch.rules.rulebook import Rulebook
-from oncewatch.rules.schedule import Schedule
 
 
 class Sieve:
@@ -25,11 +25,11 @@ class Sieve:
         self._book, self._inventory = book, book.inventory
         self._rules = {rule.state_id: rule for rule in book.rules}
 
-    def sift(self, windows: Windows, start: int, end: int) -> Windows:
-        """Other occurrences may lie before the time `start`, and from `end` on."""
-        times = windows.rows.data["time"].copy()
-        overs, needed = self._thresholds(windows)
-        firsts = changes(windows.groups, windows.rules)
+    def sift(self, grouped: GroupedOccurrences, start: int, end: int) -> GroupedOccurrences:
+        """Return the occurrences that may matter. Others may lie before `start`, or from `end`."""
+        times = grouped.rows.data["time"].copy()
+        overs, needed = self._thresholds(grouped)
+        firsts = changes(grouped.groups, grouped.rules)
         firsts[1:] |= np.diff(times) > overs[1:]
         edges = edges_of(firsts)
         starts, sizes = edges[:-1], np.diff(edges)
@@ -39,26 +39,26 @@ class Sieve:
         wanted = np.logical_or.reduceat(is_dense, starts)
         wanted |= times[starts] - overs[starts] <= start
         wanted |= times[edges[1:] - 1] + overs[starts] >= end
-        return windows.take(np.flatnonzero(wanted.repeat(sizes)))
+        return grouped.take(np.flatnonzero(wanted.repeat(sizes)))
 
-    def _thresholds(self, windows: Windows) -> tuple[Numbers, Numbers]:
+    def _thresholds(self, grouped: GroupedOccurrences) -> tuple[Numbers, Numbers]:
         """Return how long each occurrence matters, and the value that opens its incident."""
-        overs, needed = np.empty((2, len(windows.rules)), np.int64)
-        order = order_by(windows.rules)
+        overs, needed = np.empty((2, len(grouped.rules)), np.int64)
+        order = order_by(grouped.rules)
         totals = {}
-        for first, stop in pairwise(edges_of(changes(windows.rules[order])).tolist()):
+        for first, stop in pairwise(edges_of(changes(grouped.rules[order])).tolist()):
             own = order[first:stop]
-            rule = self._rules[windows.state_ids[windows.rules[own[0]]]]
+            rule = self._rules[grouped.state_ids[grouped.rules[own[0]]]]
             threshold = rule.incident
             assert threshold is not None
             sizes = np.zeros(len(own), np.int64)
             over_ms = min(threshold.over_ms or FOREVER, FOREVER // 2) + threshold.keep_for_ms
             if threshold.share and self._inventory:
-                if (levels := (rule.level, threshold.level)) not in totals:
-                    totals[levels] = self._inventory.grouping(*levels).sizes(windows.keys)
-                sizes = totals[levels][windows.groups[own]]
+                if (levels := (rule.key_columns, threshold.key_columns)) not in totals:
+                    totals[levels] = self._inventory.grouping(*levels).sizes(grouped.keys)
+                sizes = totals[levels][grouped.groups[own]]
                 if schedule := self._book.schedule(rule):
-                    sizes = (sizes - _most_covered(windows, own, schedule, over_ms)).clip(0)
+                    sizes = (sizes - _most_covered(grouped, own, schedule, over_ms)).clip(0)
             sizes, indexes = np.unique(sizes, return_inverse=True)
             bounds = [min(threshold.needed(size), len(order) + 1) for size in sizes.tolist()]
             needed[own] = np.array(bounds)[indexes]
@@ -66,11 +66,13 @@ class Sieve:
         return overs, needed
 
 
-def _most_covered(windows: Windows, own: Numbers, schedule: Schedule, over_ms: int) -> Numbers:
+def _most_covered(
+    grouped: GroupedOccurrences, own: Numbers, schedule: Schedule, over_ms: int
+) -> Numbers:
     """Bound how far maintenance shrinks each occurrence's total while that counts."""
-    groups, times = windows.groups[own], windows.rows.data["time"][own].tolist()
+    groups, times = grouped.groups[own], grouped.rows.data["time"][own].tolist()
     edges, most = edges_of(changes(groups)), list[int]()
-    keys = strings(windows.keys.take(groups[edges[:-1]]))
+    keys = strings(grouped.keys.take(groups[edges[:-1]]))
     for key, (start, stop) in zip(keys, pairwise(edges.tolist()), strict=True):
         moments, entered, left = schedule.steps(key)
         most += [

@@ -4,12 +4,12 @@ import json
 from collections.abc import Iterator, Sequence
 from heapq import nsmallest
 from itertools import islice
+from typing import cast
 
 from oncewatch.operators.incidents import evidence
-from oncewatch.operators.incidents.judge import GroupJudge, Visit
-from oncewatch.operators.incidents.state import Incident
+from oncewatch.operators.incidents.judge import Group, GroupJudge
 from oncewatch.operators.incidents.window import MAX_LISTED_LOCATIONS, Window
-from oncewatch.operators.records import spelled
+from oncewatch.operators.records import IncidentRecord, IncidentView, spelled
 from oncewatch.operators.time.timers import TimerQueue, Watermark
 from oncewatch.rules.model import Rule
 from oncewatch.rules.templates import filled_in
@@ -19,8 +19,9 @@ _GROUPS_AT_ONCE = 2000
 
 
 class Viewer:
-    """A view is an incident's record with its present `value`, `total` and `locations`, and with
-    `evidence`, `labels` and `annotations`. None of this is stored: a restore visits every group.
+    """Makes a view of an incident when it opens, and another whenever its values have changed.
+
+    None of this is stored: after a restore every group is looked at again.
     """
 
     def __init__(self) -> None:
@@ -29,24 +30,25 @@ class Viewer:
         self._shown: dict[str, int] = {}
         self._looked_at = 0
 
-    def after(self, records: Sequence[Incident], judge: GroupJudge, visit: Visit) -> list[Incident]:
+    def after(
+        self, records: Sequence[IncidentRecord], judge: GroupJudge, group: Group
+    ) -> list[IncidentView]:
         """Return a view for each new record, in their order."""
-        views, names = [], {rule.name: rule for rule in judge.rules.values()} if records else {}
-        still_open = {opened["id"] for opened in visit.state.opened.values()}
-        for record in records:
-            if record["status"] == "resolved":
-                self._shown.pop(record["id"], None)
-                views.append(record)
+        views = [cast(IncidentView, record.copy()) for record in records]
+        rules = {rule.name: rule for rule in judge.rules.values()} if records else {}
+        still_open = {opened["id"] for opened in group.state.opened.values()}
+        for view in views:
+            if view["status"] == "resolved":
+                self._shown.pop(view["id"], None)
                 continue
-            rule, shown = names[record["rule"]], []
-            if record["id"] in still_open:
-                window, total, due = judge.glance(rule, visit)
-                shown, present = evidence.listed(window, rule), _present(window, total, rule)
-                if len(still_open) == 1 and record | present == record:
-                    self._stale.pop(visit.key, None)  # A further look would show nothing new.
-                    self._timers.add(visit.key, due)
-            views.append(_described(record | {"evidence": shown}, rule, visit))
-            self._is_news(views[-1])
+            rule, view["evidence"] = rules[view["rule"]], []
+            if view["id"] in still_open:
+                window, total, due = judge.peek(rule, group)
+                view["evidence"] = evidence.listed(window, rule)
+                if len(still_open) == 1 and _present(view, window, total, rule) == view:
+                    self._stale.pop(group.key, None)  # A further look would show nothing new.
+                    self._timers.add(group.key, due)
+            self._is_news(_described(view, rule, group))
         return views
 
     def touch(self, key: str) -> None:
@@ -63,34 +65,34 @@ class Viewer:
             del self._stale[key]
         return keys
 
-    def look(self, judge: GroupJudge, visit: Visit) -> Iterator[Incident]:
+    def look(self, judge: GroupJudge, group: Group) -> Iterator[IncidentView]:
         """Yield the views of a group's open incidents that have changed."""
-        for state_id, opened in visit.state.opened.items():
+        for state_id, opened in group.state.opened.items():
             rule = judge.rules.get(state_id)
-            if rule and rule.incident and rule.incident.level == tuple(visit.group):
-                window, total, due = judge.glance(rule, visit)
-                self._timers.add(visit.key, due)
-                view = opened | _present(window, total, rule)
-                view |= {"condition": rule.incident.condition}
+            if rule and rule.incident and rule.incident.key_columns == tuple(group.values):
+                window, total, due = judge.peek(rule, group)
+                self._timers.add(group.key, due)
+                view = _present(cast(IncidentView, opened), window, total, rule)
+                view["condition"] = rule.incident.condition
                 view["evidence"] = evidence.listed(window, rule)
-                if self._is_news(view := _described(view, rule, visit)):
+                if self._is_news(view := _described(view, rule, group)):
                     yield view
 
-    def _is_news(self, view: Incident) -> bool:
+    def _is_news(self, view: IncidentView) -> bool:
         before, self._shown[view["id"]] = self._shown.get(view["id"]), hash(repr(view))
         return before != self._shown[view["id"]]
 
 
-def _present(window: Window, total: int | None, rule: Rule) -> Incident:
+def _present(view: IncidentView, window: Window, total: int | None, rule: Rule) -> IncidentView:
     listed = nsmallest(MAX_LISTED_LOCATIONS, window.latest)
     locations = [spelled(rule.by, json.loads(location)) for location in listed]
-    return {"value": window.value, "total": total, "locations": locations}
+    return view | {"value": window.value, "total": total, "locations": locations}
 
 
-def _described(view: Incident, rule: Rule, visit: Visit) -> Incident:
+def _described(view: IncidentView, rule: Rule, group: Group) -> IncidentView:
+    """Fill in the rule's labels and annotations."""
     assert rule.incident is not None
-    fields = visit.group, view["value"], view["total"]
-    return view | {
-        "labels": filled_in(rule.incident.labels, *fields),
-        "annotations": filled_in(rule.incident.annotations, *fields),
-    }
+    fields = group.values, view["value"], view["total"]
+    view["labels"] = filled_in(rule.incident.labels, *fields)
+    view["annotations"] = filled_in(rule.incident.annotations, *fields)
+    return view

@@ -5,12 +5,13 @@ from bisect import bisect_right, insort
 from collections import OrderedDict
 from collections.abc import Container, Iterable, Iterator
 from copy import copy
+from enum import Enum
 from heapq import nsmallest
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from oncewatch.operators import codec
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.state import codec
 from oncewatch.rules.model import Threshold
 
 MAX_LISTED_LOCATIONS = 100
@@ -19,10 +20,17 @@ Entry = tuple[int, str, int]
 """An occurrence's end and location, and 0; or the time and location of a stop, and 1."""
 
 
+class AlertState(Enum):
+    """As in Prometheus. A condition that is met is pending for `for`, and then fires until it has
+    not been met for `keep_for`. An incident is open while it fires."""
+
+    INACTIVE, PENDING, FIRING = range(3)
+
+
 class Change(NamedTuple):
     """The instant at which an incident opened or resolved."""
 
-    holds: bool
+    is_firing: bool
     time: int
     value: int
     locations: list[str]
@@ -31,16 +39,16 @@ class Change(NamedTuple):
 
 
 class Window:
-    """The occurrences that ended in `(now - over, now]` and were not stopped.
+    """The occurrences that ended in `(now - over, now]` and were not stopped, and their `state`.
 
-    It `holds` while its incident is open. Time is always an argument.
+    Time is always an argument.
     """
 
-    def __init__(self, threshold: Threshold, needed: int, holds: bool = False) -> None:
+    def __init__(self, threshold: Threshold, needed: int, is_firing: bool = False) -> None:
         self._threshold = threshold
         self.over_ms = threshold.over_ms or FOREVER
         self._needed = needed
-        self.holds = holds
+        self.is_firing = is_firing
         self.now = -FOREVER
         self._ends = array("q")
         self._expired = 0  # how many of `_ends` have left the window
@@ -48,7 +56,7 @@ class Window:
         self._latest: OrderedDict[str, int] = OrderedDict()  # each location's last end, in order
         self._is_sorted = True
         self._of_locations = threshold.share or threshold.count_locations
-        self._turned: int | None = None  # since when the condition has been at odds with `holds`
+        self._pending_since: int | None = None  # the start of a `for` or a `keep_for`
         self.has_stops = bool(threshold.until)
         self._keeps_own = self.has_stops
         self._own: dict[str, list[int]] = {}  # a location's `_untimed`, then its `_ends`
@@ -72,8 +80,10 @@ class Window:
         return self._latest
 
     @property
-    def is_opening(self) -> bool:
-        return self._turned is not None and not self.holds
+    def state(self) -> AlertState:
+        if self.is_firing:
+            return AlertState.FIRING
+        return AlertState.INACTIVE if self._pending_since is None else AlertState.PENDING
 
     @property
     def can_stop(self) -> bool:
@@ -81,17 +91,17 @@ class Window:
         return self._latest.keys() <= self._own.keys()
 
     def add(self, entries: Iterable[Entry]) -> Iterator[Change]:
-        """Take entries in order. One that is older than `now` is tested at `now`."""
+        """Apply entries that are in order. One that is older than `now` is tested at `now`."""
         reached, instant = self.now, None
         for end, location, stops in entries:
             time = end if end > reached else reached
             if time != instant:
                 self._sort()
                 # Until it is tested, the value may be too high but is never too low.
-                is_active = self.holds or self._turned is not None
+                is_active = self.is_firing or self._pending_since is not None
                 if instant is not None and (is_active or self.value >= self._needed):
                     yield from filter(None, [self.test(instant)])
-                if self.holds or self._turned is not None:
+                if self.is_firing or self._pending_since is not None:
                     yield from self.advance(time - 1)
                 instant = time
             if stops:
@@ -119,27 +129,27 @@ class Window:
             self._expired = bisect_right(self._ends, gone, self._expired)
             while self._latest and next(iter(self._latest.values())) <= gone:
                 self._own.pop(self._latest.popitem(last=False)[0], None)
-        if (self.value >= self._needed) == self.holds:
-            self._turned = None
+        if (self.value >= self._needed) == self.is_firing:
+            self._pending_since = None
             return None
-        self._turned = time if self._turned is None else self._turned
-        if time < self._turns_at():
+        self._pending_since = time if self._pending_since is None else self._pending_since
+        if time < self._pending_until():
             return None
-        self.holds, self._turned = not self.holds, None
+        self.is_firing, self._pending_since = not self.is_firing, None
         # An incident that opens again must not have the time, and so the id, of this one.
-        self.now += is_again and not self.holds
+        self.now += is_again and not self.is_firing
         locations = nsmallest(MAX_LISTED_LOCATIONS, self._latest)
-        return Change(self.holds, time, self.value, locations, self.covered)
+        return Change(self.is_firing, time, self.value, locations, self.covered)
 
     def due(self) -> int:
         """Return when, without new entries, an incident may open or resolve, or all is gone."""
-        if self._turned is not None:
-            return self._turns_at()
+        if self._pending_since is not None:
+            return self._pending_until()
         if self.is_empty:
             return self.now if self.has_stops else FOREVER
         if self._threshold.over_ms is None:
             return FOREVER
-        if not self.holds:
+        if not self.is_firing:
             return next(reversed(self._latest.values())) + self.over_ms
         ends = list(self._latest.values()) if self._of_locations else self._ends
         return ends[-self._needed] + self.over_ms + self._threshold.keep_for_ms
@@ -158,7 +168,7 @@ class Window:
 
     def is_unsettled(self, time: int) -> bool:
         """Whether a test at `time` is needed for any other reason than that time has passed."""
-        was_met = self.holds == (self._turned is None)
+        was_met = self.is_firing == (self._pending_since is None)
         return (self.value >= self._needed) != was_met or self.next_edge() <= time
 
     def lapse(self) -> Change:
@@ -169,13 +179,13 @@ class Window:
         later = copy(self)
         later._latest, later._own = self._latest.copy(), {}
         change = next(later.advance(self.due()))
-        self.holds, self._turned, self.now = False, None, self.now + 1
+        self.is_firing, self._pending_since, self.now = False, None, self.now + 1
         return change
 
     def shift(self, by_ms: int) -> None:
         """Move the window, and all that is in it, in time."""
         self.now += by_ms
-        self._turned = None if self._turned is None else self._turned + by_ms
+        self._pending_since = None if self._pending_since is None else self._pending_since + by_ms
         self._ends = array("q", (end + by_ms for end in self._ends[self._expired :]))
         self._expired = 0
         self._latest = OrderedDict((key, end + by_ms) for key, end in self._latest.items())
@@ -190,15 +200,15 @@ class Window:
         self._latest = OrderedDict(item for item in self._latest.items() if item[0] in locations)
 
     def dump(self) -> bytes:
-        """Only a rule with `until` has its own ends in the fifth field, which `can_stop` needs."""
+        """Return the stored form. Only with `until` are its own ends in the fifth field."""
         gone = self.now - self.over_ms
         own = {k: [n, *(e for e in ends if e > gone)] for k, (n, *ends) in self._own.items()}
         fields: list[object] = [self.now, self._untimed, self._latest]
         if self.evidence or (own and not self.has_stops):
             both = (own, {}) if self.has_stops else ({}, own)
-            fields += [self._turned, *both, self.evidence]
-        elif own or self._turned is not None:
-            fields += [self._turned, own]
+            fields += [self._pending_since, *both, self.evidence]
+        elif own or self._pending_since is not None:
+            fields += [self._pending_since, own]
         head = codec.dump_json(fields, {3: 1, 5: 4, 7: 6}[len(fields)])
         return head + b"\n" + self._ends[self._expired :].tobytes()
 
@@ -206,7 +216,7 @@ class Window:
         head, _, ends = stored.partition(b"\n")
         self.now, self._untimed, latest, *more = codec.load_json(head)
         defaults: list[Any] = [None, {}, {}, []]
-        self._turned, standing, own, self.evidence = more + defaults[len(more) :]
+        self._pending_since, standing, own, self.evidence = more + defaults[len(more) :]
         self._latest = OrderedDict(latest)
         if self._keeps_own:
             self._own = standing if self.has_stops else standing or own
@@ -223,17 +233,17 @@ class Window:
             own[:] = [0, *own[1:], *[last] * own[0]]
         self._ends, self._untimed = array("q", sorted(ends)), 0
 
-    def _turns_at(self) -> int:
-        if self._turned is None:
+    def _pending_until(self) -> int:
+        if self._pending_since is None:
             return FOREVER
-        return self._turned + (
-            self._threshold.keep_for_ms if self.holds else self._threshold.for_ms
+        return self._pending_since + (
+            self._threshold.keep_for_ms if self.is_firing else self._threshold.for_ms
         )
 
     def _next_test(self) -> int:
-        is_met = self.holds == (self._turned is None)
+        is_met = self.is_firing == (self._pending_since is None)
         expiry = self._oldest() + self.over_ms if is_met else FOREVER
-        return min(self._turns_at(), expiry, self.next_edge())
+        return min(self._pending_until(), expiry, self.next_edge())
 
     def _oldest(self) -> int:
         if self._of_locations:

@@ -1,1 +1,1 @@
-"""Stored state across releases."""
+"""All that a checkpoint holds: each state's name, its codec, and migrations of earlier formats."""

@@ -2,7 +2,7 @@
 
 import json
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -10,22 +10,17 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.operators import codec
-from oncewatch.operators.counter import Tally
-from oncewatch.operators.counting.location_state import (
-    ENTRY,
-    LEDGER_FORMAT,
-    LocationState,
-    OccMapLists,
-    ledger_of,
-)
-from oncewatch.operators.events import EVENT, Origin
-from oncewatch.operators.location import Ledger
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import ALARM, OCCURRENCE, TEXTS, Clock, Rows, Source
-from oncewatch.operators.store import Store
-from oncewatch.operators.time.limits import PORTIONS_APART_MS
+from oncewatch.operators.batches.events import EVENT, Origin
+from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, TEXTS, Clock, Rows, Source
+from oncewatch.operators.episodes.counts import Tally
+from oncewatch.operators.episodes.occmap import OccMap
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.state import codec, names
+from oncewatch.operators.state.location import ENTRY, LocationState
+from oncewatch.operators.state.occmap_lists import OccMapLists
+from oncewatch.operators.state.store import Store
 from oncewatch.operators.time.moments import LocationClock
+from oncewatch.operators.time.timing import PORTIONS_APART_MS
 
 _TIMERS = struct.Struct("<2q")
 _HEAD_3 = struct.Struct("<hhi4q")
@@ -40,13 +35,13 @@ _LATEST_TIME = 1 << 50
 """A number in an OccMap that is further from zero is no time, but the steps that an event fits."""
 
 
-def load_waiting(stored: bytes, dtype: np.dtype[Any]) -> Rows:
-    """Up to format 6, a row had its clock's skew in place of when it was sent."""
+def buffered_rows(stored: bytes, dtype: np.dtype[Any]) -> Rows:
+    """Return a stored reorder buffer. Up to format 6, a row had its skew in place of `sent`."""
     if stored[0] >= 7:
-        return Rows.load(stored, dtype)
+        return Rows.from_bytes(codec.unstamp(stored), dtype)
     earlier = _ALARM_3 if dtype == ALARM else _OCCURRENCE_3
     if stored[0] != 2:
-        rows = Rows.load(stored, earlier)
+        rows = Rows.from_bytes(codec.unstamp(stored), earlier)
         return Rows(_with_columns(rows.data, dtype), rows.texts)
     head, _, body = stored.partition(b"\n")
     labels = dict(sorted(codec.load_json(head)))
@@ -56,11 +51,11 @@ def load_waiting(stored: bytes, dtype: np.dtype[Any]) -> Rows:
 
 
 def _with_columns(old: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-    data, names = np.zeros(len(old), dtype), old.dtype.names or ()
-    for column in set(names) & set(dtype.names or ()):
+    data, columns = np.zeros(len(old), dtype), old.dtype.names or ()
+    for column in set(columns) & set(dtype.names or ()):
         data[column] = old[column]
-    if "skew" in names:
-        data["sent"], data["clock"] = _stamps(old["end" if "end" in names else "time"], old)
+    if "skew" in columns:
+        data["sent"], data["clock"] = _stamps(old["end" if "end" in columns else "time"], old)
     return data
 
 
@@ -82,22 +77,21 @@ class _Lane(NamedTuple):
     spare: bool = False
 
 
-def load_location(occmaps: OccMapLists, wall: int) -> LocationState:
-    """Return the state under the selected key. The caller must store one of an earlier format."""
-    if not (stored := occmaps.store.value("ledger")):
-        return LocationState()
-    if stored[0] >= LEDGER_FORMAT:
-        return LocationState.load(stored, occmaps.state_ids)
+def location_state(key: str, stored: bytes, occmaps: OccMapLists, wall: int) -> LocationState:
+    """Convert a location's state from formats 1 to 6. The caller must store it."""
+    codec.format_of(stored)
+    occmaps.store.select(key)
     tallies, lanes, recent = _lanes(stored, occmaps.state_ids, wall)
     lanes.sort(key=lambda lane: (not lane.spare, lane.used_at, lane.done), reverse=True)
-    last, ledger = lanes[0], Ledger(lanes[0].done, tallies)
-    clock = LocationClock(last.done, 0, last.used_at)
+    last = lanes[0]
+    clock = LocationClock(last.done, 0, last.used_at, recent=recent, arrival=last.used_at)
     if abs(last.skew) > _FAR_MS or last.skew > 0:
         clock.sent, clock.skew = last.done - last.skew, max(0, last.skew)
         clock.clock = Clock.WRONG if last.skew > 0 else Clock.OLD
+    state = LocationState(last.done, tallies, clock=clock)
     for lane in lanes:
-        _join_lane(lane, last, ledger, clock, occmaps)
-    return LocationState(ledger, clock, recent, arrival=last.used_at)
+        _join_lane(lane, last, state, occmaps)
+    return state
 
 
 def _lanes(
@@ -106,10 +100,11 @@ def _lanes(
     if stored[0] == 3:
         _, recent, entries, done, skew, used_at, _ = _HEAD_3.unpack_from(stored)
         start = _HEAD_3.size + entries * ENTRY.itemsize
-        ledger = ledger_of(done, stored[_HEAD_3.size : start], state_ids)
+        state = LocationState()
+        state.add_entries(np.frombuffer(stored[_HEAD_3.size : start], ENTRY), state_ids)
         _, slot, spare, others = json.loads(stored[start + 8 * recent :] or b"[0, 0, false, []]")
-        lanes = [_Lane(done, ledger.expiries, slot, skew, used_at, spare)]
-        return ledger.tallies, lanes + [_Lane(*x) for x in others], stored[start:][: 8 * recent]
+        lanes = [_Lane(done, state.expiries, slot, skew, used_at, spare)]
+        return state.tallies, lanes + [_Lane(*x) for x in others], stored[start:][: 8 * recent]
     head, _, remembered = stored.partition(b"\n")
     if stored[0] == 1:
         done, counts, expiries = codec.load_json(head)
@@ -120,47 +115,91 @@ def _lanes(
     return tallies, [_Lane(*fields) for fields in others], remembered
 
 
-def _join_lane(
-    lane: _Lane, last: _Lane, ledger: Ledger, clock: LocationClock, occmaps: OccMapLists
-) -> None:
+def _join_lane(lane: _Lane, last: _Lane, state: LocationState, occmaps: OccMapLists) -> None:
     """Each rule goes on with the OccMap of the last lane that has one, moved to the `last` lane."""
-    store, shift = occmaps.store, max(lane.skew - last.skew, lane.done - last.done)
+    store, clock = occmaps.store, state.clock
+    shift = max(lane.skew - last.skew, lane.done - last.done)
     if abs(shift) > _FAR_MS:
         clock.others.append([lane.skew, -FOREVER, clock.sent])
     for state_id, expiry in lane.expiries.items():
         is_loaded = state_id in occmaps.state_ids.values()
-        is_wanted = is_loaded and state_id not in ledger.expiries and not lane.spare
+        is_wanted = is_loaded and state_id not in state.expiries and not lane.spare
         if lane.slot:
             name = f"{lane.slot}/occmap/{json.dumps(state_id)[1:-1]}"
-            layers = codec.load_json(stored) if (stored := store.entry("lanes", name)) else []
-            store.set_entry("lanes", name, None)
+            layers = (
+                codec.load_json(stored) if (stored := store.entry(names.OLD_LANES, name)) else []
+            )
+            store.set_entry(names.OLD_LANES, name, None)
         else:
             layers = occmaps.load(state_id) if is_wanted else []
         if is_wanted and layers:
             moved = [[n - shift * (abs(n) < _LATEST_TIME) for n in layer] for layer in layers]
-            occmaps.save(state_id, list(moved))
-            ledger.expiries[state_id] = expiry - shift * (expiry < FOREVER)
+            occmaps.save(state_id, OccMap(moved))
+            state.expiries[state_id] = expiry - shift * (expiry < FOREVER)
             times = {n for layer in moved for n in layer if shift and abs(n) < _LATEST_TIME}
             clock.shifts = sorted(
                 clock.shifts + [x for t in times for x in ([t - 1, 0], [t, shift])]
             )
-        elif is_loaded and not lane.slot and state_id not in ledger.expiries:
-            occmaps.save(state_id, [])
+        elif is_loaded and not lane.slot and state_id not in state.expiries:
+            occmaps.save(state_id, OccMap())
 
 
-def deadline_of(stored: bytes, steps: int, location: LocationState) -> tuple[Any, ...]:
+def deadline(stored: bytes, steps: int, head: LocationClock) -> tuple[Any, ...]:
     """Return the fields of an entry of `deadlines/` from formats 4 to 6, and then its context."""
-    names = [(name, "<i8") for name in ("count", "exact", "arrival", "skew", "clock")]
-    old = np.frombuffer(stored, [*names, ("times", "<i8", (steps,))], 1, 1)
+    numbers = [(name, "<i8") for name in ("count", "exact", "arrival", "skew", "clock")]
+    old = np.frombuffer(stored, [*numbers, ("times", "<i8", (steps,))], 1, 1)
     count, exact, arrival, skew, _, times = old.item()
-    (sent,), (clock,), head = *_stamps(times[-1], old), location.clock
+    (sent,), (clock,) = _stamps(times[-1], old)
     ahead = head.time + head.shift - head.sent if head.clock == Clock.OLD else head.skew
     shift = skew - ahead if abs(skew - ahead) > _FAR_MS else 0
     fields = count, exact, arrival, sent, clock, 0, times[0] - shift, times[-1] - shift, times
     return *fields, stored[1 + old.itemsize :].decode()
 
 
-def lag_of(anchor: Sequence[Any]) -> tuple[int, int]:
+def standing(key: str, stored: bytes) -> tuple[Any, ...]:
+    """Return the fields of an entry of `standing/` from formats 4 to 6, which had no times."""
+    return -FOREVER, -FOREVER, 0, stored[9:].decode()
+
+
+def generations(store: Store, key_groups: Iterable[int]) -> list[Any]:
+    """Return the fields of `Generations`. Formats 1 to 6 listed the loaded state ids instead, and
+    only format 6 also counted how often each had come back."""
+    known, stored = set[str](), None
+    for _ in key_groups:
+        known.update(codec.load_json(old) if (old := store.value(names.OLD_RULES)) else ())
+        stored = stored or store.value(names.GENERATIONS)
+    if stored and stored[0] >= 7:
+        return list(codec.load_json(stored))
+    numbers = codec.load_json(stored) if stored else {name: [0, True] for name in sorted(known)}
+    return [numbers, {state_id: names.list_name(state_id) for state_id in sorted(known)}]
+
+
+def delivery(stored: bytes, wall: int) -> list[Any]:
+    """Return the fields of an alert's `Delivery`, which had a timer of its own up to format 6."""
+    fields: list[Any] = codec.load_json(stored)
+    if stored[0] >= 7:
+        return fields
+    _, opened, starts_at, _, ends_at, is_resolved, *more = fields
+    return [opened, starts_at or wall, ends_at, is_resolved, bool(more[2:] and more[2])]
+
+
+def file_mark(stored: bytes) -> list[Any]:
+    """Return the fields of a followed file's `Mark`. Up to format 4, files were read whole."""
+    fields: list[Any] = codec.load_json(stored)
+    return fields if stored[0] >= 5 else [*fields, fields[0], 0, True, not fields[1]]
+
+
+def group_state(stored: bytes, wall: int) -> list[Any]:
+    """Return the fields of a `GroupState`. Format 1 had no lags."""
+    fields: list[Any] = codec.load_json(stored)
+    if stored[0] == 1:
+        fields[4:] = [{name: (wall - time, Clock.HISTORY) for name, time in fields[2].items()}]
+    elif stored[0] < 7:
+        fields[4] = {state_id: _lag(anchor) for state_id, anchor in fields[4].items()}
+    return fields
+
+
+def _lag(anchor: Sequence[Any]) -> tuple[int, int]:
     """Formats 2 to 6 had a window's last occurrence in place of its lag and its `Clock`."""
     _, placed, sent, is_doubtful, seen, is_in_step, *_ = anchor
     if is_doubtful or not is_in_step:
@@ -171,20 +210,23 @@ def lag_of(anchor: Sequence[Any]) -> tuple[int, int]:
 def take_format_1(
     store: Store, dtype: np.dtype[Any], wall: int
 ) -> Iterator[tuple[list[Rows], int, int]]:
-    """In format 1, every key had a list and timers of its own.
+    """Move out the rows of format 1, in which every key had a list and timers of its own.
 
     Yields each key's rows, event-time timer and wall-clock timer, while that key is selected.
     """
     read = _alarms if dtype == ALARM else _occurrences
-    for key in store.keys("schedule"):
+    for key in store.keys(names.OLD_SCHEDULE):
         store.select(key)
-        parts = [rows for payload in store.elements("pending") for rows in read(key, payload)]
+        parts = [
+            rows for payload in store.elements(names.OLD_PENDING) for rows in read(key, payload)
+        ]
         for data in (rows.data for rows in parts):
             ahead = data["time"] > wall + 60_000
             data["arrival"], data["sent"], data["clock"][ahead] = wall, wall, Clock.WRONG
-        event_timer, wall_timer = _TIMERS.unpack_from(codec.unstamp(store.value("schedule") or b""))
-        store.set_elements("pending", [])
-        store.set_value("schedule", None)
+        timers = codec.unstamp(store.value(names.OLD_SCHEDULE) or b"")
+        event_timer, wall_timer = _TIMERS.unpack_from(timers)
+        store.set_elements(names.OLD_PENDING, [])
+        store.set_value(names.OLD_SCHEDULE, None)
         yield parts, event_timer, wall_timer
 
 

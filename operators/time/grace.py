@@ -1,7 +1,7 @@
 """After an outage, senders need a moment to deliver what they held back."""
 
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.time.limits import RESEND_MS, SLOW_RESEND_MS, Timing
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.time.timing import RESEND_MS, SLOW_RESEND_MS, Timing
 
 _FLAPPING_MS = 20_000
 
@@ -14,7 +14,7 @@ class Grace:
     """
 
     def __init__(self, timing: Timing, has_senders: bool = True) -> None:
-        """A job may start right after an outage, which is then what its senders recover from."""
+        """Begin as after an outage, since a job may start right after one."""
         self._grace_ms = timing.grace_ms
         self._is_interrupted = True
         self._first_resumed_at = self._resumed_at = self._heard_at = -FOREVER

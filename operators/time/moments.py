@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers, changes
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Clock, moments
-from oncewatch.operators.time.limits import LATENESS_MS, STATE_TTL_MS, Timing
+from oncewatch.operators.batches.rows import Clock, moments
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.time.recent import are_remembered, is_newcomer, remember
+from oncewatch.operators.time.timing import LATENESS_MS, STATE_TTL_MS, Timing
 
 _TOGETHER_MS = 1000
 _MAX_OTHERS = 8
@@ -25,8 +26,11 @@ _MAX_SHIFTS = 1000
 class Pairing(Protocol):
     """What the rules make of a location's alarms, which are given by their index in a batch."""
 
+    late_clears: list[int]
+    """The times of alarms that are late as raises, but as clears show a step of the clock."""
+
     def note(self, index: int, time: int) -> None:
-        """Take each alarm once it has its time."""
+        """Note an alarm once it has its time."""
 
     def has_stepped(self, index: int, time: int) -> bool | None:
         """Tell whether an alarm cannot be from that earlier time, or must be, or else None."""
@@ -35,16 +39,31 @@ class Pairing(Protocol):
         """Whether the alarm ends a wait and starts the next, as a heartbeat does."""
 
 
-class Placed(NamedTuple):
-    """A location's alarms by their new `time`, and those that it has had before."""
+class Adjusted(NamedTuple):
+    """A location's alarms by their new `time`, and those that it has had before.
+
+    `late_clears` are copies, at the location's latest time, of alarms that are late as raises but
+    must still end what waits or stands.
+    """
 
     rows: NDArray[Any]
     repeats: NDArray[Any]
+    late_clears: NDArray[Any]
+
+
+class _Alarm(NamedTuple):
+    number: int
+    own_time: int
+    arrival: int
+    sent: int
+    clock: int
+    last_arrival: int
+    """That of the last alarm in its batch."""
 
 
 @dataclass
 class LocationClock:
-    """A location's latest alarm: its `time` and the rest of its row, and how far ahead it was."""
+    """A location's line of time, as its latest alarm left it. `skew` is how far that was ahead."""
 
     time: int = -FOREVER
     shift: int = 0
@@ -55,20 +74,22 @@ class LocationClock:
     """Each other skew that the location has shown, with when it first and last did so."""
     shifts: list[list[int]] = field(default_factory=list)
     """Earlier shifts that a partial match may need, each after the last time that had it."""
-    is_new: bool = field(default=True, compare=False)
-    """Whether the location has only just been heard of. This is not stored."""
+    recent: bytes = b""
+    """Digests of its last alarms; see `recent.py`."""
+    arrival: int = 0
 
-    def place(
-        self, rows: NDArray[Any], are_known: Marks, pairing: Pairing, timing: Timing, current: bool
-    ) -> Placed:
-        """Take rows that `resolve` has seen, `in_order_sent`. Some `are_known` from before."""
+    def adjust(
+        self, rows: NDArray[Any], pairing: Pairing, timing: Timing, current: bool
+    ) -> Adjusted:
+        """Put the location's next alarms, which are `in_order_sent`, on its line of time."""
+        are_known, last_arrival = are_remembered(self.recent, rows), int(rows["arrival"].max())
         if current and self.clock == Clock.OLD:
             self.clock, self.skew = Clock.WRONG, self.time + self.shift - self.sent
         before = [self.time, self.shift]
         # A sender that repeats itself may start further back than the location remembers.
         repeated_to = int(rows["time"][are_known].max(initial=-FOREVER))
         together = np.diff(rows["sent"], prepend=-FOREVER, append=FOREVER) < _TOGETHER_MS // 10
-        is_repeat, placed = np.zeros(len(rows), bool), []
+        is_repeat, adjusted = np.zeros(len(rows), bool), []
         columns = (rows[name].tolist() for name in ("time", "arrival", "sent", "clock"))
         for index, (own, arrival, sent, clock) in enumerate(zip(*columns, strict=True)):
             if own <= repeated_to and (are_known[index] or own - self.shift <= self.time):
@@ -80,17 +101,24 @@ class LocationClock:
                 else:
                     is_repeat[index] = True
                     continue
-            placed.append(self._place(index, own, arrival, sent, clock, pairing, timing, current))
-            pairing.note(index, own - placed[-1][0])
+            alarm = _Alarm(index, own, arrival, sent, clock, last_arrival)
+            adjusted.append(self._adjust_one(alarm, pairing, timing, current))
+            pairing.note(index, own - adjusted[-1][0])
         fresh = rows.compress(~is_repeat)
-        fresh["shift"], fresh["sent"], fresh["clock"] = np.array(placed).reshape(-1, 3).T
+        fresh["shift"], fresh["sent"], fresh["clock"] = np.array(adjusted).reshape(-1, 3).T
         fresh["time"] -= fresh["shift"]
         fresh = fresh.take(fresh["time"].argsort(kind="stable"))
         self._keep_shifts(before, fresh.compress(fresh["time"] > before[0]))
-        return Placed(fresh, rows.compress(is_repeat))
+        is_set_back = np.count_nonzero(are_known) > np.count_nonzero(is_repeat)
+        self.recent = remember(b"" if is_set_back else self.recent, fresh)
+        self.arrival = int(fresh["arrival"][-1]) if len(fresh) else self.arrival
+        clears = fresh.compress(np.isin(fresh["time"], pairing.late_clears))
+        clears["shift"] += clears["time"] - (self.time + 1)
+        clears["time"], clears["clock"] = self.time + 1, Clock.WRONG
+        return Adjusted(fresh, rows.compress(is_repeat), clears)
 
     def own_times(self, times: Numbers) -> Numbers:
-        """Return what the devices wrote, for the times of alarms that have been placed."""
+        """Return what the devices wrote, for the times of alarms that have been adjusted."""
         lasts, shifts = np.array([*self.shifts, [FOREVER, self.shift]]).T
         return np.asarray(times + shifts[lasts.searchsorted(times)])
 
@@ -108,18 +136,11 @@ class LocationClock:
         """Whether `are_steady` may speak for this location."""
         return not self.shifts and not any(self._is_near(o[0], timing) for o in self.others)
 
-    def _place(
-        self,
-        index: int,
-        own: int,
-        arrival: int,
-        sent: int,
-        clock: int,
-        pairing: Pairing,
-        timing: Timing,
-        current: bool,
+    def _adjust_one(
+        self, alarm: _Alarm, pairing: Pairing, timing: Timing, current: bool
     ) -> tuple[int, int, int]:
         """Return the alarm's shift, when it was sent, and what its time is taken for."""
+        _, own, arrival, sent, clock, _ = alarm
         tolerance_ms, follows = timing.tolerance_ms, own - self.shift > self.time
         if clock == Clock.ESTIMATED:
             is_known = self.time > -FOREVER and all(o[1] > -FOREVER for o in self.others)
@@ -141,7 +162,7 @@ class LocationClock:
         elif self.time > -FOREVER and not (
             self.clock == Clock.HISTORY and follows and skew <= tolerance_ms
         ):
-            is_own, is_held_up = self._compare(index, own, sent, pairing, timing)
+            is_own, is_held_up = self._compare(alarm._replace(sent=sent), pairing, timing)
             if is_held_up:
                 skew, clock = self.skew, Clock.WRONG if self.clock == Clock.WRONG else Clock.RIGHT
             elif not is_own and skew < -timing.jitter_ms and skew < self.skew:
@@ -157,10 +178,9 @@ class LocationClock:
             self.skew = 0 if is_plain else skew
         return self.shift, sent, clock
 
-    def _compare(
-        self, index: int, own: int, sent: int, pairing: Pairing, timing: Timing
-    ) -> tuple[bool, bool]:
+    def _compare(self, alarm: _Alarm, pairing: Pairing, timing: Timing) -> tuple[bool, bool]:
         """Return whether an alarm keeps its own distance from the last, and if it was held up."""
+        index, own, _, sent, _, last_arrival = alarm
         skew, time, tolerance_ms = own - sent, own - self.shift, timing.tolerance_ms
         step = skew - self.skew
         other = min(self.others, key=lambda o: abs(skew - o[0]), default=None)
@@ -175,7 +195,8 @@ class LocationClock:
             # What a device had buffered is sent together, and catches up with the present. Its
             # clock has then only just seemed to fall behind.
             was_buffered = sent - self.sent < _TOGETHER_MS and step <= STATE_TTL_MS
-            was_buffered &= self.is_new or any(o[2] > sent - LATENESS_MS for o in self.others)
+            has_fallen_behind = any(other[2] > sent - LATENESS_MS for other in self.others)
+            was_buffered &= has_fallen_behind or is_newcomer(self.recent, last_arrival)
             is_possible = skew <= tolerance_ms or self.skew > tolerance_ms
             return was_buffered and is_possible and not has_returned, False
         if has_stepped or step < -max(tolerance_ms, timing.lateness_ms):
@@ -209,17 +230,8 @@ class LocationClock:
         self.shifts += np.column_stack([times[lasts], shifts[lasts]]).tolist()
 
 
-def resolve(rows: NDArray[Any], current: bool) -> None:
-    """Settle what one source could not know: whether any has shown that the stream is `current`."""
-    if current:
-        rows["clock"][rows["clock"] == Clock.OLD] = Clock.WRONG
-    elif (marks := rows["clock"] == Clock.ESTIMATED).any():
-        rows["clock"][marks], rows["sent"][marks] = Clock.HISTORY, rows["arrival"][marks]
-
-
-def take_for_history(rows: NDArray[Any]) -> None:
-    """It takes some alarms to show that they are history, and those are then history too."""
-    marks = rows["clock"] == Clock.OLD
+def take_for_history(rows: NDArray[Any], marks: Marks) -> None:
+    """Treat the marked alarms as history, whose waits run from its arrival."""
     rows["clock"][marks], rows["sent"][marks] = Clock.HISTORY, rows["arrival"][marks]
 
 
@@ -234,14 +246,14 @@ def in_order_sent(rows: NDArray[Any]) -> NDArray[Any]:
 def are_steady(
     rows: NDArray[Any], sizes: Numbers, heads: NDArray[Any], timing: Timing, current: bool
 ) -> Marks:
-    """Mark the locations at which `place` would keep the shift and the order of own times.
+    """Mark the locations at which `adjust` would keep the shift and the order of own times.
 
     `rows` are by location and own time, and `heads` have each location's `LocationClock`.
     """
     starts, clocks = sizes.cumsum() - sizes, rows["clock"]
     is_new, skews = heads["time"] == -FOREVER, skews_of(rows)
     is_odd = (clocks == Clock.STRAY) | ((clocks == Clock.ESTIMATED) & (skews != 0))
-    steady: Marks = rows["time"][starts] - heads["shift"] > heads["time"]
+    steady: Marks = (rows["time"][starts] - heads["shift"] > heads["time"]) & (heads["uneven"] == 0)
     steady &= ~np.logical_or.reduceat(is_odd, starts) & ~(current & (heads["clock"] == Clock.OLD))
     if skews.any() or heads["skew"].any():
         usual = np.where(is_new, skews[starts], heads["skew"])
@@ -252,8 +264,18 @@ def are_steady(
     return steady
 
 
+def adjust_steady(rows: NDArray[Any], sizes: Numbers, shifts: Numbers) -> NDArray[Any]:
+    """Return what `LocationClock.adjust` would, for locations that `are_steady`."""
+    if shifts.any() or (rows["clock"] == Clock.ESTIMATED).any():
+        rows = rows.copy()
+        rows["shift"] = shifts.repeat(sizes)
+        rows["time"] -= rows["shift"]
+        rows["clock"][rows["clock"] == Clock.ESTIMATED] = Clock.RIGHT
+    return rows
+
+
 def keep_apart(rows: NDArray[Any]) -> None:
-    """Give rows that are by key and time the same order in their moments.
+    """Make the moments of rows that are sorted by key and time rise in that order too.
 
     A wrong clock's raise and clear may have been sent at one instant, or the other way round.
     """

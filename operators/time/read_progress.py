@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.grace import Grace
-from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.time.timing import Timing
 
 _MAX_SURVEYS = 256
 _SLOW_MS = 2000
@@ -99,7 +99,7 @@ class ReadProgress:
         self._trouble = [Wait("broker", subject, detail, since) for subject in subjects]
 
     def forget(self) -> None:
-        """The offsets have lost their meaning, as when the topic was made again."""
+        """Drop all surveys, whose offsets have lost their meaning, as in a topic made anew."""
         self._open, self._last_read = [], None
 
     def timed(

@@ -34,7 +34,7 @@ def remember(recent: bytes, rows: NDArray[Any]) -> bytes:
 def remember_all(
     recent: Numbers, sizes: Numbers, rows: NDArray[Any], new_sizes: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """As `remember`, for many locations that each have some rows. Returns words and sizes."""
+    """Do as `remember` for many locations that each have some rows. Returns words and sizes."""
     stops, new_sizes = new_sizes.cumsum(), np.minimum(new_sizes, _MORE)
     new = _words(rows)[ranges(stops - new_sizes, new_sizes)]
     offsets = offsets_of(sizes + new_sizes)

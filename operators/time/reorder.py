@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Rows
-from oncewatch.rules.keys import numbered
+from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.limits import FOREVER
+from oncewatch.rules.network.keys import numbered
 
 
 class ReorderBuffer:
-    """Whenever a row leaves, the earlier ones of its key leave with it.
+    """Rows that wait for their turn. Whenever one leaves, the earlier ones of its key leave too.
 
     `moments` gives the order of rows. A row is also earlier if it is so by its own time, and its
     clock is at most `lateness_ms` from that of the row that leaves.
@@ -27,8 +27,9 @@ class ReorderBuffer:
         self._moments, self._lateness_ms = moments, lateness_ms
         self._none = Rows(np.empty(0, dtype), pa.array([], pa.string()))
         self._parts: list[Rows] = []
-        self.first_arrival = FOREVER
-        self.size = 0
+        self.dtype, self.size, self.first_arrival = dtype, 0, FOREVER
+        self.has_new = self.has_changed = False
+        """Whether rows have come, and whether any have come or gone. Their readers reset these."""
 
     @property
     def rows(self) -> Rows:
@@ -37,12 +38,16 @@ class ReorderBuffer:
         return self._parts[0] if self._parts else self._none
 
     def add(self, rows: Rows) -> None:
+        self._keep(rows)
+        self.has_new = self.has_changed = True
+
+    def _keep(self, rows: Rows) -> None:
         self._parts.append(rows)
         self.first_arrival = min(self.first_arrival, int(rows.data["arrival"].min()))
         self.size += len(rows)
 
     def take_arrived(self, wall: int) -> Rows | None:
-        """Take the rows that had arrived by `wall`."""
+        """Remove and return the rows that had arrived by `wall`."""
         if wall < self.first_arrival:
             return None
         return self.take(self._with_earlier(self.rows.data["arrival"] <= wall))
@@ -51,7 +56,7 @@ class ReorderBuffer:
         return self.take(self._with_earlier(self._moments(self.rows.data) <= moment))
 
     def take_crowded(self, limit: int) -> Rows | None:
-        """Take all rows of the keys that have more than `limit`."""
+        """Remove and return all rows of the keys that have more than `limit`."""
         if self.size <= limit:
             return None
         keys, _ = self.rows.numbered("key")
@@ -60,11 +65,11 @@ class ReorderBuffer:
     def earliest(self, keys: pa.Array) -> Numbers:
         """Return, for the rows that wait at each key, the least own time, moment and arrival."""
         data, (own, different) = self.rows.data, numbered(keys)
-        places = pc.index_in(self.rows.texts, different).fill_null(-1).to_numpy()[data["key"]]
-        data, places = data.compress(places >= 0), places[places >= 0]
+        locations = pc.index_in(self.rows.texts, different).fill_null(-1).to_numpy()[data["key"]]
+        data, locations = data.compress(locations >= 0), locations[locations >= 0]
         least = np.full((3, len(different)), FOREVER)
         for row, column in enumerate([data["time"], self._moments(data), data["arrival"]]):
-            np.minimum.at(least[row], places, column)
+            np.minimum.at(least[row], locations, column)
         return least[:, own]
 
     def median_moment(self) -> int:
@@ -74,10 +79,10 @@ class ReorderBuffer:
         if not leaving.any():
             return None
         rows = self.rows
-        self._parts, self.first_arrival, self.size = [], FOREVER, 0
+        self._parts, self.first_arrival, self.size, self.has_changed = [], FOREVER, 0, True
         if leaving.all():
             return rows
-        self.add(rows.take(np.flatnonzero(~leaving)))
+        self._keep(rows.take(np.flatnonzero(~leaving)))
         return Rows(rows.data.compress(leaving), rows.texts)
 
     def _with_earlier(self, leaving: Marks) -> Marks:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from oncewatch.operators.arrays import Marks, Numbers, changes
-from oncewatch.operators.events import OFFSET_BITS
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Progress
+from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.events import OFFSET_BITS
+from oncewatch.operators.batches.rows import Clock
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time import history
-from oncewatch.operators.time.limits import Timing
 from oncewatch.operators.time.read_progress import ReadProgress
+from oncewatch.operators.time.timing import Timing
 
 _OFFSETS = (1 << OFFSET_BITS) - 1
 _TAIL = 1000
@@ -45,7 +45,7 @@ class _Sequence:
     tail: Numbers = field(default_factory=lambda: np.empty(0, np.int64))
     sent: int = -FOREVER
     front: int = -FOREVER
-    floor: int = -FOREVER
+    event_watermark: int = -FOREVER
     """A cautious guess at the moment that it has reached."""
 
 
@@ -87,7 +87,7 @@ class _SourceTime:
         sequence.tail = joined[-history.NEIGHBOURS :]
         sequence.sent = max(sequence.sent, int(sent.max()))
         sequence.front = history.front(last, tolerance_ms)
-        sequence.floor = int(np.partition(last, len(last) // 10)[len(last) // 10])
+        sequence.event_watermark = int(np.partition(last, len(last) // 10)[len(last) // 10])
         return stamps
 
     def _as_sent(self, times: Numbers, arrival: Numbers, sent: Numbers) -> Stamps:
@@ -103,9 +103,18 @@ class _SourceTime:
             self._history_at = wall
         return wall - self._history_at < history.SAMPLE_MS if verdict is None else verdict
 
-    def _progress(self, through: int, floor: int, time: int, wall: int) -> Progress:
+    def _progress(
+        self, arrival_watermark: int, event_watermark: int, time: int, wall: int
+    ) -> Progress:
         time = max([time, *(sequence.front for sequence in self._sequences.values())])
-        return Progress(through, floor, time, wall, self.is_current, history_at=self._history_at)
+        return Progress(
+            arrival_watermark,
+            event_watermark,
+            time,
+            wall,
+            self.is_current,
+            history_at=self._history_at,
+        )
 
 
 class TopicTime(_SourceTime):
@@ -116,7 +125,7 @@ class TopicTime(_SourceTime):
         self.reading = ReadProgress(topic, timing)
 
     def stamp(self, positions: Numbers, times: Numbers, timestamps: Numbers, wall: int) -> Stamps:
-        """Take records by their positions, with their alarms' times and Kafka's timestamps."""
+        """Stamp records, given their positions, their alarms' times and Kafka's timestamps."""
         stamps = Stamps(np.empty_like(times), np.empty_like(times), np.empty(len(times), np.int8))
         for partition, rows, offsets in _by_partition(positions):
             own, given = times[rows], timestamps[rows]
@@ -158,8 +167,8 @@ class TopicTime(_SourceTime):
     def progress(self, wall: int) -> Progress:
         covered = self.reading.covered
         behind = (self._sequences.get(n, _Sequence()) for n in self.reading.behind(wall))
-        floor = min((sequence.floor for sequence in behind), default=FOREVER)
-        return self._progress(covered.asked, floor, -FOREVER, wall)._replace(
+        event_watermark = min((sequence.event_watermark for sequence in behind), default=FOREVER)
+        return self._progress(covered.asked, event_watermark, -FOREVER, wall)._replace(
             owned=len(covered.ends), total=covered.total, settled=self.reading.settled
         )
 
@@ -185,14 +194,28 @@ class FolderTime(_SourceTime):
         self._before = self.reached = reached
 
     def next_delivery(self) -> None:
-        """Files that are read together may be in any order. Later ones should follow them."""
+        """Begin a set of files that may be in any order, but should follow the set before."""
         self._before = self.reached
         for name in list(self._sequences)[:-100]:
             del self._sequences[name]
 
     def stamp_lines(self, log: str, times: Numbers, since: int | None, wall: int) -> Stamps:
-        """Take a log's new lines. They came after the wall time `since`, if that is known."""
-        stamps = self._of_lines(log, times, since, wall)
+        """Stamp a log's new lines, which came after the wall time `since` if that is known.
+
+        After a long pause, a line that cannot be believed was sent with the line before it.
+        """
+        sent = arrival = np.full(len(times), wall)
+        if since is None and self._timing.history == "never":
+            since = -FOREVER
+        if since is not None and (is_paused := wall - since > _PAUSE_MS):
+            since = max(since, self._sequences.get(log, _Sequence()).front)
+            sent = history.reached(times, since, wall, self._timing.tolerance_ms)
+            is_believed = (sent - self._timing.tolerance_ms <= times) & (times <= wall)
+            sent = np.where(is_believed, times, sent)
+            sent = np.where(is_believed, sent, np.maximum.accumulate(sent))
+            sent[sent == -FOREVER] = wall
+        is_estimated = np.full(len(times), since is not None and is_paused)
+        stamps = self._in_order(log, times, arrival, sent, is_estimated)
         self.reached = max(self.reached, self._sequences[log].front)
         return stamps
 
@@ -201,23 +224,9 @@ class FolderTime(_SourceTime):
         is_prompt = since is None or wall - since <= self._timing.tolerance_ms
         return is_prompt and _is_long(times) and times.max() < wall - self._timing.tolerance_ms
 
-    def _of_lines(self, log: str, times: Numbers, since: int | None, wall: int) -> Stamps:
-        """After a long pause, a line that cannot be believed was sent with the line before it."""
-        arrival, tolerance_ms = np.full(len(times), wall), self._timing.tolerance_ms
-        if since is None and self._timing.history == "never":
-            since = -FOREVER
-        if since is None or wall - since <= _PAUSE_MS:
-            return self._in_order(log, times, arrival, arrival, np.zeros(len(times), bool))
-        since = max(since, self._sequences.get(log, _Sequence()).front)
-        sent = history.reached(times, since, wall, tolerance_ms)
-        is_believed = (sent - tolerance_ms <= times) & (times <= wall)
-        sent = np.where(is_believed, times, sent)
-        sent = np.where(is_believed, sent, np.maximum.accumulate(sent))
-        sent[sent == -FOREVER] = wall
-        return self._in_order(log, times, arrival, sent, np.ones(len(times), bool))
-
     def stamp_file(self, times: Numbers, since: int | None, modified: int, wall: int) -> Stamps:
-        """A file is history, but for a few alarms that are behind the files or the job's start.
+        """Stamp a whole file as history, but for a few alarms behind earlier files or the job's
+        start.
 
         After a pause, it came when it was last `modified`.
         """
@@ -243,8 +252,10 @@ class FolderTime(_SourceTime):
             self.reached = max(self.reached, history.front(past, timing.tolerance_ms))
         return stamps
 
-    def progress(self, through: int, settled: int, wall: int) -> Progress:
-        return self._progress(through, FOREVER, self.reached, wall)._replace(settled=settled)
+    def progress(self, arrival_watermark: int, settled: int, wall: int) -> Progress:
+        return self._progress(arrival_watermark, FOREVER, self.reached, wall)._replace(
+            settled=settled
+        )
 
 
 def _is_long(times: Numbers) -> bool:

@@ -6,12 +6,12 @@ short. Only in history, which outruns the wall clock, does the stream's own time
 
 from collections import deque
 from heapq import heapify, heappop, heappush
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Progress
-from oncewatch.operators.time.limits import PORTIONS_APART_MS
+from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.rows import Clock
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.time.timing import PORTIONS_APART_MS
 
 
 class Watermark(NamedTuple):
@@ -40,7 +40,7 @@ def wait_start(sent: Any, clock: Any) -> Any:
 
 
 class StreamTime:
-    """The stream is past a time once all that can be earlier has arrived and been handled.
+    """The event time that a live stream is past: all that can be earlier has been handled.
 
     A reading counts only as far as the later ones bear it out.
     """
@@ -51,7 +51,7 @@ class StreamTime:
         self.time = -FOREVER
 
     def move_on(self, progress: Progress, settled: int) -> None:
-        """All that had arrived by the wall time `settled` has been handled."""
+        """Note a reading. All that had arrived by the wall time `settled` has been handled."""
         readings, before = self._readings, self.time
         if not readings or progress.wall > readings[-1][0]:
             readings.append((progress.wall, progress.time))
@@ -94,8 +94,17 @@ class _Queue:
         return keys
 
 
+class Timers(Protocol):
+    """A timer for each key, which fires when the watermark has reached it."""
+
+    def add(self, key: str, due: Watermark) -> None: ...
+
+    def due(self, watermark: Watermark) -> list[str]:
+        """Return the keys whose timers fire. A key may be among them too early."""
+
+
 class TimerQueue:
-    """The keys to look at when the watermark moves. It is not stored, but rebuilt at a restore."""
+    """Timers in memory. They are not stored, but set again from the state at a restore."""
 
     def __init__(self) -> None:
         self._by_time, self._by_wall = _Queue(), _Queue()

@@ -14,7 +14,7 @@ class WallClock:
         """How far the machine's clock is ahead of this one."""
 
     def read(self, monotonic: int, machine: int) -> int:
-        """Take both clocks in milliseconds, as read at one instant."""
+        """Return the wall time, given both clocks in milliseconds as read at one instant."""
         if self._offset is None:
             self._offset = machine - monotonic
         most = max(0, monotonic - self._monotonic) / _SLEW

@@ -7,9 +7,9 @@ from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.job.live.alerts.pager import PEER_WAIT_MS, VALID_MS, Delivery, Pager
 from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.health import status_of
-from oncewatch.operators import codec
-from oncewatch.operators.flink.stages import Beat
+from oncewatch.operators.flink.outputs import Beat
 from oncewatch.operators.records import iso, milliseconds
+from oncewatch.operators.state import codec, migrations
 from tests.support.alertmanager import serving
 from tests.support.outages import HOUR, now, scrape
 from tests.support.runs import eventually, free_port, records, write_rules
@@ -275,7 +275,9 @@ def test_a_delivery_is_read_as_earlier_formats_stored_it():
     held = {"member": ["start", 5]}
     for fields, has_paged in [([], False), ([9, held, True, [], {}], True)]:
         stored = codec.dump_json([0, INCIDENT, 5, 6, None, True, *fields], 6)
-        assert Delivery.load(stored, 99) == Delivery(INCIDENT, 5, None, True, has_paged)
+        assert Delivery(
+            *migrations.delivery(stored, 99) == Delivery(INCIDENT, 5, None, True, has_paged)
+        )
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.settings import Settings
+from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.records import iso
-from oncewatch.operators.revisions import revision_of
 from oncewatch.rules.model import Episode, Rule
 from tests.support.harness import Clocks, Context, parted
 from tests.support.streams import START, write_jsonl
@@ -34,7 +34,7 @@ class Follower:
 
     def __init__(self, settings, state):
         self.context, self.progress = Context(state), None
-        self._function = FolderFunction(revision_of(PLAN), settings, 1, None)
+        self._function = FolderFunction(Revision.of(PLAN), settings, 1, None)
         self._function.open(self.context)
 
     def __call__(self, ticks=3):
@@ -43,9 +43,9 @@ class Follower:
         for _ in range(ticks):
             function.time.wall += 1000
             elements += self._function.process_element(None, None)
-        shipments, rejects = parted(elements)
-        self.progress = shipments[-1].progress
-        times = [time for s in shipments if s.rows for time in s.rows.data["time"].tolist()]
+        envelopes, rejects = parted(elements)
+        self.progress = envelopes[-1].progress
+        times = [time for s in envelopes if s.rows for time in s.rows.data["time"].tolist()]
         return sorted(iso(time)[5:10] for time in times) + [r["reason"] for r in rejects]
 
 
@@ -119,7 +119,7 @@ def test_a_document_that_never_rests_is_named_and_holds_up_no_other(follow, tmp_
             json.dumps([{"time": START, "alarm": "a", "cell": "c"}] * size)
         )
         assert look(1) == []
-    assert look.progress.through == look.progress.wall
+    assert look.progress.arrival_watermark == look.progress.wall
     assert look.context.metrics["wait_ms", "file", str(tmp_path / "busy.json")] > 3000
     assert "busy.json: it is read once it has stopped changing" in log[0]
 
@@ -131,22 +131,22 @@ def test_a_file_that_ends_in_mid_line_is_waited_for(follow, tmp_path):
     look(1)
     seen_at = look.progress.wall
     while not look(1):
-        assert look.progress.through < seen_at
-    assert look.progress.through == seen_at + 5000
+        assert look.progress.arrival_watermark < seen_at
+    assert look.progress.arrival_watermark == seen_at + 5000
 
 
 def test_time_stands_still_while_the_folder_is_away(follow, tmp_path, log):
     (folder := tmp_path / "share").mkdir()
     look = follow(folder)
     look(5)
-    through = look.progress.through
+    through = look.progress.arrival_watermark
     folder.rmdir()
     look(10)
-    assert look.progress.through == through > 0
+    assert look.progress.arrival_watermark == through > 0
     assert log == [f"waiting 4s for {folder}: No such file or directory"]
     folder.mkdir()
     look(5)
-    assert look.progress.through == look.progress.wall
+    assert look.progress.arrival_watermark == look.progress.wall
     assert ("wait_ms", "folder", str(folder)) not in look.context.metrics
 
 
@@ -244,8 +244,12 @@ def test_a_long_look_makes_way_for_checkpoints_and_lets_no_time_pass(follow, tmp
 
     monkeypatch.setattr(FileReader, "read", slowly)
     seen_at = look.progress.wall + 1000
-    assert [len(look(1)) for _ in range(3)] == [0, 2, 2] and look.progress.through < seen_at
-    assert len(look(1)) == 2 and look.progress.through > seen_at
+    assert [len(look(1)) for _ in range(3)] == [
+        0,
+        2,
+        2,
+    ] and look.progress.arrival_watermark < seen_at
+    assert len(look(1)) == 2 and look.progress.arrival_watermark > seen_at
 
 
 def test_busy_logs_take_turns_and_time_waits_for_the_last(follow, tmp_path, monkeypatch):
@@ -262,7 +266,7 @@ def test_busy_logs_take_turns_and_time_waits_for_the_last(follow, tmp_path, monk
         if turn == 5:
             monkeypatch.setattr(Tail, "read", slowly)
     assert sorted(days[0] for days in found[-3:]) == ["03-01", "03-02", "03-03"]
-    assert look.progress.through <= look.progress.wall - 4000
+    assert look.progress.arrival_watermark <= look.progress.wall - 4000
 
 
 @pytest.mark.parametrize("is_unmounted", [False, True])

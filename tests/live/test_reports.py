@@ -1,5 +1,5 @@
 from oncewatch.job.live.reports import SkewReports, WaitReports
-from oncewatch.operators.flink.outputs import Metrics
+from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.time.read_progress import Wait
 from tests.support.harness import Context
 from tests.support.outages import YEAR

@@ -16,8 +16,8 @@ from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.settings import Settings
+from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.records import iso
-from oncewatch.operators.revisions import revision_of
 from oncewatch.rules.model import Episode, Rule
 from tests.support.harness import Context, parted
 from tests.support.streams import START
@@ -58,8 +58,8 @@ class Job:
     def look(self, ticks=1):
         for _ in range(ticks):
             self.wall += TICK_MS
-            shipments, rejects = parted(self._function.process_element(None, None))
-            self.times += [t for s in shipments if s.rows for t in s.rows.data["time"].tolist()]
+            envelopes, rejects = parted(self._function.process_element(None, None))
+            self.times += [t for s in envelopes if s.rows for t in s.rows.data["time"].tolist()]
             self.rejects += rejects
 
     def checkpoint(self):
@@ -68,7 +68,7 @@ class Job:
     def restore(self):
         self._state = deepcopy(self._saved[0])
         del self.times[self._saved[1] :]
-        self._function = FolderFunction(revision_of(PLAN), self._settings, 1, None)
+        self._function = FolderFunction(Revision.of(PLAN), self._settings, 1, None)
         self._function.open(Context(self._state))
 
 

@@ -10,20 +10,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oncewatch.operators import Episode, level, occurrences
-from oncewatch.operators.bulk.visits import BulkVisits
-from oncewatch.operators.counting.generations import Generations
-from oncewatch.operators.counting.location_state import LocationState
-from oncewatch.operators.events import digest
+from oncewatch.operators import Episode, occurrences
+from oncewatch.operators.batches.envelopes import Envelope, Progress
+from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.rows import Clock, Rows
+from oncewatch.operators.counting import batch_counter
+from oncewatch.operators.counting.bulk_counter import BulkCounter
 from oncewatch.operators.incidents.sieve import Sieve
-from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
-from oncewatch.operators.rows import Clock, Rows
-from oncewatch.operators.shipments import Progress, Shipment
-from oncewatch.rules.inventory import Inventory, Lines
-from oncewatch.rules.keys import location_key, location_keys
+from oncewatch.operators.state import codec
+from oncewatch.operators.state.generations import Generations
+from oncewatch.operators.state.location_store import LocationStore
+from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.model import Rule, Threshold
+from oncewatch.rules.network.inventory import Inventory, Lines
+from oncewatch.rules.network.keys import location_key, location_keys
 from tests.support.stages import HOUR, Stages, rows, rules_of
 
 CELLS = [f"c{number}" for number in range(5)]
@@ -53,16 +55,14 @@ def in_order(records):
 def state_of(stages):
     """What decides all later counts. An OccMap may keep times that are of no more use."""
     store, state = stages.stores[0], {}
-    names = Generations.load(next(iter(store.states["lives"].values())), []).names
-    state_ids = {digest(state_id): state_id for state_id in names}
+    lists = Generations(*codec.load_json(next(iter(store.states["lives"].values())))).list_names
     for key in store.keys("ledger"):
-        store.select(key)
-        location = LocationState.load(store.value("ledger"), state_ids)
-        tallies = {name: (t.count, t.exact) for name, t in location.ledger.tallies.items()}
+        (location,) = LocationStore(store, lists, Timing(0)).load(pa.array([key]), 0)
+        tallies = {name: (t.count, t.exact) for name, t in location.tallies.items()}
         stored = {name for name, values in store.states.items() if key in values}
-        listed = {f"occmap/{names[state_id]}" for state_id in location.ledger.expiries}
+        listed = {f"occmap/{lists[state_id]}" for state_id in location.expiries}
         assert {name for name in stored if name.startswith("occmap/")} == listed
-        state[key] = tallies, location.clock, location.recent, location.cleared, sorted(listed)
+        state[key] = tallies, location.clock, location.cleared, sorted(listed)
     return state
 
 
@@ -89,12 +89,12 @@ def play_live(seed):
 
 @pytest.mark.parametrize("first", range(0, 120, 60))
 def test_counting_in_bulk_gives_the_output_and_state_of_one_location_at_a_time(monkeypatch, first):
-    counted, count = [], BulkVisits._count
-    monkeypatch.setattr(BulkVisits, "_count", lambda *a: counted.append(1) or count(*a))
+    counted, count = [], BulkCounter._count
+    monkeypatch.setattr(BulkCounter, "_count", lambda *a: counted.append(1) or count(*a))
     for seed in range(first, first + 60):
-        monkeypatch.setattr(level, "FEW_ROWS", FOREVER)
+        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER)
         plain = play_live(seed)
-        monkeypatch.setattr(level, "FEW_ROWS", 0)
+        monkeypatch.setattr(batch_counter, "FEW_ROWS", 0)
         assert play_live(seed) == plain, seed
     assert len(counted) > 300
 
@@ -104,14 +104,14 @@ def replayed(stages, history, cuts):
         for cell, events in history.items():
             if own := [event for event in events if start <= event[0] < end]:
                 stages.read(own, cell=cell)
-        stages.send(Shipment(progress=Progress(floor=end, time=400)))
+        stages.send(Envelope(progress=Progress(event_watermark=end, time=400)))
     return stages
 
 
 @pytest.mark.parametrize("routed_at_once", [30, 100, 1 << 18])
 def test_a_replay_in_slices_and_pieces_counts_as_the_public_counter(monkeypatch, routed_at_once):
-    monkeypatch.setattr(level, "FEW_ROWS", 0)
-    monkeypatch.setattr(level, "ROUTED_AT_ONCE", routed_at_once)
+    monkeypatch.setattr(batch_counter, "FEW_ROWS", 0)
+    monkeypatch.setattr(batch_counter, "ROUTED_AT_ONCE", routed_at_once)
     found = 0
     for pick in map(random.Random, range(200)):
         rules, span = rules_of(*(any_episode(pick) for _ in range(3))), pick.choice([10, 40, 200])
@@ -184,6 +184,6 @@ def java_group(key):
 
 def test_rows_are_stored_and_joined_with_their_texts():
     joined = Rows.join([rows([(1, "A")], cell="x"), rows([(2, "B")], cell="é")])
-    restored = Rows.load(joined.take(np.array([1])).dump(), joined.data.dtype)
+    restored = Rows.from_bytes(joined.take(np.array([1])).to_bytes(), joined.data.dtype)
     assert json.loads(restored.text(restored.data["key"][0])) == {"cell": "é"}
     assert (restored.data["time"].tolist(), len(restored.texts)) == ([2], 3)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oncewatch.operators import Cleared, Counter, Episode, occurrences
-from oncewatch.operators.counter import matcher_for
+from oncewatch.operators.episodes.counts import matcher_for
 from tests.support.exhaustive import all_occurrences, largest_count
 
 

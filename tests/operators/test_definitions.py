@@ -10,8 +10,8 @@ from oncewatch.job.settings import load_settings
 from oncewatch.job.workbench.explain import choose_rule
 from oncewatch.job.workbench.misses import Explanation
 from oncewatch.job.workbench.sightings import read_sightings
-from oncewatch.operators import level
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.counting import batch_counter
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.advice import warnings_for
 from tests.support.crowds import CELLS, Crowd
@@ -73,7 +73,7 @@ def check_incidents(crowd, rule, ends, records):
 def test_a_replay_gives_what_the_definitions_do(tmp_path, monkeypatch, first):
     seen = Counter()
     for seed in range(first, first + 150):
-        monkeypatch.setattr(level, "FEW_ROWS", FOREVER if seed % 2 else 0)
+        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER if seed % 2 else 0)
         stages = (crowd := Crowd(seed, tmp_path)).replayed()
         for rule, loaded in zip(crowd.rules, crowd.reading.plan.rules, strict=True):
             print(seed, rule)
@@ -106,9 +106,9 @@ def test_maintenance_gives_what_its_definition_does(tmp_path, first):
 def test_slices_bulk_and_a_live_job_with_restores_change_nothing(tmp_path, monkeypatch, first):
     for seed in range(first, first + 30):
         print(seed)
-        monkeypatch.setattr(level, "FEW_ROWS", FOREVER)
+        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER)
         whole = (crowd := Crowd(seed, tmp_path, is_planned=seed >= 100)).replayed()
-        monkeypatch.setattr(level, "FEW_ROWS", FOREVER if seed % 3 == 0 else 0)
+        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER if seed % 3 == 0 else 0)
         sliced, runs, end = crowd.replayed(slices=5), crowd.live(), iso(WALL + 1000 * crowd.end)
         assert sliced.count.unreached == whole.count.unreached
         for stream, time in (("updates", "end"), ("incidents", "time"), ("stops", "time")):

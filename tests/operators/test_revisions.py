@@ -5,14 +5,14 @@ from decimal import Decimal
 
 import pytest
 
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.inputs import Inputs
+from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.records import milliseconds
-from oncewatch.operators.revisions import Alignment, passed_on
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Progress, Revision, Sender, Senders, Shipment
 from oncewatch.rules.changes import effects, outline_of
-from oncewatch.rules.inventory import Inventory, Lines
-from oncewatch.rules.maintenance import Maintenance, Work
 from oncewatch.rules.model import Absence, Episode, Rule, Threshold
+from oncewatch.rules.network.inventory import Inventory, Lines
+from oncewatch.rules.network.maintenance import Maintenance, Work
 from tests.support.stages import HOUR, WALL, Stages
 
 ONE = Threshold(("cell",), "at_least", Decimal(1), over_ms=HOUR)
@@ -36,7 +36,7 @@ class Job:
 
     def change(self, *book):
         if self._restarts:
-            self.runs[-1].send(Shipment(checkpoint=1))
+            self.runs[-1].send(Envelope(checkpoint=1))
             self.runs.append(self._started(*book, earlier=self.runs[-1]))
         else:
             self.runs[-1].revise(*book)
@@ -175,15 +175,15 @@ def test_a_change_of_other_locations_work_leaves_an_incident_alone():
     assert job.all("incidents", "status") == ["opened"]
 
 
-def test_what_a_sender_ships_after_a_revision_waits_for_every_other_senders():
+def test_what_a_sender_sends_after_a_revision_waits_for_every_other_senders():
     first, second = (Sender("topic", number, 2) for number in range(2))
-    alignment, one, two = Alignment(Senders(1).are_all), Revision(b"1"), Revision(b"2")
-    shipments = [
-        *(passed_on(one, second), Shipment(second, checkpoint=2), passed_on(two, second)),
-        *(Shipment(second, checkpoint=4), Shipment(first, checkpoint=1), passed_on(one, first)),
-        *(Shipment(first, checkpoint=3), passed_on(two, first)),
+    inputs, one, two = Inputs(1), Revision(b"1"), Revision(b"2")
+    envelopes = [
+        *(one.sent_by(second), Envelope(second, checkpoint=2), two.sent_by(second)),
+        *(Envelope(second, checkpoint=4), Envelope(first, checkpoint=1), one.sent_by(first)),
+        *(Envelope(first, checkpoint=3), two.sent_by(first)),
     ]
-    aligned = [each for shipment in shipments for each in alignment.align(shipment)]
+    aligned = [each for envelope in envelopes for each in inputs.align(envelope)]
     assert [getattr(each, "checkpoint", each) for each in aligned] == [1, one, 2, 3, two, 4]
 
 
@@ -220,7 +220,7 @@ def test_what_is_open_is_shown_after_a_restore_before_anything_can_be_judged():
     job = Job([DOWN])
     job.send("A")
     later = Stages([DOWN], earlier=job.runs[0])
-    later.send(Shipment(progress=Progress(wall=job.wall)))
+    later.send(Envelope(progress=Progress(wall=job.wall)))
     assert [view["value"] for view in later.views] == [1] == [later.judge.open_incidents]
 
 

@@ -6,14 +6,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oncewatch.operators import Episode, occurrences, stage
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators import Episode, occurrences
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Sender
+from oncewatch.operators.batches.rows import Clock
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Progress, Sender, Shipment
-from oncewatch.operators.time.limits import STATE_TTL_MS
-from oncewatch.rules.inventory import Inventory, Lines
+from oncewatch.operators.time import live
+from oncewatch.operators.time.timing import STATE_TTL_MS
 from oncewatch.rules.model import Threshold
+from oncewatch.rules.network.inventory import Inventory, Lines
 from tests.operators.test_counting import episodes
 from tests.support.stages import HOUR, WALL, Stages, rows, rules_of
 
@@ -39,9 +40,9 @@ def test_batches_skews_and_restores_never_change_the_counts(some, events, data):
     for number, (arrival, time, alarm) in enumerate(arrivals):
         if WALL + arrival > stages.wall + 1 and data.draw(st.booleans()):
             stages.wait(WALL + arrival - 1 - stages.wall)
-        stages.send(Shipment(rows=rows([(time, alarm)], WALL + arrival, skew=data.draw(skews))))
+        stages.send(Envelope(rows=rows([(time, alarm)], WALL + arrival, skew=data.draw(skews))))
         if number % 11 == 10:
-            stages.send(Shipment(checkpoint=number))
+            stages.send(Envelope(checkpoint=number))
             updates, stages.wall = updates + stages.updates, WALL + arrival
             assert stages.rejects == []
             stages = Stages(rules, delay=5, earlier=stages)
@@ -196,16 +197,16 @@ def test_occurrences_of_wrong_clocks_meet_in_one_window_at_the_time_they_were_se
 
 
 def test_a_large_backlog_goes_by_event_time_and_a_stuck_one_overflows(monkeypatch):
-    monkeypatch.setattr(stage, "BACKLOG_ROWS", 10)
-    monkeypatch.setattr(stage, "MAX_PENDING", 0)
+    monkeypatch.setattr(live, "BACKLOG_ROWS", 10)
+    monkeypatch.setattr(live, "MAX_PENDING", 0)
     stages = Stages(rules_of(AB), delay=4, most=50)
     stages.read(list(enumerate("AB" * 20)))
-    stages.send(Shipment(progress=Progress(floor=14, wall=WALL)))
+    stages.send(Envelope(progress=Progress(event_watermark=14, wall=WALL)))
     assert (len(stages.updates), stages.rejects) == (5, [])
     stages.read(list(enumerate("AB" * 20, 40)), cell="y")
-    stages.send(Shipment(progress=Progress(floor=14, wall=WALL)))
+    stages.send(Envelope(progress=Progress(event_watermark=14, wall=WALL)))
     assert [reject.reason for reject in stages.rejects] == ["overflow"]
-    assert stages.count.waiting.size < 50
+    assert stages.count.buffer.size < 50
 
 
 def test_a_storm_lets_another_rule_and_a_checkpoint_past_and_loses_nothing():
@@ -220,7 +221,7 @@ def test_a_storm_lets_another_rule_and_a_checkpoint_past_and_loses_nothing():
         ("r1", "opened"),
         ("r1", "resolved"),
     ]
-    stages.send(Shipment(checkpoint=1))
+    stages.send(Envelope(checkpoint=1))
     restored = Stages(rules, earlier=stages)
     for status in ("opened", "resolved"):
         restored.wait(HOUR)
@@ -233,11 +234,11 @@ def test_waiting_alarms_are_stored_once_every_sender_has_announced_the_checkpoin
     stages = Stages(rules_of(AB), delay=1000)
     stages.read([(1, "A")])
     for number, checkpoint, names in [(0, 7, []), (1, 8, []), (0, 8, ["waiting"])]:
-        stages.send(Shipment(Sender("t", number, 2), checkpoint=checkpoint))
+        stages.send(Envelope(Sender("t", number, 2), checkpoint=checkpoint))
         assert stages.stores[0].names == names
     restored = Stages(rules_of(AB), earlier=stages)
     restored.take([(2, "B")])
-    restored.send(Shipment(checkpoint=9))
+    restored.send(Envelope(checkpoint=9))
     assert (restored.times, restored.stores[0].names) == ([(1, 2)], ["ledger"])
 
 
@@ -270,6 +271,8 @@ def test_a_batch_costs_the_same_calls_however_many_events_and_idle_rules_there_a
 def test_the_end_of_a_replay_writes_no_state():
     stages = Stages(rules_of(AB), live=False)
     stages.send(
-        Shipment(rows=rows([(1, "A"), (2, "B"), (3, "A")]), progress=Progress(floor=FOREVER))
+        Envelope(
+            rows=rows([(1, "A"), (2, "B"), (3, "A")]), progress=Progress(event_watermark=FOREVER)
+        )
     )
     assert (stages.times, stages.stores[0].names) == ([(1, 2)], [])

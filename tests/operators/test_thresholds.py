@@ -30,7 +30,7 @@ def test_changes_agree_with_a_test_at_every_instant(found, needed, share, over_m
     rule, changes, reached = threshold(needed, share=share, over_ms=over_ms), [], -1
     stored = Window(rule, needed).dump()
     for cut in [*sorted(cuts), 35]:
-        window = Window(rule, needed, holds=bool(changes and changes[-1].holds))
+        window = Window(rule, needed, is_firing=bool(changes and changes[-1].is_firing))
         window.load(stored)
         due = window.due()
         ready = [(end, place, 0) for end, place in found if reached < end <= cut]

@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Shipment
-from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.batches.envelopes import Envelope
+from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.rows import Clock
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.read_progress import Ends, ReadProgress, Survey
 from oncewatch.operators.time.sources import FolderTime, TopicTime
+from oncewatch.operators.time.timing import Timing
 from oncewatch.operators.time.wall_clock import WallClock
 from oncewatch.rules.model import Episode
 from tests.support.stages import ONCE_IN_100, Stages, rows, rules_of
@@ -139,19 +139,19 @@ def test_in_a_backlog_the_floor_is_the_slowest_unfinished_partitions():
     time = TopicTime("t", Timing(0))
     time.reading.surveyed(Survey(WALL, WALL, dict.fromkeys(range(3), Ends(100, 100)), 3))
     for partition, first in enumerate([0, 5 * HOUR, 7 * HOUR]):
-        assert time.progress(WALL + 5000).floor in (-FOREVER, FOREVER)
+        assert time.progress(WALL + 5000).event_watermark in (-FOREVER, FOREVER)
         times = first + np.arange(50) + HOUR * (np.arange(50) > 10)
         time.stamp((partition << 47) + np.arange(50), times, times, WALL + 5000)
         time.reading.read_to({0: 100, 1: 50, 2: 50})
-    assert time.progress(WALL + 5000).floor == 5 * HOUR + 5
+    assert time.progress(WALL + 5000).event_watermark == 5 * HOUR + 5
 
 
 def test_keys_fall_in_the_groups_that_flink_gives_them():
     groups = KeyGroups(240, 7)
     assert groups.of(pa.array(["#0", '{"cell": "x"}'])).tolist() == [21, 63]
     assert [group for n in range(7) for group in groups.owned_by(n)] == list(range(240))
-    inboxes = pa.array(map(groups.inbox_of, range(7)))
-    assert groups.subtasks_of(inboxes).tolist() == list(range(7))
+    routing_keys = pa.array(map(groups.routing_key_of, range(7)))
+    assert groups.subtasks_of(routing_keys).tolist() == list(range(7))
 
 
 def paging():
@@ -178,9 +178,9 @@ def test_an_incident_outlasts_a_broker_that_blinks_and_a_slow_sender(back_for, r
             if len(sent):
                 arrival = topic.stamp(offsets, sent, sent, wall).arrival[0]
                 alarms = rows([(time, "a") for time in sent], arrival, clock=Clock.RIGHT)
-                stages.send(Shipment(rows=alarms))
+                stages.send(Envelope(rows=alarms))
             topic.reading.read_to({0: offset})
-        stages.send(Shipment(progress=topic.progress(wall)))
+        stages.send(Envelope(progress=topic.progress(wall)))
     assert stages.statuses == [("opened", WALL + 10_000), ("resolved", WALL + 110_000)]
 
 

@@ -9,14 +9,14 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.formats.cells import texts
 from oncewatch.job.reading.formats.jsonrecords import JsonReader
 from oncewatch.job.reading.formats.template import Template
-from oncewatch.operators.events import Origin
-from oncewatch.rules import index
-from oncewatch.rules.inventory import Inventory, Lines
+from oncewatch.operators.batches.events import Origin
+from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.model import Episode, Rule, Threshold
+from oncewatch.rules.network import index
+from oncewatch.rules.network.inventory import Inventory, Lines
 
 SHAPES = [
     '{"time": %d, "alarm": "%s", "cell": "%s"}',
@@ -81,7 +81,7 @@ def test_an_index_finds_what_a_dict_finds_even_where_hashes_collide(listed, othe
         st.tuples(*[st.sampled_from(["", "1", "2", "9", "x" * 2000])] * 3), min_size=1, max_size=12
     )
 )
-def test_places_found_together_are_those_found_singly(combinations):
+def test_locations_found_together_are_those_found_singly(combinations):
     columns, count = ["cell", "site", "zone"], Threshold(("zone",), "at_least", Decimal(1))
     rules = [Rule(by, Episode(["a"], 1), (by,), count) for by in ("cell", "site")]
     locator = Locator(
@@ -90,7 +90,7 @@ def test_places_found_together_are_those_found_singly(combinations):
 
     def placed(some):
         given = dict(zip(columns, map(pa.array, zip(*some, strict=True)), strict=True))
-        places = locator.place(given, len(some))
+        places = locator.locate(given, len(some))
         found = (column.to_pylist() for column in (*places.slots.columns, *places.unknown))
         return list(zip(*found, places.too_long.tolist(), strict=True))
 

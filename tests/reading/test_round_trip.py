@@ -14,7 +14,7 @@ import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oncewatch.operators.events import digest
+from oncewatch.operators.batches.events import digest
 from tests.support.runs import Reading, write_rules
 
 ZONE = "Asia/Kolkata"
@@ -111,7 +111,7 @@ def test_events_come_back_the_same(tmp_path_factory, some, copies, data):
         (time, alarm, json.loads(block.batch.keys(0)[place].as_py())["site"])
         for block in reading.blocks
         for (time, alarm, _, _), place in zip(
-            block.batch.events.tolist(), block.batch.places, strict=True
+            block.batch.events.tolist(), block.batch.slot_numbers, strict=True
         )
     ]
     assert read_back == [(ms, digest(alarm), site) for ms, alarm, site in written]

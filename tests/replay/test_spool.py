@@ -5,8 +5,8 @@ import pytest
 from oncewatch.job.reading.events.batches import Batch
 from oncewatch.job.replay import spool
 from oncewatch.job.replay.runs import Runs
-from oncewatch.operators.events import EVENT, Origin
-from oncewatch.operators.keygroups import KeyGroups
+from oncewatch.operators.batches.events import EVENT, Origin
+from oncewatch.operators.batches.key_groups import KeyGroups
 
 
 @pytest.mark.parametrize("context", [None, "zone"])

@@ -8,16 +8,15 @@ import pyarrow as pa
 
 from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.live.topics.function import DecodeFunction
-from oncewatch.job.plan import Plan
-from oncewatch.operators.count_stage import CountStage
-from oncewatch.operators.frequencies import Updates
-from oncewatch.operators.incident_stage import Incidents, IncidentStage
-from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.occmap import MAX_PENDING
-from oncewatch.operators.revisions import revision_of
-from oncewatch.operators.shipments import Shipment
-from oncewatch.operators.stage import Subtask
-from oncewatch.operators.store import MemoryStore
+from oncewatch.operators.batches.envelopes import Envelope, Revision
+from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.counting.frequencies import FrequencyUpdates
+from oncewatch.operators.limits import MAX_PENDING
+from oncewatch.operators.records import Rejects
+from oncewatch.operators.stages.count import LiveCountStage
+from oncewatch.operators.stages.incidents import Incidents, LiveIncidentStage
+from oncewatch.operators.stages.stage import Subtask
+from oncewatch.operators.state.store import MemoryStore
 from tests.support.harness import Context
 
 _KEY_GROUPS = 6
@@ -43,8 +42,8 @@ class Job:
             for stores in self.stores
         )
         self._stages = [
-            [CountStage(subtask, Plan(), MAX_PENDING, settings.timing) for subtask in counting],
-            [IncidentStage(subtask, Plan(), settings.timing) for subtask in judging],
+            [LiveCountStage(subtask, settings.timing, MAX_PENDING) for subtask in counting],
+            [LiveIncidentStage(subtask, settings.timing) for subtask in judging],
         ]
         for stage in (*self._stages[0], *self._stages[1]):
             stage.restore(wall)
@@ -61,7 +60,7 @@ class Job:
 
     def revise(self, plan):
         for subtask in range(len(self._sources)):
-            self.read(subtask, revision_of(plan))
+            self.read(subtask, Revision.of(plan))
 
     def checkpoint(self):
         self._checkpoints += 1
@@ -87,22 +86,22 @@ class Job:
             while stage.is_busy:
                 self._note(stage.catch_up())
 
-    def _send(self, inbox, shipment):
-        counting = self._stages[0][_owner(inbox, self.parallelism)]
-        for result in self._note(counting.receive(shipment)):
+    def _send(self, routing_key, envelope):
+        counting = self._stages[0][_owner(routing_key, self.parallelism)]
+        for result in self._note(counting.receive(envelope)):
             for target, share in result.addressed(self._groups):
                 self._note(self._stages[1][_owner(target, self.parallelism)].receive(share))
 
     def _note(self, results):
         """Returns the shipments among them."""
-        shipments = []
+        envelopes = []
         for result in results:
-            if isinstance(result, Shipment):
-                shipments.append(result)
-            elif isinstance(result, Updates):
+            if isinstance(result, Envelope):
+                envelopes.append(result)
+            elif isinstance(result, FrequencyUpdates):
                 self.output += [("frequencies", json.loads(line)) for line in result.lines]
             elif isinstance(result, Incidents):
-                self.output += [("incidents", record) for record in result.records]
-            elif isinstance(result, list):
+                self.output += [("incidents", record) for record in result]
+            elif isinstance(result, Rejects):
                 self.output += [("rejects", reject._asdict()) for reject in result]
-        return shipments
+        return envelopes

@@ -8,7 +8,7 @@ import pytest
 from oncewatch.job.status.board import RECENT
 from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.health import status_of
-from oncewatch.operators.shipments import Sender
+from oncewatch.operators.batches.envelopes import Sender
 from oncewatch.operators.time.read_progress import Wait
 from tests.support.boards import RULES, StatusOperator, view
 from tests.support.runs import oncewatch
@@ -48,8 +48,8 @@ def test_a_healthy_job_is_shown_to_people_and_to_probes(job, tmp_path):
         (("read", Sender(), 0, [Wait("backlog", "alarms", "5 records", 0)], 0, {}), None),
     ],
 )
-def test_only_what_keeps_it_from_paging_as_asked_is_a_problem(job, tmp_path, bulletin, said):
-    job.tell(*bulletin)
+def test_only_what_keeps_it_from_paging_as_asked_is_a_problem(job, tmp_path, status_update, said):
+    job.tell(*status_update)
     job.write()
     assert [said in problem for problem in problems(job, tmp_path)] == [True] * bool(said)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from oncewatch.job.results import write_bytes
 from oncewatch.job.status import function
-from oncewatch.operators.flink.outputs import Bulletin
+from oncewatch.operators.flink.outputs import StatusUpdate
 from oncewatch.operators.records import iso
 from oncewatch.rules.changes import outline_of
 from oncewatch.rules.model import Episode, Rule
@@ -28,7 +28,7 @@ class StatusOperator:
         self.tell("loaded", {rule.state_id: outline_of(rule) for rule in RULES})
 
     def tell(self, kind, *fields):
-        self._emitted += self.function.process_element(Bulletin(kind, fields), self)
+        self._emitted += self.function.process_element(StatusUpdate(kind, fields), self)
 
     def end(self):
         (self._folder / "status/ended").write_text(self._emitted[-1])

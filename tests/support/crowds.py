@@ -5,10 +5,10 @@ import random
 import numpy as np
 
 from oncewatch.job.reading.events.batches import join, pack
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.batches.envelopes import Envelope, Progress
+from oncewatch.operators.batches.rows import Clock
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
-from oncewatch.operators.rows import Clock
-from oncewatch.operators.shipments import Progress, Shipment
 from oncewatch.operators.time.sources import Stamps
 from tests.support.rulemaking import any_rule
 from tests.support.runs import Reading, write_csv, write_rules
@@ -64,7 +64,9 @@ class Crowd:
         cuts = sorted({WALL + 1000 * self.pick.randint(1, self.end + 1) for _ in range(slices - 1)})
         for start, end in zip([0, *cuts], [*cuts, FOREVER], strict=True):
             self._send(stages, start, end)
-            stages.send(Shipment(progress=Progress(floor=end, time=WALL + 1000 * self.end)))
+            stages.send(
+                Envelope(progress=Progress(event_watermark=end, time=WALL + 1000 * self.end))
+            )
         return stages
 
     def live(self):
@@ -74,9 +76,9 @@ class Crowd:
             stages = runs[-1]
             stages.wall = wall = WALL + 1000 * second
             self._send(stages, wall, wall + 1, wall)
-            stages.send(Shipment(progress=Progress(wall, FOREVER, wall, wall, current=True)))
+            stages.send(Envelope(progress=Progress(wall, FOREVER, wall, wall, current=True)))
             if self.pick.random() < 0.15:
-                stages.send(Shipment(checkpoint=second))
+                stages.send(Envelope(checkpoint=second))
                 runs.append(self._stages(earlier=stages))
             elif second % 7 == 3:
                 stages.revise(self._plan.rules, self._plan.inventory, self._plan.maintenance)
@@ -104,7 +106,7 @@ class Crowd:
         if size := len(rows := np.flatnonzero((start <= times) & (times < end))):
             stamps = Stamps(np.full(size, wall), np.full(size, wall), np.full(size, Clock.RIGHT))
             for packed in pack(self._batch.take(rows), self._named, stamps if wall else None):
-                stages.send(Shipment(rows=packed))
+                stages.send(Envelope(rows=packed))
 
     def _event(self, cell, span):
         pick = self.pick

@@ -4,7 +4,7 @@ import json
 import struct
 from collections import Counter
 
-from oncewatch.operators.store import MemoryStore
+from oncewatch.operators.state.store import MemoryStore
 
 
 class CountingStore(MemoryStore):
@@ -123,10 +123,10 @@ def framed(head, records):
 
 def parted(elements):
     """Return a source's shipments, and its rejects."""
-    shipments, rejects = [], []
+    envelopes, rejects = [], []
     for element in elements:
         if type(element) is not tuple:
-            shipments.append(element[1])
+            envelopes.append(element[1])
         elif isinstance(element[1], str):
             rejects += map(json.loads, element[1].split("\n"))
-    return shipments, rejects
+    return envelopes, rejects

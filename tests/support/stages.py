@@ -6,18 +6,22 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.count_stage import CountStage
-from oncewatch.operators.events import Origin, digest
-from oncewatch.operators.frequencies import Stops, Updates
-from oncewatch.operators.incident_stage import Incidents, IncidentStage, Views
-from oncewatch.operators.keygroups import KeyGroups
-from oncewatch.operators.occmap import FOREVER
-from oncewatch.operators.records import milliseconds
-from oncewatch.operators.revisions import revision_of
-from oncewatch.operators.rows import ALARM, Clock, Rows, Source
-from oncewatch.operators.shipments import Progress, Shipment
-from oncewatch.operators.stage import Subtask
-from oncewatch.operators.time.limits import Timing
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.batches.events import Origin, digest
+from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.rows import ALARM, Clock, Rows, Source
+from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.records import Rejects, milliseconds
+from oncewatch.operators.stages.count import CountStage, LiveCountStage
+from oncewatch.operators.stages.incidents import (
+    Incidents,
+    LiveIncidentStage,
+    ReplayIncidentStage,
+    Views,
+)
+from oncewatch.operators.stages.stage import Subtask
+from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.rulebook import Rulebook
 from tests.support.harness import CountingStore
@@ -47,10 +51,13 @@ class Stages:
     ):
         self.stores = earlier.stores if earlier else (CountingStore(), CountingStore())
         counting, judging = (Subtask(store, KeyGroups(4, 1)) for store in self.stores)
-        timing = Timing(delay) if live else None
-        book = Rulebook(rules, inventory, maintenance)
-        self.count = CountStage(counting, Rulebook() if live else book, most, timing)
-        self.judge = IncidentStage(judging, Rulebook() if live else book, timing)
+        if live:
+            self.count = LiveCountStage(counting, Timing(delay), most)
+            self.judge = LiveIncidentStage(judging, Timing(delay))
+        else:
+            book = Rulebook(rules, inventory, maintenance)
+            self.count = CountStage.for_replay(counting, book, most)
+            self.judge = ReplayIncidentStage(judging, book)
         self.wall = earlier.wall if earlier else WALL
         self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
         self.stops, self.views = [], []
@@ -60,16 +67,16 @@ class Stages:
             self.revise(rules, inventory, maintenance)
 
     def revise(self, *book):
-        self.send(Shipment(revision=revision_of(Rulebook(*book))))
+        self.send(Envelope(revision=Revision.of(Rulebook(*book))))
 
-    def send(self, shipment):
-        for result in self.count.receive(shipment):
+    def send(self, envelope):
+        for result in self.count.receive(envelope):
             self.results += 1
-            if isinstance(result, Updates):
+            if isinstance(result, FrequencyUpdates):
                 self.updates += map(json.loads, result.lines)
             elif isinstance(result, Stops):
                 self.stops += map(json.loads, result.lines)
-            elif isinstance(result, list):
+            elif isinstance(result, Rejects):
                 self.rejects += result
             else:
                 self._note(self.judge.receive(result))
@@ -80,15 +87,15 @@ class Stages:
 
     def _note(self, results):
         for judged in results:
-            self.incidents += judged.records if isinstance(judged, Incidents) else ()
-            self.views += judged.views if isinstance(judged, Views) else ()
+            self.incidents += judged if isinstance(judged, Incidents) else ()
+            self.views += judged if isinstance(judged, Views) else ()
 
     def read(self, events, **how):
-        self.send(Shipment(rows=rows(events, self.wall, **how)))
+        self.send(Envelope(rows=rows(events, self.wall, **how)))
 
     def wait(self, ms=1, time=-FOREVER):
         self.wall += ms
-        self.send(Shipment(progress=Progress(self.wall, FOREVER, time, self.wall)))
+        self.send(Envelope(progress=Progress(self.wall, FOREVER, time, self.wall)))
 
     def take(self, events, **how):
         self.read(events, **how)

@@ -8,10 +8,10 @@ import pytest
 import yaml
 
 from oncewatch.job.workbench.cases import load_suite
-from oncewatch.job.workbench.verdicts import judge_case, likely_typos
+from oncewatch.job.workbench.verdicts import likely_typos, run_case
 from oncewatch.rules import UsageError, load_rules
-from oncewatch.rules.incidents import INCIDENT_KEYS
-from oncewatch.rules.loader import PACKS, RULE_KEYS
+from oncewatch.rules.parsing.incidents import INCIDENT_KEYS
+from oncewatch.rules.parsing.loader import PACKS, RULE_KEYS
 from tests.support.runs import oncewatch, write_rules
 
 PACK = load_suite("telecom")
@@ -37,12 +37,12 @@ def suite(tmp_path):
 
 def differences(path):
     suite = load_suite(path)
-    return judge_case(suite, suite.cases[0]).differences
+    return run_case(suite, suite.cases[0]).differences
 
 
 @pytest.mark.parametrize("case", PACK.cases, ids=lambda case: case.name)
 def test_a_case_of_the_telecom_pack(case):
-    assert judge_case(PACK, case).differences == []
+    assert run_case(PACK, case).differences == []
 
 
 def test_each_telecom_rule_has_a_case_that_opens_it_and_a_near_miss():

@@ -11,12 +11,14 @@ from oncewatch.job.live.alerts.outbox import Outbox
 from oncewatch.job.live.alerts.pager import Pager
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.closing import at_close
-from oncewatch.operators.flink.outputs import Metrics, bulletin, logger, task_of
-from oncewatch.operators.flink.stages import Beat
+from oncewatch.operators.flink.handles import logger, task_of
+from oncewatch.operators.flink.metrics import Metrics
+from oncewatch.operators.flink.outputs import Beat, status_update
 from oncewatch.operators.flink.store import FlinkStore
-from oncewatch.operators.incidents.state import Incident
+from oncewatch.operators.records import IncidentView
+from oncewatch.operators.state import names
 from oncewatch.operators.time.wall_clock import WallClock
-from oncewatch.rules.keys import strings
+from oncewatch.rules.network.keys import strings
 
 _STEP_MS = 500
 
@@ -45,7 +47,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._told: tuple[dict[str, str], str] = {}, ""
         self._count_failing()
 
-    def process_element(self, value: list[Incident] | Beat, ctx: Any) -> Iterator[Any]:
+    def process_element(self, value: list[IncidentView] | Beat, ctx: Any) -> Iterator[Any]:
         self._start(ctx.timer_service())
         if isinstance(value, Beat):
             self._pager.hear_beat(value)
@@ -56,7 +58,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         return iter(())
 
     def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
-        """A timer from before a restore only starts the operator."""
+        """Send what is due. A timer from before a restore only starts the operator."""
         is_own = timestamp == self._timer
         if is_own:
             self._wake(ctx.timer_service())
@@ -71,8 +73,8 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._pager.set_clocks(self._clock.read(time.monotonic_ns() // 1_000_000, machine), machine)
         if self._timer is None:
             self._wake(timers)
-            keys = list(self._store.keys("case"))
-            stored = strings(self._store.values("case", pa.array(keys))) if keys else []
+            keys = list(self._store.keys(names.DELIVERY))
+            stored = strings(self._store.values(names.DELIVERY, pa.array(keys))) if keys else []
             self._pager.restore(zip(keys, stored, strict=True))
 
     def _wake(self, timers: TimerService) -> None:
@@ -81,7 +83,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
 
     def _save(self) -> None:
         if changes := dict(self._pager.changes()):
-            self._store.set_values("case", pa.array(changes), pa.array(changes.values()))
+            self._store.set_values(names.DELIVERY, pa.array(changes), pa.array(changes.values()))
 
     def _report(self) -> Iterator[Any]:
         self._count_failing()
@@ -91,7 +93,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
             if news[1] and not self._told[1]:
                 self._log(f"Alertmanager refuses {refusal}")
             self._told = news
-            yield bulletin("delivered", self._number, *news)
+            yield status_update("delivered", self._number, *news)
 
     def _count_failing(self) -> None:
         for member in self._members:

@@ -3,8 +3,7 @@
 import re
 from typing import Any
 
-from oncewatch.operators.incidents.state import Incident
-from oncewatch.operators.records import iso, to_json
+from oncewatch.operators.records import IncidentView, iso, to_json
 
 Alert = dict[str, Any]
 
@@ -12,9 +11,11 @@ _UNFIT = re.compile(r"[^A-Za-z0-9_]|^(?=[0-9])")
 
 
 def incident_alert(
-    incident: Incident, starts_at: int, ends_at: int, page: str | None = None
+    incident: IncidentView, starts_at: int, ends_at: int, page: str | None = None
 ) -> Alert:
-    """Labels are an alert's identity, so what can change goes in annotations.
+    """Return an incident's alert, as Alertmanager takes it.
+
+    Labels are an alert's identity, so what can change goes in annotations.
 
     A rule's own label or annotation replaces a usual one of that name.
     """

@@ -85,7 +85,7 @@ class Outbox:
             self._log(f"Alertmanager at {self.name} {news}")
 
     def offer(self, queue: str, name: str, make: Callable[[], Alert], is_end: bool = False) -> None:
-        """An alert takes the place of one that waits under its name. Only an end changes queues."""
+        """Queue an alert, in place of any that waits under its name. Only an end changes queues."""
         with self._changed:
             if earlier := self._waiting.get(name):
                 queue = queue if is_end > earlier.is_end else earlier.queue

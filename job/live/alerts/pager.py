@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, cast
 
 from oncewatch.job.live.alerts.labels import Alert, incident_alert, watchdog_alert
 from oncewatch.job.live.alerts.outbox import Outbox
-from oncewatch.operators import codec
-from oncewatch.operators.flink.stages import Beat
-from oncewatch.operators.incidents.state import Incident
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.flink.outputs import Beat
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.records import IncidentView
+from oncewatch.operators.state import codec, migrations
 from oncewatch.operators.time.timers import TimerQueue, Watermark
 
 RESEND_MS = 15_000
@@ -33,12 +34,12 @@ class Delivery:
     without a restart in between.
     """
 
-    opened: Incident
+    opened: IncidentView
     starts_at: int
     ends_at: int | None = None
     is_resolved: bool = False
     has_paged: bool = False
-    current: Incident = field(default_factory=dict)
+    current: dict[str, Any] = field(default_factory=dict)
     """What has changed since it `opened`, while it is open. This and the rest is not stored."""
     held: dict[str, tuple[int, int]] = field(default_factory=dict)
     """By member: how many starts it had shown, and since when it has had the alert."""
@@ -48,14 +49,6 @@ class Delivery:
     def dump(self) -> bytes:
         fields = [self.opened, self.starts_at, self.ends_at, self.is_resolved, self.has_paged]
         return codec.dump_json(fields, 7)
-
-    @classmethod
-    def load(cls, stored: bytes, wall: int) -> "Delivery":
-        fields = codec.load_json(stored)
-        if stored[0] >= 7:
-            return cls(*fields)
-        _, opened, starts_at, _, ends_at, is_resolved, *more = fields
-        return cls(opened, starts_at or wall, ends_at, is_resolved, bool(more[2:] and more[2]))
 
 
 class Pager:
@@ -75,18 +68,19 @@ class Pager:
         """By incident: what a member has said in refusing its alert."""
 
     def set_clocks(self, wall: int, machine: int) -> None:
-        """Where the steady clock and the machine's differ, an alert is made to suit both."""
+        """Set the steady clock and the machine's. Where they differ, an alert suits both."""
         self._wall, self._machine = wall, machine
 
     def restore(self, stored: Iterable[tuple[str, bytes]]) -> None:
         for incident, value in stored:
-            self._deliveries[incident] = Delivery.load(value, self._wall)
+            self._deliveries[incident] = Delivery(*migrations.delivery(value, self._wall))
             self._send(incident)
 
-    def hear(self, view: Incident) -> None:
-        """Take an incident as it stands now, but for what would give its alert other labels.
+    def hear(self, view: IncidentView) -> None:
+        """Update an incident's alert from a view, but for what would give it other labels.
 
-        Once it is over its alert may still have to page, and then says what it opened with.
+        Once the incident is over its alert may still have to page, and then says what it opened
+        with.
         """
         incident, is_over = view["id"], view["status"] == "resolved"
         if is_over or incident not in self._deliveries:
@@ -94,12 +88,12 @@ class Pager:
         own = self._deliveries.setdefault(incident, Delivery(view, self._wall))
         own.is_resolved |= is_over
         news = () if own.is_resolved else _CURRENT
-        own.current = {name: view[name] for name in news if view[name] != own.opened.get(name)}
+        own.current = {n: view.get(n) for n in news if view.get(n) != own.opened.get(n)}
         self._send(incident, is_again=bool(own.held) and not own.is_resolved)
 
     def hear_beat(self, beat: Beat) -> None:
         """Renew the watchdog whenever every subtask has judged further, and has no fault."""
-        self._throughs[beat.number] = 0 if beat.fault else beat.through
+        self._throughs[beat.number] = 0 if beat.fault else beat.judged_to
         through = min(self._throughs.values())
         if self._job and len(self._throughs) == beat.peers and through > self._through:
             self._through, self._watched_since = through, self._watched_since or self._wall
@@ -108,7 +102,7 @@ class Pager:
                 member.offer("", "", alert.copy)
 
     def step(self) -> None:
-        """Take the members' answers, and send what is due."""
+        """Note the members' answers, and send what is due."""
         for number, member in enumerate(self._members):
             if member.starts > max(1, self._starts[number]):
                 for incident in list(self._deliveries):
@@ -189,7 +183,7 @@ class Pager:
             end = min(own.ends_at, self._wall, self._machine)
             return incident_alert(own.opened, min(own.starts_at, end), end, self._page)
         span = self._span(own.starts_at, VALID_MS)
-        return incident_alert(own.opened | own.current, *span, self._page)
+        return incident_alert(cast(IncidentView, own.opened | own.current), *span, self._page)
 
     def _span(self, start: int, valid_ms: int) -> tuple[int, int]:
         clocks = self._wall, self._machine

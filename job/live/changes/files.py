@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from oncewatch.job.reading.formats.opening import is_packed_file
-from oncewatch.rules.document import unicode_encoding
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.parsing.document import unicode_encoding
 
 _SETTLED_MS = 1500
 _DOUBTED_MS = 5000
@@ -20,7 +20,9 @@ def digest_of(content: bytes) -> str:
 
 
 class WatchedFile:
-    """`accepted` is the digest of the content that the job goes by.
+    """One of the files under `--watch`.
+
+    `accepted` is the digest of the content that the job goes by.
 
     The path is followed anew at each look, since a link may come to lead elsewhere.
     """
@@ -52,7 +54,10 @@ class WatchedFile:
         return self._stamp_now() != self.stamp
 
     def check_whole(self) -> None:
-        """A table that is cut off between two rows is valid, so this goes by other signs."""
+        """Refuse a file that seems to be cut off.
+
+        A table that is cut off between two rows is valid, so this goes by other signs.
+        """
         if self._fault:
             raise UsageError(f"cannot read {self.path}: {self._fault}")
         if _is_open_for_writing(self.path):

@@ -13,10 +13,11 @@ from oncewatch.job.legend import legend_of
 from oncewatch.job.live.changes.watcher import Watcher
 from oncewatch.job.plan import Plan
 from oncewatch.job.settings import Settings
-from oncewatch.operators import codec
-from oncewatch.operators.flink.outputs import BYTES, Metrics, bulletin, logger, new_glue
-from oncewatch.operators.revisions import book_of, revision_of
-from oncewatch.operators.shipments import Revision
+from oncewatch.operators.batches.envelopes import Revision
+from oncewatch.operators.flink.handles import logger, new_glue
+from oncewatch.operators.flink.metrics import Metrics
+from oncewatch.operators.flink.outputs import BYTES, status_update
+from oncewatch.operators.state import codec, names
 
 
 class Watch(NamedTuple):
@@ -42,7 +43,7 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._submission = secrets.token_hex(8)
 
     def open(self, runtime_context: RuntimeContext) -> None:
-        self._state = runtime_context.get_state(ValueStateDescriptor("revision", BYTES))
+        self._state = runtime_context.get_state(ValueStateDescriptor(names.REVISION, BYTES))
         self._metrics = Metrics(runtime_context)
         self._log = logger(runtime_context)
         self._publisher = new_glue(runtime_context, "Publisher")
@@ -59,7 +60,7 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
             return
         watcher, wall = self._watcher, ctx.timer_service().current_processing_time()
         if watcher.look(wall):
-            revision, self._changed_at = revision_of(watcher.plan), wall
+            revision, self._changed_at = Revision.of(watcher.plan), wall
             head = codec.dump_json([self._submission, watcher.digests, wall], 6)
             self._state.update(head + b"\n" + revision.book)
             yield revision
@@ -68,7 +69,7 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._metrics.set("reload_failing", len(watcher.refused))
         if (told := json.dumps([self._changed_at, watcher.refused])) != self._told:
             self._told, paths = told, {name: str(p) for name, p in self._watch.paths.items()}
-            yield bulletin("watched", paths, self._changed_at, watcher.refused)
+            yield status_update("watched", paths, self._changed_at, watcher.refused)
 
     def _restore(self) -> Iterator[Revision]:
         head, _, book = (self._state.value() or b"").partition(b"\n")
@@ -80,6 +81,6 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
             if submission == self._submission:
                 revision, self._changed_at = Revision(book), changed_at
             own = digests if submission == self._submission else watch.digests
-            plan = cast(Plan, book_of(revision))
+            plan = cast(Plan, revision.rulebook())
             self._watcher = Watcher(self._settings, watch.paths, plan, own, self._log)
             yield revision

@@ -13,8 +13,8 @@ from oncewatch.job.reading.maintenance import check_maintenance, load_maintenanc
 from oncewatch.job.settings import Settings
 from oncewatch.rules.changes import UNCHANGED, effects, outline_of
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.inventory import check_inventory
-from oncewatch.rules.loader import load_rules
+from oncewatch.rules.network.inventory import check_inventory
+from oncewatch.rules.parsing.loader import load_rules
 
 _RECHECK_MS = 3000
 _RETRY_MS = 15_000
@@ -31,7 +31,7 @@ def watched_paths(settings: Settings) -> dict[str, Path]:
 
 
 def digests_of(paths: Mapping[str, Path]) -> dict[str, str]:
-    """One that cannot be read is reported as it is loaded."""
+    """Return a digest of each file. One that cannot be read is reported when it is loaded."""
     digests = dict.fromkeys(paths, "")
     for name, path in paths.items():
         with suppress(OSError):
@@ -40,7 +40,9 @@ def digests_of(paths: Mapping[str, Path]) -> dict[str, str]:
 
 
 class Watcher:
-    """`plan` was made from the `paths` when they had the `digests`. Time is an argument.
+    """Loads the watched files again when they change.
+
+    `plan` was made from the `paths` when they had the `digests`. Time is an argument.
 
     Files that change together are tried together, and then without those that are at fault.
     """

@@ -13,6 +13,8 @@ _SAMPLE_BYTES = 4096
 
 
 class Cursor:
+    """How far a growing file has been read, and the way to its next whole records."""
+
     def __init__(self, content: BinaryIO, file: BinaryIO) -> None:
         self._content, self._file = content, file
         self.is_compressed = content is not file

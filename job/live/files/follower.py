@@ -17,7 +17,7 @@ from oncewatch.job.reading.files import FileReader, Piece
 from oncewatch.job.reading.formats.jsonfile import JsonLines
 from oncewatch.job.reading.formats.opening import is_packed_file
 from oncewatch.job.reading.formats.text import count_lines, readable
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
 
@@ -38,11 +38,13 @@ class Lines(NamedTuple):
     is_log: bool
 
 
-Found = Piece | Lines | Reject | str
+Occurrences = Piece | Lines | Reject | str
 """What was read, a notice, or a warning."""
 
 
 class Follower:
+    """Reads what is new in the followed files, at each look."""
+
     def __init__(
         self,
         listing: Listing,
@@ -58,7 +60,9 @@ class Follower:
         self.readers: list[FileReader] = []
         """Those that the last look has used."""
 
-    def look(self, wall: int, has_time: Callable[[], bool]) -> Iterator[tuple[Change, Found] | str]:
+    def look(
+        self, wall: int, has_time: Callable[[], bool]
+    ) -> Iterator[tuple[Change, Occurrences] | str]:
         """Go through the changed files for as long as it `has_time`. A text is a warning."""
         listing, marks, self.readers = self._listing, self._marks, []
         names = listing.refresh(wall)
@@ -82,7 +86,9 @@ class Follower:
         for name in marks.lost(wall):
             yield f"{name} was replaced, and is in no file of the input; its last lines may be lost"
 
-    def _read(self, change: Change, reader: Callable[[], FileReader], wall: int) -> Iterator[Found]:
+    def _read(
+        self, change: Change, reader: Callable[[], FileReader], wall: int
+    ) -> Iterator[Occurrences]:
         try:
             with Path(change.name).open("rb") as file:
                 is_packed = is_packed_file(file.read(_MAGIC_BYTES))
@@ -125,7 +131,7 @@ class Follower:
                     lines += 0 if is_packed else count_lines(data)
             self._marks.put(name, Mark(*stamp, cursor.sample, lines, cursor.at, 0, is_packed))
 
-    def _follow(self, change: Change, wall: int) -> Generator[Found, None, bool]:
+    def _follow(self, change: Change, wall: int) -> Generator[Occurrences, None, bool]:
         """Read a file's new lines. Returns False if it must be read whole instead."""
         name, (size, _) = change.name, change.stamp
         # A copy that is made meanwhile is then sure to be listed before more is read than it has.
@@ -180,7 +186,7 @@ class Follower:
 
     def _read_whole(
         self, change: Change, is_packed: bool, reader: FileReader, wall: int
-    ) -> Iterator[Found]:
+    ) -> Iterator[Occurrences]:
         name, (size, _) = change.name, change.stamp
         self.readers.append(reader)
         mark, failure = self._marks.of(name), None
@@ -204,7 +210,7 @@ class Follower:
         self._failures |= {name: failure} if failure else {}
         self._finish(change, mark._replace(has_failed=bool(failure)))
 
-    def _read_rest(self, name: str, mark: Mark) -> Iterator[Found]:
+    def _read_rest(self, name: str, mark: Mark) -> Iterator[Occurrences]:
         """Read what a log gained between its last reading and its compression."""
         with cursor_in(name) as cursor:
             cursor.move_to(FOREVER if cursor.is_compressed else mark.length)

@@ -1,4 +1,4 @@
-"""The operator that reads a followed folder into shipments."""
+"""The operator that reads a followed folder into envelopes."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ from pyflink.datastream import KeyedProcessFunction, RuntimeContext
 from pyflink.datastream.state import MapStateDescriptor, ValueStateDescriptor
 
 from oncewatch.job.inputs import own_files
-from oncewatch.job.live.files.follower import Follower, Found, Lines
+from oncewatch.job.live.files.follower import Follower, Lines, Occurrences
 from oncewatch.job.live.files.listing import Change, Listing
 from oncewatch.job.live.files.marks import Marks
 from oncewatch.job.live.files.rotation import family_of
@@ -20,11 +20,11 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader, Piece
 from oncewatch.job.settings import Settings
-from oncewatch.operators import codec
+from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.flink.outputs import BYTES
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
-from oncewatch.operators.shipments import Revision
+from oncewatch.operators.state import codec, names
 from oncewatch.operators.time.sources import FolderTime
 from oncewatch.operators.time.wall_clock import WallClock
 
@@ -51,10 +51,10 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
         self._listing = Listing(inputs, own_files(settings), self._timing)
 
     def _open(self, context: RuntimeContext) -> Sending:
-        self._files = context.get_map_state(MapStateDescriptor("files", Types.STRING(), BYTES))
-        self._order = context.get_state(ValueStateDescriptor("date-order", BYTES))
+        self._files = context.get_map_state(MapStateDescriptor(names.FILES, Types.STRING(), BYTES))
+        self._order = context.get_state(ValueStateDescriptor(names.DATE_ORDER, BYTES))
         self._said: set[str] = set()
-        self._looks = context.get_state(ValueStateDescriptor("looks", BYTES))
+        self._looks = context.get_state(ValueStateDescriptor(names.LOOKS, BYTES))
         self._clock, self._through, self._rests_until = WallClock(), -FOREVER, -FOREVER
         return Sending(context, "folder", self._timing, self._receivers)
 
@@ -111,7 +111,7 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
             reader.date_order = codec.load_json(stored)
         return reader
 
-    def _send(self, change: Change, found: Found, wall: int) -> Iterator[Any]:
+    def _send(self, change: Change, found: Occurrences, wall: int) -> Iterator[Any]:
         if isinstance(found, str):
             self._sending.warn([found])
             return

@@ -10,10 +10,10 @@ from oncewatch.job.inputs import Pattern
 from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.files.stamps import Stamp, Stamps
 from oncewatch.job.live.files.tree import Tree
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.grace import Grace
-from oncewatch.operators.time.limits import Timing
 from oncewatch.operators.time.read_progress import Wait
+from oncewatch.operators.time.timing import Timing
 
 SETTLED_MS = 700
 _HOLD_MS = 3500
@@ -41,6 +41,8 @@ class Change:
 
 
 class Listing:
+    """The followed files, and which of them are ready to be read."""
+
     def __init__(self, inputs: Sequence[str], excluded: Sequence[Path], timing: Timing) -> None:
         self._trees = {given: Tree(Pattern(given, excluded)) for given in inputs}
         self._folders = {given for given in inputs if Path(given).is_dir()}
@@ -82,7 +84,7 @@ class Listing:
         return next((f"{name} cannot be read: {cause}" for name, cause in causes), "")
 
     def resume(self, since: int) -> None:
-        """Take what `since` was when the job last ran."""
+        """Go on from what `since` was when the job last ran."""
         self._since = since
 
     def rotated(self, given: str) -> list[str]:
@@ -107,7 +109,7 @@ class Listing:
     def changes(
         self, names: Iterable[str], read: Callable[[str], Stamp], wall: int
     ) -> Sequence[Change]:
-        """Take names to hold against what was `read`. Returns copies before their logs."""
+        """Return the files that differ from what was `read`, with copies before their logs."""
         for change in self._changes.values():
             change.earlier_size = change.stamp[0]
         for name in names:

@@ -17,7 +17,7 @@ from pyflink.datastream.state import MapState
 from oncewatch.job.live.files.cursor import samples, whole
 from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.files.stamps import Stamp
-from oncewatch.operators import codec
+from oncewatch.operators.state import codec, migrations
 from oncewatch.rules.errors import UsageError
 
 _FORGET_AFTER_MS = 3_600_000
@@ -57,10 +57,7 @@ class Marks:
         self._replaced: dict[str, int] = {}
         self._found: dict[str, int] = {}
         for key, stored in state.items():
-            mark = Mark(*codec.load_json(stored))
-            if stored[0] < 5:
-                mark = mark._replace(length=mark.size, is_raw=True, has_failed=not mark.modified_ns)
-            self._keep(unquote(key, errors="surrogateescape"), mark)
+            self._keep(unquote(key, errors="surrogateescape"), Mark(*migrations.file_mark(stored)))
 
     @property
     def names(self) -> Iterable[str]:
@@ -70,7 +67,7 @@ class Marks:
         return self.of(name)[:2]
 
     def note(self, names: Iterable[str], stamps: Mapping[str, Stamp], wall: int) -> None:
-        """Take the names whose files may have changed, come or gone."""
+        """Note the names whose files may have changed, come or gone."""
         for name in names:
             self._outdated.pop(name, None)
             if name in stamps:
@@ -88,7 +85,7 @@ class Marks:
         return any(self._marks[other].line for other in self._family_of(name))
 
     def is_new_input(self, given: str) -> bool:
-        """Answer True only once in a job's life."""
+        """Tell whether an input is new to the job, which is true only once."""
         if is_new := f"\0{given}" not in self._marks:
             self.put(f"\0{given}", Mark())
         return is_new
@@ -125,7 +122,7 @@ class Marks:
         return best if is_packed else self._as_copy(name, stamps, wall, best) or best
 
     def put(self, name: str, mark: Mark) -> None:
-        """A failed file looks changed to the next start, which may have the flag it lacked."""
+        """Store a mark. A failed file looks changed to the next start, which may have new flags."""
         self._keep(name, mark)
         self._outdated.pop(name, None)
         self._outdated |= {name: None} if mark.length and not mark.size else {}

@@ -33,7 +33,7 @@ class Stamps(dict[str, Stamp]):
     def refresh(
         self, touched: Collection[str], listed: Container[str], urgent: Collection[str], wall: int
     ) -> set[str]:
-        """Take the names that came or went, and some to check now. Returns those that changed."""
+        """Check the names that came or went, and some others. Returns those that changed."""
         while next(iter(self._growing.values()), wall) < wall - _GROWING_MS:
             self._growing.popitem(last=False)
         is_small = len(self._seen) <= _IN_TURN

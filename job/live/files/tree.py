@@ -29,7 +29,9 @@ class _Folder:
 
 
 class Tree:
-    """`files` tells of each whether it fits only as what a log of the input was rotated to.
+    """The files under an input's folders, kept up to date without listing them all each time.
+
+    `files` tells of each whether it fits only as what a log of the input was rotated to.
 
     Folders that have lately changed are checked at every look, and the others in turn.
     """

@@ -46,13 +46,13 @@ class StateFolder:
             for kind in FOLDER_OPTIONS
             if (given := folder_option(kind, options))
         }
-        elsewhere = {k: url / self._own for k, url in self._given.items() if not url.holds(root)}
+        elsewhere = {k: url / self._own for k, url in self._given.items() if not url.contains(root)}
         self.checkpoints, self.savepoints = (elsewhere.get(k, root / k) for k in FOLDER_OPTIONS)
         self._homes = [self.checkpoints, self.savepoints, *(root / k for k in FOLDER_OPTIONS)]
         self._prunable: list[Snapshot] = []
 
     def owns(self, snapshot: Snapshot) -> bool:
-        return any(home.holds(snapshot.folder) for home in self._homes)
+        return any(home.contains(snapshot.folder) for home in self._homes)
 
     def record(self, manifest: Manifest, snapshot: Snapshot | None) -> None:
         manifest = replace(
@@ -60,14 +60,16 @@ class StateFolder:
             root=self.root.url,
             own=self._own,
             homes=[
-                url.url for url in (self.checkpoints, self.savepoints) if not self.root.holds(url)
+                url.url
+                for url in (self.checkpoints, self.savepoints)
+                if not self.root.contains(url)
             ],
             resumed_from=snapshot.folder.url if snapshot and not self.owns(snapshot) else "",
         )
         (self.root / MANIFEST).write(manifest.dump())
 
     def refuse_if_written(self, interval_ms: int) -> None:
-        """A remote folder has no locks, but a running job keeps completing checkpoints."""
+        """Refuse a remote folder, which has no locks, if a job still checkpoints to it."""
         patience_s, before = 2 * interval_ms / 1000 + 2, self.completed.read()
         status = self.completed.status()
         if status and time.time() - status.modified_ms / 1000 < patience_s:
@@ -120,7 +122,7 @@ class StateFolder:
             snapshot.folder.remove()
         needed = [url for s in (*savepoints, *checkpoints[:KEPT]) for url in (s.folder, *s.files)]
         for job in _jobs(self._homes) if needed else ():
-            if not any(map(job.holds, needed)):
+            if not any(map(job.contains, needed)):
                 job.remove()
 
     def _candidates(self, homes: list[Url]) -> list[Url]:

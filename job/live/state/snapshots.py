@@ -37,8 +37,8 @@ class Snapshot:
         return self.unreadable
 
     def foreign_file(self, homes: Sequence[Url]) -> Url | None:
-        """Incremental checkpoints name their files by absolute paths, which a move breaks."""
-        return next((f for f in self.files if not any(home.holds(f) for home in homes)), None)
+        """Return a file that it names elsewhere, as a moved incremental checkpoint does."""
+        return next((f for f in self.files if not any(home.contains(f) for home in homes)), None)
 
 
 def find_snapshots(folders: Iterable[Url]) -> list[Snapshot]:

@@ -1,4 +1,4 @@
-"""The operator that turns a topic's blocks into shipments."""
+"""The operator that turns a topic's blocks into envelopes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +14,7 @@ from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.files import Piece
 from oncewatch.job.settings import Settings
-from oncewatch.operators.shipments import Revision
+from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.time.sources import Stamps, TopicTime
 from oncewatch.operators.time.wall_clock import WallClock
 

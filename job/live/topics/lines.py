@@ -1,14 +1,19 @@
 """Kafka messages that are each a line of a log, or a trap."""
 
 from oncewatch.job.live.topics.blocks import Messages
-from oncewatch.job.reading.events.columns import GIVEN_TIME, ColumnChooser, missing_column
-from oncewatch.job.reading.events.places import Locator
+from oncewatch.job.reading.events.columns import (
+    GIVEN_TIME,
+    ColumnChooser,
+    check_locations,
+    missing_column,
+)
 from oncewatch.job.reading.formats import traps
 from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.logs import log_block, log_columns
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
+from oncewatch.operators.counting.locator import Locator
 
 
 class LineReader:
@@ -24,7 +29,7 @@ class LineReader:
         for column in () if self._has_traps else extractor.lacking:
             raise missing_column(column, extractor.columns, "It is named by --extract.")
         self.layout = chooser.choose(extractor.columns, self._has_traps, is_log=True)
-        locator.check(self.layout.locations, extractor.columns)
+        check_locations(locator, self.layout.locations, extractor.columns)
         self._wanted = [name for name in self.layout.wanted if name != GIVEN_TIME]
 
     def block(self, messages: Messages) -> Block:

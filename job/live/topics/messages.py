@@ -19,13 +19,13 @@ from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.jsonrecords import JsonReader
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
 
 
 class MessageDecoder:
-    """`time_from` is `alarm`, `record` or `arrival`."""
+    """Turns a block of messages into events. `time_from` is `alarm`, `record` or `arrival`."""
 
     def __init__(self, topic: str, plan: Plan, options: ReadOptions, time_from: str) -> None:
         locator = plan.locator()
@@ -57,7 +57,7 @@ class MessageDecoder:
     def decode(
         self, messages: Messages, held: NDArray[np.int64] | None = None
     ) -> tuple[list[Piece], list[Reject]]:
-        """A message that is timed by its arrival takes its time from `held`, unless that is -1."""
+        """Decode a block. A message that is timed by its arrival has its time in `held`, or -1."""
         pieces, rejects = [], []
         if not len(messages.positions):
             return [], []

@@ -42,7 +42,7 @@ def clear_time_column(sample: Sample, layout: Layout) -> str | None:
 
 
 def history_doubt(sample: Sample, layout: Layout) -> Doubt | None:
-    """This matters if records are read as clears, or if a rule asks for any."""
+    """Return a doubt if the table looks like a history, whose rows say when each alarm ended."""
     if layout.cleared_at or not (column := clear_time_column(sample, layout)):
         return None
     flags = ["--map", f"cleared_at={column}"]
@@ -83,7 +83,7 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
         counts = Counter(states)
         doubts = []
         for state, number in counts.items():
-            verdict = _judge(fold(state), number, turns[state], counts) if state else None
+            verdict = _marks_a_clear(fold(state), number, turns[state], counts) if state else None
             if verdict is not None and number < len(states):
                 text = (
                     f"{number:,} of {'the' if sample.is_whole else 'the first'} {sample.size:,} "
@@ -99,7 +99,7 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
             yield max(doubts, key=lambda found: found[1])[2]
 
 
-def _judge(state: str, number: int, turns: int, counts: Counter[str]) -> bool | None:
+def _marks_a_clear(state: str, number: int, turns: int, counts: Counter[str]) -> bool | None:
     """Return whether a value is likely to mark a clear, or None if nothing suggests that."""
     if _A_CLEAR.search(state):
         others = (fold(other) for other in counts if fold(other) != state)

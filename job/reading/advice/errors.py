@@ -5,22 +5,20 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from oncewatch.job.reading.files import FileReader, Piece
-from oncewatch.rules.errors import UsageError
+from oncewatch.rules.errors import FlagError, UsageError
 
 
 def advised(reader: FileReader, path: Path) -> Iterator[Piece]:
     try:
         yield from reader.read(path)
-    except UsageError as error:
+    except FlagError as error:
         raise with_fixes(error, reader, path) from None
 
 
-def with_fixes(error: UsageError, reader: FileReader, path: Path) -> UsageError:
-    """Only an error that a flag could settle is worth opening the file again for."""
+def with_fixes(error: FlagError, reader: FileReader, path: Path) -> UsageError:
+    """Look at the file again, and add the flags that it needs to the message."""
     from oncewatch.job.reading.advice.survey import Survey
 
-    if not any(word in str(error) for word in ("--", "column", "no record")):
-        return error
     try:
         survey = Survey(path, reader.options, reader.locator)
     except UsageError:

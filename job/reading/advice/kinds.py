@@ -30,7 +30,7 @@ def standard_of(head: bytes) -> Doubt | None:
 
 
 def log_kind(head: bytes, is_table: bool) -> Doubt | None:
-    """Take a text that has no header of known names. It `is_table` if its rows are alike."""
+    """Return the kind of log in a text without a known header. It `is_table` if rows are alike."""
     lines = [line[:2000] for line in head.split(b"\n", _LINES)[:_LINES] if line.strip()]
     texts = [line.decode(errors="replace") for line in lines]
     # Without MIBs, snmptrapd begins with hundreds of complaints.

@@ -44,7 +44,7 @@ def alarm_candidates(
 def place_candidates(
     sample: Sample, taken: Collection[str], wanted: str = ""
 ) -> list[tuple[str, str]]:
-    """As `alarm_candidates`, for a location that rules call `wanted`."""
+    """Return the columns that may hold the location that rules call `wanted`."""
     ranked = []
     for column in _free(sample, taken):
         words, variety = words_of(column.rpartition(".")[2]), sample.variety[column]

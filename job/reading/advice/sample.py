@@ -9,7 +9,7 @@ from oncewatch.job.reading.formats.cells import trimmed
 from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.rules.keys import strings
+from oncewatch.rules.network.keys import strings
 
 _ROWS = 5000
 _COLUMNS = 300
@@ -17,6 +17,8 @@ _COLUMNS = 300
 
 @dataclass
 class Sample:
+    """The cells of a table's first records, by column."""
+
     cells: dict[str, list[str]]
     size: int
     unsplit: int
@@ -34,7 +36,10 @@ class Sample:
 
 @dataclass
 class Doubt:
-    """`flags` would settle it. Unless it `is_likely`, they are only for the user to consider."""
+    """Something that may be misread, with the `flags` that would settle it.
+
+    Unless it `is_likely`, they are only for the user to consider.
+    """
 
     text: str
     flags: Sequence[str] = ()

@@ -13,7 +13,6 @@ from oncewatch.job.reading.advice.kinds import log_kind, standard_of
 from oncewatch.job.reading.advice.sample import Doubt, Sample, sample_of
 from oncewatch.job.reading.advice.times import cells_of, holds_times, time_candidates, time_doubts
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, find_column
-from oncewatch.job.reading.events.places import Locator
 from oncewatch.job.reading.formats.delimited import DelimitedTable
 from oncewatch.job.reading.formats.encodings import EncodingInDoubtError
 from oncewatch.job.reading.formats.jsonfile import JsonTable
@@ -22,6 +21,7 @@ from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.formats.workbook import SheetsInDoubtError
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
 
@@ -30,7 +30,9 @@ _OPPOSITES = (("down", "up"), ("fail", "ok"), ("backwardtransition", "establishe
 
 @dataclass
 class Survey:
-    """`options` gain the flags of each likely doubt. Without rules, there is no `locator`.
+    """What a sample of a file shows about how to read it.
+
+    `options` gain the flags of each likely doubt. Without rules, there is no `locator`.
 
     `choices` has, for each role, its column and the reason. `table` is the file's first.
     """

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.job.reading.advice.sample import Doubt, Sample
-from oncewatch.job.reading.events.timecolumn import SERIAL_DAY, Milliseconds, TimeReader
+from oncewatch.job.reading.events.timecolumn import SERIAL_DAY, Milliseconds, TimeFault, TimeReader
 from oncewatch.job.reading.events.timeforms import day_without_year, order_shown_by
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.usual import is_later, looks_like_time
@@ -62,8 +62,8 @@ def time_doubts(
 ) -> Iterator[Doubt]:
     faults = list(_read(cells, options)[1].values())
 
-    def named(flag: str) -> list[str]:
-        return [fault for fault in faults if flag in fault]
+    def named(*flags: str) -> list[str]:
+        return [fault for fault in faults if fault.flag in flags]
 
     if named("--year"):
         flags = ["--year", str(_year_of_first(cells, path))]
@@ -74,7 +74,7 @@ def time_doubts(
         yield Doubt(
             "the times look like a spreadsheet's day numbers, which need", ["--time-unit", "excel"]
         )
-    elif 2 * len(named("--time-unit")) > len(cells):
+    elif 2 * len(named("--time-unit", "--time-unit excel")) > len(cells):
         text = "the times are too small to show their unit (s, ms, us or ns); seconds would be"
         yield Doubt(text, ["--time-unit", "s"])
     if named("--date-order") and len(set(filter(None, map(order_shown_by, cells)))) != 1:
@@ -96,7 +96,7 @@ def time_doubts(
         yield Doubt(text, ["--timezone", "Europe/Paris"], False)
 
 
-def _read(cells: list[str], options: ReadOptions) -> tuple[Milliseconds, dict[int, str]]:
+def _read(cells: list[str], options: ReadOptions) -> tuple[Milliseconds, dict[int, TimeFault]]:
     return TimeReader(options, exact_numbers=True).read(pa.array(cells, pa.string()))
 
 

@@ -10,16 +10,23 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Numbers, offsets_of, order_by, pieces, renumbered
-from oncewatch.operators.events import EVENT, Events, Origin, concatenate, duplicates, suspects
-from oncewatch.operators.rows import ALARM, Rows, Source
+from oncewatch.operators.batches.events import (
+    EVENT,
+    Events,
+    Origin,
+    concatenate,
+    duplicates,
+    suspects,
+)
+from oncewatch.operators.batches.rows import ALARM, Rows, Source
 from oncewatch.operators.time.sources import Stamps
-from oncewatch.rules.keys import filled, numbered, strings
-from oncewatch.rules.model import Level
+from oncewatch.rules.model import KeyColumns
+from oncewatch.rules.network.keys import filled, numbered, strings
 
 
 @dataclass
 class Batch:
-    """Events that rules name. `places` gives each one's row in `slots`.
+    """Events that rules name. `slot_numbers` gives each one's row in `slots`.
 
     That table has two columns for each level: the location's key, or null if there is none, and
     the key of the wider levels that its incidents are grouped by, or null if there are none.
@@ -28,7 +35,7 @@ class Batch:
 
     origin: Origin
     events: Events
-    places: NDArray[np.int32]
+    slot_numbers: NDArray[np.int32]
     slots: pa.Table
     fits: pa.Array | None = None
 
@@ -38,12 +45,14 @@ class Batch:
 
     def take(self, rows: Numbers | slice) -> "Batch":
         """Return these events, with only the slots that they use."""
-        used, places = renumbered(self.places[rows], len(self.slots))
+        used, slot_numbers = renumbered(self.slot_numbers[rows], len(self.slots))
         events = self.events[rows] if isinstance(rows, slice) else self.events.take(rows)
         fits = self.fits
         if fits is not None:
             fits = fits[rows] if isinstance(rows, slice) else fits.take(rows)
-        return Batch(self.origin, events, places.astype(np.int32), self.slots.take(used), fits)
+        return Batch(
+            self.origin, events, slot_numbers.astype(np.int32), self.slots.take(used), fits
+        )
 
     def listed_fits(self) -> tuple[Numbers, list[tuple[int, ...]]]:
         """Return each event's index into a list of what the events fit, and that list."""
@@ -54,14 +63,14 @@ class Batch:
             tuple(json.loads(text)) for text in strings(self.fits.dictionary.take(used))
         ]
 
-    def by_level(
-        self, alarms: Mapping[Level, set[int]]
-    ) -> Iterator[tuple[Level, Numbers | None, "Batch"]]:
+    def by_key_columns(
+        self, alarms: Mapping[KeyColumns, set[int]]
+    ) -> Iterator[tuple[KeyColumns, Numbers | None, "Batch"]]:
         """Yield each level that has events, their indexes unless they are all, and its batch."""
         for number, (level, named) in enumerate(alarms.items()):
             own, rows = replace(self, slots=self.slots.select([2 * number, 2 * number + 1])), None
             if own.slots[0].null_count or len(alarms) > 1:
-                wanted = own.slots[0].is_valid().to_numpy()[self.places]
+                wanted = own.slots[0].is_valid().to_numpy()[self.slot_numbers]
                 if len(alarms) > 1:
                     indexes, fits = self.listed_fits()
                     is_selected = np.array([not named.isdisjoint(f) for f in fits], bool)[indexes]
@@ -73,32 +82,36 @@ class Batch:
     def by_location(self, limit: int) -> Iterator["Batch"]:
         """Sort one level's events, and cut them into pieces of at most `limit`, or one location."""
         numbers, keys = numbered(self.keys(0))
-        places, whole = numbers[self.places], self
+        slot_numbers, whole = numbers[self.slot_numbers], self
         if self.slots[1].null_count == len(self.slots):
             slots = pa.table([keys, pa.nulls(len(keys), pa.string())], self.slots.column_names)
-            whole = replace(self, places=places, slots=slots)
-        order, edges = order_by(places), offsets_of(np.bincount(places))
+            whole = replace(self, slot_numbers=slot_numbers, slots=slots)
+        order, edges = order_by(slot_numbers), offsets_of(np.bincount(slot_numbers))
         for first, stop in pieces(edges, limit):
             yield whole.take(order[edges[first] : edges[stop]])
 
     def count_duplicates(self) -> int:
         some = self.take(suspects(self.events))
         slots = (numbered(column.combine_chunks())[0] for column in some.slots.columns)
-        marks = duplicates(some.events, *(numbers[some.places] for numbers in slots))
+        marks = duplicates(some.events, *(numbers[some.slot_numbers] for numbers in slots))
         return int((marks & (some.events["position"] >= 0)).sum())
 
 
 def pack(
-    batch: Batch, alarms: Mapping[Level, set[int]], stamps: Stamps | None = None
+    batch: Batch, alarms: Mapping[KeyColumns, set[int]], stamps: Stamps | None = None
 ) -> Iterator[Rows]:
     """Yield each level's rows, given the alarms that its rules name."""
-    for level, rows, own in batch.by_level(alarms):
+    for level, rows, own in batch.by_key_columns(alarms):
         yield pack_level(own, level, stamps if rows is None else stamps and stamps.take(rows))
 
 
-def pack_level(batch: Batch, level: Level, stamps: Stamps | None = None) -> Rows:
-    """Take a batch that `by_level` made."""
-    (keys, contexts), places, size = batch.slots.columns, batch.places, len(batch.events)
+def pack_level(batch: Batch, level: KeyColumns, stamps: Stamps | None = None) -> Rows:
+    """Return the rows of a batch that `by_key_columns` made."""
+    (keys, contexts), slot_numbers, size = (
+        batch.slots.columns,
+        batch.slot_numbers,
+        len(batch.events),
+    )
     data, width = np.zeros(size, ALARM), EVENT.itemsize // 8
     words = data.view(np.int64).reshape(size, ALARM.itemsize // 8)
     words[:, :width] = batch.events.view(np.int64).reshape(size, width)
@@ -106,9 +119,9 @@ def pack_level(batch: Batch, level: Level, stamps: Stamps | None = None) -> Rows
         data["arrival"], data["sent"], data["clock"] = stamps
     indexes, fits = batch.listed_fits()
     texts = [pa.array(["{}", *(Source(batch.origin, level, f).dump() for f in fits)]), *keys.chunks]
-    data["name"], data["key"] = indexes + 1, places + len(texts[0])
+    data["name"], data["key"] = indexes + 1, slot_numbers + len(texts[0])
     if contexts.null_count < len(contexts):
-        data["context"] = places + (len(texts[0]) + len(keys))
+        data["context"] = slot_numbers + (len(texts[0]) + len(keys))
         texts += filled(contexts, "{}").chunks
     return Rows(data, pa.concat_arrays(texts))
 
@@ -118,8 +131,10 @@ def join(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     starts = accumulate((len(batch.slots) for batch in batches), initial=0)
-    places = [batch.places + np.int32(start) for batch, start in zip(batches, starts, strict=False)]
+    slot_numbers = [
+        batch.slot_numbers + np.int32(start) for batch, start in zip(batches, starts, strict=False)
+    ]
     slots = pa.concat_tables([batch.slots for batch in batches])
     events = concatenate([batch.events for batch in batches])
     fits = None if batches[0].fits is None else pa.concat_arrays([b.fits for b in batches])
-    return Batch(batches[0].origin, events, np.concatenate(places), slots, fits)
+    return Batch(batches[0].origin, events, np.concatenate(slot_numbers), slots, fits)

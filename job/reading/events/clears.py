@@ -18,12 +18,12 @@ _NEVER = r"^-1$|^(9999|0001)[-/.]|^\d+[-/.]\d+[-/.](9999|0001)\b"
 _FAR_OFF_MS = 1000 * _YEAR_MS
 
 
-def alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[Alarm]]:
+def alarm_names(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[Alarm]]:
     """Return each row's index into a list of alarms, whose second half may be their clears."""
-    kinds, names = coded(block.columns[layout.alarm])
-    clears = np.zeros(len(kinds), bool)
+    codes, names = coded(block.columns[layout.alarm])
+    clears = np.zeros(len(codes), bool)
     for column, clearing in layout.clears:
-        if block.columns[column].null_count < len(kinds):
+        if block.columns[column].null_count < len(codes):
             indexes, values = coded(block.columns[column])
             clears |= np.array([fold(value) == clearing for value in values], bool)[indexes]
     for column, pattern in layout.clear_patterns:
@@ -31,12 +31,12 @@ def alarm_kinds(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[A
         clears |= pc.match_substring_regex(found, pattern).to_numpy(False)[indexes]
     if layout.pairs:
         raises = [layout.pairs.get(fold(name)) for name in names]
-        clears |= np.array(list(map(bool, raises)), bool)[kinds]
+        clears |= np.array(list(map(bool, raises)), bool)[codes]
         names = [raised or name for raised, name in zip(raises, names, strict=True)]
     alarms = list[Alarm](names)
     if not (clears.any() or layout.cleared_at):
-        return kinds, alarms
-    return kinds + clears * np.int32(len(names)), alarms + [Cleared(name) for name in names]
+        return codes, alarms
+    return codes + clears * np.int32(len(names)), alarms + [Cleared(name) for name in names]
 
 
 def clear_times(

@@ -1,7 +1,7 @@
 """Choosing the columns that hold an event's time, alarm and locations."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from oncewatch.job.reading.formats.extracting import Extractor
@@ -18,7 +18,8 @@ from oncewatch.job.reading.usual import (
     spellings,
     words_of,
 )
-from oncewatch.rules.errors import UsageError
+from oncewatch.operators.counting.locator import Locator
+from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import did_you_mean, fold, quoted
 
 ROLES = ("time", "alarm", "id", "severity", "cleared_at")
@@ -96,7 +97,7 @@ class ColumnChooser:
         )
 
     def candidates(self) -> list[str]:
-        """Every name that could be chosen from a message, whose fields are not known in advance."""
+        """Return every name that could be chosen from a message, whose fields are not yet known."""
         return list(self._candidates.values())
 
     def choose(self, columns: Sequence[str], sparse: bool = False, is_log: bool = False) -> Layout:
@@ -167,7 +168,7 @@ class ColumnChooser:
         return column in map(fold, Extractor.names(self._options.extract))
 
     def alarm(self, columns: Sequence[str], locations: Sequence[str]) -> str:
-        """A column that is only guessed to be the alarm cannot also be where the alarm is."""
+        """Choose the alarm's column. One that is only guessed cannot also be a location's."""
 
         def is_candidate(name: str) -> bool:
             is_taken = name in locations and (len(set(locations)) == 1 or words_of(name) == "name")
@@ -181,7 +182,7 @@ class ColumnChooser:
             return tuple(find_column(part, columns) or "" for part in mapped.split("+"))
         column = _choose("time", mapped, columns, looks_like_time)
         if not mapped and is_later(column):
-            raise UsageError(
+            raise FlagError(
                 f"the only time column, {column!r}, does not look like the time of raising; "
                 f"to use it all the same, give --map 'time={column}'"
             )
@@ -191,7 +192,7 @@ class ColumnChooser:
 def missing_column(name: str, columns: Sequence[str], advice: str = "") -> UsageError:
     listed = quoted(columns[:60]) + (", ..." if len(columns) > 60 else "")
     hint = did_you_mean(name, columns)
-    return UsageError(
+    return FlagError(
         f"no column {name!r}{hint or '.'} The columns found are {listed}. {advice}".strip()
     )
 
@@ -200,7 +201,7 @@ def find_column(name: str, columns: Sequence[str], required: bool = True) -> str
     found = [column for column in columns if fold(column) == fold(name)]
     repeats = [column for column in columns if fold(column).rpartition("#")[0] == fold(name)]
     if repeats and not found:
-        raise UsageError(f"{name!r} heads several columns; choose {quoted(repeats)} with --map")
+        raise FlagError(f"{name!r} heads several columns; choose {quoted(repeats)} with --map")
     if not found and re.fullmatch(r"#[1-9][0-9]{0,4}", name):
         found = list(columns[int(name[1:]) - 1 : int(name[1:])])
     if required and not found:
@@ -217,7 +218,18 @@ def _choose(
     if not candidates:
         raise missing_column(role, columns, f"Name one with --map {role}=COLUMN.")
     if len(candidates) > 1:
-        raise UsageError(
+        raise FlagError(
             f"the {role} could be in any of {quoted(candidates)}; choose with --map {role}=COLUMN"
         )
     return candidates[0]
+
+
+def check_locations(locator: Locator, present: Collection[str], found: Sequence[str]) -> None:
+    """Raise a UsageError unless the location columns in `present` can give every level."""
+    for column in locator.missing(present):
+        rules = locator.needing(column)
+        advice = (
+            f"It is needed by {quoted(rules[:5])}{' and others' if rules[5:] else ''}; "
+            f"name it with --map {column}=COLUMN, or supply it with --inventory."
+        )
+        raise missing_column(column, found, advice)

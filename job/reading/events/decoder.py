@@ -10,19 +10,18 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.events.batches import Batch
-from oncewatch.job.reading.events.clears import alarm_kinds, clear_times
+from oncewatch.job.reading.events.clears import alarm_names, clear_times
 from oncewatch.job.reading.events.columns import Layout
-from oncewatch.job.reading.events.places import Locator, Places
-from oncewatch.job.reading.events.selecting import Fits, Selecting
 from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
 from oncewatch.job.reading.formats.cells import coded, encoded, texts, trimmed
 from oncewatch.job.reading.formats.table import Block
-from oncewatch.job.reading.options import MAX_LOCATION_CHARS
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.events import EVENT, Origin, digest
+from oncewatch.operators.batches.events import EVENT, Origin, digest
+from oncewatch.operators.counting.locator import Locations, Locator
+from oncewatch.operators.counting.selecting import Fits, Selecting
 from oncewatch.operators.records import Reject
-from oncewatch.rules.keys import numbered, strings
-from oncewatch.rules.names import fold, quoted
+from oncewatch.rules.names import fold
+from oncewatch.rules.network.keys import numbered, strings
 from oncewatch.rules.selectors import Alarm, token
 
 _LINES_OF_A_BANNER = 20
@@ -31,8 +30,10 @@ _MAX_NOTICES = 1_000_000
 
 @dataclass
 class Decoded:
-    """`rows` are those of the `block` that have a time and an alarm, named by a rule or not. One
-    that is both a raise and a clear is there twice.
+    """A block's events, with an account of all its records.
+
+    `rows` are those of the `block` that have a time and an alarm, named by a rule or not. One that
+    is both a raise and a clear is there twice.
 
     `used` marks those among them that are the batch's events. `values` are theirs in the columns
     that a `where` names, if every alarm is kept.
@@ -103,46 +104,49 @@ class Decoder:
         size = len(block.positions)
         if self._lines_until_warning is not None and layout.is_log:
             self._lines_until_warning = None if size else self._lines_until_warning - records
-        own, times, kinds, alarms, faults = _events(block, layout, time_reader)
+        own, times, names, alarms, faults = _events(block, layout, time_reader)
         whole, block = block, block.take(own) if len(own) > size else block
         valid = np.ones(len(times), bool)
         valid[list(faults)] = False
 
         digests = list(map(_digest_of, alarms))
         fits = self._selecting.by_name(alarms)
-        rows = np.flatnonzero(valid & self._are_kept(fits)[kinds])
-        sorts, values = kinds[rows], self._values(block, layout, rows)
+        rows = np.flatnonzero(valid & self._are_kept(fits)[names])
+        matches, values = names[rows], self._values(block, layout, rows)
         if values and len(rows):
-            sorts, fits = self._selecting.by_values(sorts, fits, values)
-            kept = self._are_kept(fits)[sorts]
-            rows, sorts = rows[kept], sorts[kept]
+            cells = {name: encoded(column) for name, column in values.items()}
+            matches, fits = self._selecting.by_values(matches, fits, cells)
+            kept = self._are_kept(fits)[matches]
+            rows, matches = rows[kept], matches[kept]
         named = self._locator.alarms.values()
         numbers, combinations = combine([block.columns[c] for c in layout.locations.values()], rows)
         known = len(combinations[0]) if combinations else 1
-        places = self._locator.place(dict(zip(layout.locations, combinations, strict=True)), known)
+        located = self._locator.locate(
+            dict(zip(layout.locations, combinations, strict=True)), known
+        )
 
-        notices, keys = [], places.slots.columns[::2]
-        if any(k.null_count for k in keys) or any(k.null_count < known for k in places.unknown):
+        notices, keys = [], located.slots.columns[::2]
+        if any(k.null_count for k in keys) or any(k.null_count < known for k in located.unknown):
             wanted = [[self._every_alarm or not own.isdisjoint(f) for own in named] for f in fits]
-            concerns = np.array(wanted, bool).reshape(len(fits), len(named))[sorts]
-            placed = np.array([key.is_valid().to_numpy() for key in keys]).T[numbers]
-            lost = np.flatnonzero(~(concerns & placed).any(axis=1))
-            why = cache(partial(self._no_place, places))
+            concerns = np.array(wanted, bool).reshape(len(fits), len(named))[matches]
+            has_key = np.array([key.is_valid().to_numpy() for key in keys]).T[numbers]
+            lost = np.flatnonzero(~(concerns & has_key).any(axis=1))
+            why = cache(partial(self._locator.why_not, located))
             lacks = map(why, numbers[lost].tolist(), concerns[lost].argmax(axis=1).tolist())
             faults.update(zip(rows[lost].tolist(), lacks, strict=True))
-            rows, sorts, numbers, concerns = (
-                np.delete(x, lost, 0) for x in (rows, sorts, numbers, concerns)
+            rows, matches, numbers, concerns = (
+                np.delete(x, lost, 0) for x in (rows, matches, numbers, concerns)
             )
             if self._every_alarm:
                 values = self._values(block, layout, rows)
-            for detail, index in self._unknown(places, numbers, concerns):
-                notices.append(_reject(block, origin, int(rows[index]), "unknown-location", detail))
+            for notice, index in self._unknown(located, numbers, concerns):
+                notices.append(_reject(block, origin, int(rows[index]), *notice))
 
         events = np.zeros(len(rows), EVENT)
         events["time"], events["position"] = times[rows], block.positions[rows]
         seconds = events["position"][rows.searchsorted(size) :]
         np.invert(seconds, out=seconds)
-        events["alarm"] = np.array(digests, np.int64)[kinds[rows]]
+        events["alarm"] = np.array(digests, np.int64)[names[rows]]
         if layout.id:
             indexes, ids = coded(block.columns[layout.id].take(rows))
             events["id"] = np.array([digest(text) if text else 0 for text in ids], np.int64)[
@@ -153,9 +157,9 @@ class Decoder:
         is_used, is_counted = np.zeros(len(times), bool), np.zeros(size, bool)
         is_used[rows] = is_counted[own[rows]] = True
         is_counted[list(faults)] = False
-        seen = np.flatnonzero(np.bincount(kinds[valid], minlength=len(alarms))).tolist()
+        seen = np.flatnonzero(np.bincount(names[valid], minlength=len(alarms))).tolist()
         return Decoded(
-            Batch(origin, events, numbers, places.slots, self._selecting.noted(sorts, fits)),
+            Batch(origin, events, numbers, located.slots, self._selecting.noted(matches, fits)),
             whole,
             records=records,
             ignored=records - len(rejects) - np.count_nonzero(is_counted),
@@ -164,7 +168,7 @@ class Decoder:
             rows=own[valid],
             used=is_used[valid],
             times=times[valid],
-            alarms={digests[kind]: alarms[kind] for kind in seen},
+            alarms={digests[name]: alarms[name] for name in seen},
             values=values if self._every_alarm else {},
         )
 
@@ -174,7 +178,7 @@ class Decoder:
     def _values(self, block: Block, layout: Layout, rows: NDArray[np.intp]) -> dict[str, pa.Array]:
         """A record's own value comes before the inventory's."""
         found = {}
-        places = cache(
+        located = cache(
             partial(combine, [block.columns[c] for c in layout.locations.values()], rows)
         )
         for name in self._locator.fields:
@@ -182,7 +186,7 @@ class Decoder:
             own = pa.nulls(len(rows), pa.string()) if column is None else column.take(rows)
             has_values = column is not None and column.null_count < len(column)
             if name in self._locator.listed and layout.locations.keys() - {name} and len(rows):
-                numbers, known = places()
+                numbers, known = located()
                 listed = self._locator.look_up(
                     dict(zip(layout.locations, known, strict=True)), name
                 )
@@ -195,29 +199,20 @@ class Decoder:
             found[name] = own
         return found
 
-    def _no_place(self, places: Places, number: int, level: int) -> tuple[str, str]:
-        if places.too_long[number]:
-            return "too-long", f"a location is longer than {MAX_LOCATION_CHARS} characters"
-        needed = quoted(self._locator.levels[level])
-        if lack := places.lack(level, number):
-            return "unknown-location", f"the inventory lacks {lack}, so gives no {needed}"
-        return "missing-location", f"the record has no value for {needed}"
-
     def _unknown(
-        self, places: Places, numbers: NDArray[np.int32], concerns: NDArray[np.bool_]
-    ) -> Iterator[tuple[str, int]]:
+        self, located: Locations, numbers: NDArray[np.int32], concerns: NDArray[np.bool_]
+    ) -> Iterator[tuple[tuple[str, str], int]]:
         """Yield a notice, and an event to show, for each unknown location not yet reported."""
-        for level, keys in enumerate(places.unknown):
+        for level, keys in enumerate(located.unknown):
             is_unknown = keys.is_valid().to_numpy(zero_copy_only=False)
             indexes = np.flatnonzero(concerns[:, level] & is_unknown[numbers])
             present, firsts = np.unique(numbers[indexes], return_index=True)
             for key, index in zip(strings(keys.take(present)), indexes[firsts], strict=True):
-                if key not in self._noticed:
+                if key not in self._noticed and (notice := located.notice(level, numbers[index])):
                     if len(self._noticed) >= _MAX_NOTICES:
                         self._noticed.clear()
                     self._noticed.add(key)
-                    lack = places.lack(level, numbers[index])
-                    yield f"the inventory lacks {lack}: it is counted, but not in shares", index
+                    yield notice, index
 
 
 def _events(
@@ -228,20 +223,20 @@ def _events(
     Each row has an event, in order. The clears of a history follow.
     """
     times, bad_times = time_reader.read(time_column(block, layout))
-    faults = {row: ("bad-time", detail) for row, detail in bad_times.items()}
-    kinds, alarms = alarm_kinds(block, layout)
+    faults = {row: ("bad-time", str(detail)) for row, detail in bad_times.items()}
+    names, alarms = alarm_names(block, layout)
     nameless = np.array([not fold(a if isinstance(a, str) else a.alarm) for a in alarms], bool)
-    for row in np.flatnonzero(nameless[kinds]).tolist() if nameless.any() else ():
+    for row in np.flatnonzero(nameless[names]).tolist() if nameless.any() else ():
         faults.setdefault(row, ("missing-alarm", "the alarm's name is empty"))
     rows = np.arange(len(times))
     if layout.cleared_at:
-        raises = kinds < len(alarms) // 2
+        raises = names < len(alarms) // 2
         raises[list(faults)] = False
         ended, ends, bad = clear_times(block.columns[layout.cleared_at], times, raises, time_reader)
         faults |= {row: ("bad-time", detail) for row, detail in bad.items()}
         rows, times = np.append(rows, ended), np.append(times, ends)
-        kinds = np.append(kinds, kinds[ended] + len(alarms) // 2)
-    return rows, times, kinds, alarms, faults
+        names = np.append(names, names[ended] + len(alarms) // 2)
+    return rows, times, names, alarms, faults
 
 
 def time_column(block: Block, layout: Layout) -> pa.Array:

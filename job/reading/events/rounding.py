@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.operators.arrays import Numbers, binaries
-from oncewatch.rules.keys import buffers
+from oncewatch.rules.network.keys import buffers
 
 _ZERO = np.uint8(ord("0"))
 _FRACTION_MS = (100, 10, 1, 0, 0, 0, 0, 0, 0)

@@ -17,9 +17,7 @@ from numpy.typing import NDArray
 
 from oncewatch.job.reading.events.rounding import rounded_down
 from oncewatch.job.reading.events.timeforms import (
-    EARLIEST_MS,
     EPOCH,
-    LATEST_MS,
     MILLISECOND,
     PLAUSIBLE_S,
     SERIAL_DAY_OF_EPOCH,
@@ -34,8 +32,9 @@ from oncewatch.job.reading.events.years import Years, day_of_year, nearest_years
 from oncewatch.job.reading.formats.cells import coded, texts, trimmed
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.operators.arrays import Numbers
-from oncewatch.rules.errors import UsageError
-from oncewatch.rules.keys import numbered, strings
+from oncewatch.operators.limits import EARLIEST_MS, LATEST_MS
+from oncewatch.rules.errors import FlagError, UsageError
+from oncewatch.rules.network.keys import numbered, strings
 
 Milliseconds = NDArray[np.int64]
 
@@ -47,6 +46,12 @@ _EXPONENT = re.compile(r"[0-9][.,]?[0-9]*[eE][+-]?[0-9]{1,2}")
 SERIAL_DAY = re.compile(r"[345][0-9]{4}[.,][0-9]+")
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?"
 _FORMS = (_ISO + r"(Z|[+-]\d\d:\d\d)$", _ISO + "$", r"^\d{1,18}$")
+
+
+class TimeFault(str):
+    """Why a cell is no time, with the `flag` that would make it one."""
+
+    flag = ""
 
 
 class _NoYearError(ValueError):
@@ -87,7 +92,7 @@ class TimeReader:
         self.shifts = Counter[str]()
         """How many times fell in an hour that daylight saving `repeated` or `skipped`."""
 
-    def read(self, column: pa.Array) -> tuple[Milliseconds, dict[int, str]]:
+    def read(self, column: pa.Array) -> tuple[Milliseconds, dict[int, TimeFault]]:
         """Return the times, and what is wrong with each row that has none."""
         times = self._read_uniform(column)
         if times is None:
@@ -153,7 +158,7 @@ class TimeReader:
 
     def _read_each(
         self, column: pa.Array, rows_in_block: int
-    ) -> tuple[Milliseconds, dict[int, str]]:
+    ) -> tuple[Milliseconds, dict[int, TimeFault]]:
         """Parse each different text once. Among many, those of five minutes count as one."""
         column = trimmed(column)
         rounded, added = rounded_down(column) if len(column) > _FEW else (column, 0)
@@ -224,7 +229,8 @@ class TimeReader:
             return order
         raise UnclearTimeError(
             "nothing shows whether the day or the month comes first; "
-            "say so with --date-order dmy, mdy or ymd"
+            "say so with --date-order dmy, mdy or ymd",
+            "--date-order",
         )
 
     def _from_wall_clock(self, times: Milliseconds) -> Milliseconds:
@@ -275,24 +281,29 @@ def _serial_days(column: pa.Array) -> Milliseconds | None:
 def _refuse_what_a_flag_settles(why: list[tuple[str, Exception | None]], rows: int) -> None:
     for text, error in why:
         if isinstance(error, UnclearTimeError):
-            raise UsageError(_fault(text, error))
+            raise FlagError(_fault(text, error))
     yearless = [(text, error) for text, error in why if isinstance(error, _NoYearError)]
     if 2 * len(yearless) > rows:
-        raise UsageError(_fault(*yearless[0]))
+        raise FlagError(_fault(*yearless[0]))
     # A stray zero among good times is a bad record, but a run of small numbers is a scale.
     small = [(text, error) for text, error in why if isinstance(error, SmallNumberError)]
     if 2 * len(small) > rows or (len(dict(small)) >= 3 and 100 * len(small) > rows):
-        raise UsageError(_fault(*small[-1]))
+        raise FlagError(_fault(*small[-1]))
 
 
-def _fault(text: str, error: Exception | None) -> str:
-    if not text:
-        return "the time is empty"
-    cause = str(error)
-    if isinstance(error, SmallNumberError):
-        cause = "its size does not show its unit; give --time-unit s, ms, us or ns"
-        if SERIAL_DAY.fullmatch(text):
-            cause = "if it is a spreadsheet's day number, give --time-unit excel"
+def _fault(text: str, error: Exception | None) -> TimeFault:
+    cause, flag = str(error), error.flag if isinstance(error, UnclearTimeError) else ""
+    if isinstance(error, _NoYearError):
+        flag = "--year"
+    elif isinstance(error, SmallNumberError) and SERIAL_DAY.fullmatch(text):
+        flag = "--time-unit excel"
+        cause = f"if it is a spreadsheet's day number, give {flag}"
+    elif isinstance(error, SmallNumberError):
+        flag = "--time-unit"
+        cause = f"its size does not show its unit; give {flag} s, ms, us or ns"
     elif _EXPONENT.fullmatch(text):
         cause = "a spreadsheet has rounded it; export the column as text or as dates"
-    return f"cannot read {text[:100]!r} as a time" + (f": {cause}" if cause else "")
+    message = f"cannot read {text[:100]!r} as a time" + (f": {cause}" if cause else "")
+    fault = TimeFault(message if text else "the time is empty")
+    fault.flag = flag
+    return fault

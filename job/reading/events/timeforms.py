@@ -11,7 +11,6 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 UNIT_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
-EARLIEST_MS, LATEST_MS = -62_135_000_000_000, 253_402_000_000_000
 PLAUSIBLE_S = (631_152_000, 4_102_444_800)
 """From 1990 to 2100, the size of a number shows its unit."""
 
@@ -59,7 +58,11 @@ _ZONE = re.compile(
 
 
 class UnclearTimeError(ValueError):
-    """A time that a flag would settle."""
+    """A time that could mean several. `flag` would settle it, if any would."""
+
+    def __init__(self, cause: str, flag: str = "") -> None:
+        super().__init__(cause)
+        self.flag = flag
 
 
 class SmallNumberError(ValueError):
@@ -213,5 +216,7 @@ def _offset(suffix: str, wall: datetime, zone: ZoneInfo) -> timedelta:
         except (ZoneInfoNotFoundError, OSError):
             raise ValueError(f"there is no zone {name!r}") from None
     if re.fullmatch(r"[A-Z]{1,4}T", name):
-        raise UnclearTimeError(f"{name} names several zones; say which with --timezone")
+        raise UnclearTimeError(
+            f"{name} names several zones; say which with --timezone", "--timezone"
+        )
     raise ValueError

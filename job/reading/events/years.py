@@ -43,12 +43,12 @@ class Years:
         for day, last in zip(days[jumps].tolist(), before[jumps].tolist(), strict=True):
             here = years[-1] * _DAYS + last
             is_new_year = last >= _DAYS - 31 and day < 31
-            places = [(here, _DISORDER_DAYS)] + [(self._left, _AWAY_DAYS)] * (not is_new_year)
+            positions = [(here, _DISORDER_DAYS)] + [(self._left, _AWAY_DAYS)] * (not is_new_year)
             near = (
                 year
-                for place, most in places
+                for position, most in positions
                 for year in (years[-1] - 1, years[-1], years[-1] + 1)
-                if abs(year * _DAYS + day - place) <= most
+                if abs(year * _DAYS + day - position) <= most
             )
             years.append(next(near, years[-1] + (day < last)))
             self._left = here

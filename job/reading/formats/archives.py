@@ -112,7 +112,7 @@ def _of_zip(source: Source) -> _Members:
 class _Header(tarfile.TarInfo):
     @classmethod
     def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> "_Header":
-        """`tarfile` reads a long name or an extended header into memory, whatever its size."""
+        """Refuse a huge name or extended header, which `tarfile` would read into memory."""
         header = super().frombuf(buf, encoding, errors)
         if not header.isreg() and header.size > MAX_RECORD_BYTES:
             raise tarfile.ReadError("a header is too long")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from oncewatch.job.reading.formats.text import readable
 from oncewatch.operators.arrays import Numbers, binaries
-from oncewatch.rules.keys import buffers, filled, strings
+from oncewatch.rules.network.keys import buffers, filled, strings
 
 _SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))
 

@@ -27,6 +27,8 @@ csv.field_size_limit(MAX_RECORD_BYTES)
 
 
 class DelimitedTable(LineTable):
+    """A CSV file, whatever its delimiter."""
+
     needs_all_lines = True
 
     def __init__(self, text: Text, head: bytes, is_known: IsKnown) -> None:

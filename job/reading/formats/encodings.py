@@ -20,6 +20,8 @@ _CENTRAL_ALPHABETS = ("ąćęłńóśźż", "áčďéěíňóřšťúůýžäĺ�
 
 
 class EncodingInDoubtError(UsageError):
+    """A text that could be read in several encodings."""
+
     def __init__(self, name: str, guesses: list[str]) -> None:
         super().__init__(
             f"{name} is not UTF-8, and its encoding is unclear; "

@@ -39,7 +39,9 @@ def _only_named(pattern: str) -> str:
 
 
 class Extractor:
-    """`columns` are those that a table has, with the ones that it gains.
+    """Adds the columns that the patterns of `--extract` find.
+
+    `columns` are those that a table has, with the ones that it gains.
 
     In a table that `is_sparse`, a pattern may read a column that it does not seem to have.
     """
@@ -53,9 +55,9 @@ class Extractor:
         self._steps: list[tuple[str, str, dict[str, str]]] = []
         self.lacking: list[str] = []
         """The columns that patterns should read, and cannot."""
-        by_place = {f"#{place}": name for place, name in enumerate(own, 1)}
+        by_position = {f"#{position}": name for position, name in enumerate(own, 1)}
         for column, pattern in extract:
-            if not (source := names.get(fold(column)) or by_place.get(column)):
+            if not (source := names.get(fold(column)) or by_position.get(column)):
                 self.lacking.append(source := column)
             groups = {group: names.setdefault(fold(group), group) for group in groups_of(pattern)}
             self._steps.append((source, pattern, groups))
@@ -76,7 +78,7 @@ class Extractor:
         return [name for name in names if name not in self._gained]
 
     def apply(self, block: Block, wanted: Sequence[str], threads: int = 1) -> Block:
-        """A group that matches nothing leaves its column as it was."""
+        """Add the columns to a block. A group that matches nothing leaves its column as it was."""
         columns, size = block.columns, len(block.positions)
         if self._file is not None and "file" in (*wanted, *(step[0] for step in self._steps)):
             columns["file"] = pa.DictionaryArray.from_arrays(np.zeros(size, np.int32), [self._file])

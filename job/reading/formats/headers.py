@@ -12,11 +12,11 @@ from oncewatch.job.reading.formats.cells import is_bare
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.formats.text import readable
 from oncewatch.job.reading.usual import is_severity
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.keys import buffers, strings
 from oncewatch.rules.names import fold
+from oncewatch.rules.network.keys import buffers, strings
 
 HEAD_ROWS = 100
 
@@ -52,25 +52,25 @@ def find_header(rows: Sequence[Sequence[str]], is_known: IsKnown) -> tuple[int, 
 
 
 def as_header(row: list[str], known: int, end: int) -> tuple[list[str], int]:
-    """Take the best candidate for a header, its `known` names and the line on which it ends.
+    """Return the columns in the best candidate for a header, and the line on which it ends.
 
     If it is a record, return numbered columns and 0 instead. Empty cells at its end stay unnamed.
     """
     if not (len(row) > 1 and known < 2 and any(map(_VALUES[known].match, row))):
         return row, end
-    width = max(place for place, cell in enumerate(row, 1) if cell.strip())
-    return [f"#{place}" if place <= width else "" for place in range(1, len(row) + 1)], 0
+    width = max(position for position, cell in enumerate(row, 1) if cell.strip())
+    return [f"#{position}" if position <= width else "" for position in range(1, len(row) + 1)], 0
 
 
 def column_names(header: Sequence[str]) -> list[str]:
-    """Name a blank column by its place, as `#3`, and number repeated ones, as `Name#2`."""
+    """Name a blank column by its position, as `#3`, and number repeated ones, as `Name#2`."""
     names = [" ".join(readable(cell).replace("\ufeff", "").strip(' "').split()) for cell in header]
     repeats, seen = Counter(map(fold, names)), Counter[str]()
     unique = []
-    for place, name in enumerate(names, 1):
+    for position, name in enumerate(names, 1):
         seen[fold(name)] += 1
         if not name:
-            unique.append(f"#{place}")
+            unique.append(f"#{position}")
         else:
             unique.append(f"{name}#{seen[fold(name)]}" if repeats[fold(name)] > 1 else name)
     return unique
@@ -89,7 +89,7 @@ class RowCollector:
         self._rejects: list[Reject] = []
 
     def fits(self, fields: Sequence[str]) -> bool:
-        """A row may lack, or add, only empty columns at its end."""
+        """Tell whether a row has the table's width, but for empty columns at its end."""
         return len(fields) >= self._named and not "".join(fields[len(self.names) :]).strip()
 
     def may_be_filler(self, cell: str) -> bool:

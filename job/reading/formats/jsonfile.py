@@ -49,6 +49,8 @@ def open_json(text: Text, head: bytes, preset: str | None, is_known: IsKnown) ->
 
 
 class JsonTable(Table):
+    """JSON objects as a table, with a column for each path."""
+
     is_sparse = True
     text: Text
 
@@ -91,6 +93,8 @@ class JsonTable(Table):
 
 
 class JsonLines(JsonTable, LineTable):
+    """A file with one JSON object on each line."""
+
     def __init__(self, text: Text, preset: str | None) -> None:
         super().__init__(text)
         self._start(preset)

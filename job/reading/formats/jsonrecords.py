@@ -18,7 +18,7 @@ from oncewatch.job.reading.formats.template import Template
 from oncewatch.job.reading.formats.text import readable
 from oncewatch.job.reading.options import MAX_JSON_DEPTH, MAX_RECORD_BYTES, TOO_LONG
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject, to_json
 from oncewatch.rules.names import fold
 

@@ -14,7 +14,7 @@ from oncewatch.job.reading.formats.table import Block, LineTable, More, Parser
 from oncewatch.job.reading.formats.text import Text, readable
 from oncewatch.job.reading.options import MAX_RECORD_BYTES, TOO_LONG
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject
 
 # What a crash, RFC 5424, a terminal and a web page leave in a line.
@@ -29,6 +29,8 @@ _FOLDED = "lines stand for repeated messages; have syslog write each, or counts 
 
 
 class LogTable(LineTable):
+    """A text log, with a record for each line."""
+
     is_log = True
 
     def __init__(self, text: Text, preset: str | None) -> None:

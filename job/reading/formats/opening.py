@@ -14,7 +14,7 @@ from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.formats.text import Text
 from oncewatch.job.reading.formats.traps import TrapTable
 from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
-from oncewatch.rules.errors import UsageError
+from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import fold
 
 _PARQUET = b"PAR1\x15"
@@ -85,7 +85,7 @@ def _open_text(text: Text, options: ReadOptions, is_known: IsKnown) -> Table:
 def _without_preset(table: Table, options: ReadOptions) -> Table:
     if options.preset and table.columns:
         kind = "a log" if options.preset in LOG_PRESETS else "JSON"
-        raise UsageError(f"--preset reads {kind}, but {table.source.name} is {table.describe()}")
+        raise FlagError(f"--preset reads {kind}, but {table.source.name} is {table.describe()}")
     return table
 
 

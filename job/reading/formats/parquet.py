@@ -16,6 +16,8 @@ from oncewatch.rules.errors import UsageError
 
 
 class ParquetTable(Table):
+    """A Parquet file."""
+
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         try:

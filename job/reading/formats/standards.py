@@ -37,7 +37,7 @@ def _ended(raised: Record, time: Any) -> Record:
 
 
 def tmf642(record: Record) -> Iterator[Record]:
-    """TM Forum's Alarm resource, alone or inside a notification.
+    """Read TM Forum's Alarm resource, alone or inside a notification.
 
     Each repeats the time of raising, so alarms without an id are told apart by that alone.
     """
@@ -59,7 +59,7 @@ def tmf642(record: Record) -> Iterator[Record]:
 
 
 def ves(record: Record) -> Iterator[Record]:
-    """ONAP's VNF Event Stream: one event, or a batch. Other domains than faults are ignored."""
+    """Read one event of ONAP's VNF Event Stream, or a batch. Only faults are taken."""
     batch = record.get("eventList")
     for event in batch if isinstance(batch, list) and batch else [record.get("event", record)]:
         domain = _get(event, "commonEventHeader", "domain")
@@ -75,7 +75,7 @@ def ves(record: Record) -> Iterator[Record]:
 
 
 def rfc8632(record: Record) -> Iterator[Record]:
-    """The IETF alarm module in JSON: a notification, an alarm list, or one entry of it."""
+    """Read the IETF alarm module in JSON: a notification, an alarm list, or one entry of it."""
     for wrapper in ("ietf-restconf:notification", "ietf-alarms:alarms", "alarms"):
         record = inner if isinstance(inner := record.get(wrapper), dict) else record
     for wrapper in ("alarm-notification", "alarm-list"):

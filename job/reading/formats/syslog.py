@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from oncewatch.job.reading.formats.cells import slices
 from oncewatch.job.reading.formats.syslogforms import Parts, parts_of
 from oncewatch.operators.arrays import Numbers, binaries
-from oncewatch.rules.keys import buffers, numbered, strings
+from oncewatch.rules.network.keys import buffers, numbered, strings
 
 COLUMNS = (
     "time", "host", "app", "severity", "level", "alarm", "message", "interface", "device_time",

@@ -75,7 +75,7 @@ class Parts(NamedTuple):
 
 
 def parts_of(line: bytes) -> Parts:
-    """A line that has neither a header nor a mnemonic, such as a banner, has no alarm."""
+    """Split a line. One with neither a header nor a mnemonic, such as a banner, has no alarm."""
     start = _PRIORITY.match(line)
     assert start is not None
     parts = Parts(priority=_span(start, "priority"))

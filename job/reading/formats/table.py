@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.text import Text, count_lines
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject
 
 BLOCK_ROWS = 200_000

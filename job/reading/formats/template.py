@@ -28,7 +28,7 @@ class Template:
 
     @classmethod
     def of(cls, value: bytes) -> "Template | None":
-        """Take a valid object. It has a template if its leaves are all texts and whole numbers."""
+        """Return a valid object's template, if its leaves are all texts and whole numbers."""
         slots = [(m.lastindex, *m.span(m.lastindex)) for m in _TOKEN.finditer(value) if m.lastindex]
         edges = [0, *(edge for _, *span in slots for edge in span), len(value)]
         fixed = [value[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True)]

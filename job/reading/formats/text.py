@@ -8,8 +8,8 @@ import numpy as np
 from oncewatch.job.reading.formats.encodings import detect_encoding
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.options import MAX_LINE_BYTES, MAX_RECORD_BYTES
-from oncewatch.rules.document import unicode_encoding
-from oncewatch.rules.errors import UsageError
+from oncewatch.rules.errors import FlagError, UsageError
+from oncewatch.rules.parsing.document import unicode_encoding
 
 CHUNK_BYTES = 4 << 20
 _SAMPLE_BYTES = 1 << 19
@@ -31,7 +31,7 @@ class Text:
         # Python's utf-16 codec would assume this machine's byte order where there is no mark.
         vague = encoding is not None and codecs.lookup(encoding).name in ("utf-16", "utf-32")
         if vague and head and not marked:
-            raise UsageError(
+            raise FlagError(
                 f"{source.name} does not look like {encoding}; leave out --encoding, "
                 f"or give the byte order too, as in {encoding}-le"
             )
@@ -109,7 +109,7 @@ def _with_line_feeds(chunk: bytes) -> bytes:
 
 
 def count_lines(chunk: bytes) -> int:
-    """Several times as fast as `bytes.count`."""
+    """Count line breaks, several times as fast as `bytes.count`."""
     return int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
 
 

@@ -11,7 +11,7 @@ from oncewatch.job.reading.formats.headers import IsKnown
 from oncewatch.job.reading.formats.table import Block, LineTable, More, Parser
 from oncewatch.job.reading.formats.text import Text, readable
 from oncewatch.job.reading.options import MAX_RECORD_BYTES, TOO_LONG
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject
 from oncewatch.rules.names import fold
 
@@ -61,6 +61,8 @@ Trap = dict[str, str]
 
 
 class TrapTable(LineTable):
+    """A log of snmptrapd, with a record for each trap."""
+
     is_log = is_sparse = True
 
     def __init__(self, text: Text, is_known: IsKnown) -> None:
@@ -99,7 +101,7 @@ class TrapTable(LineTable):
 def trap_block(
     records: Iterable[tuple[int, bytes]], origin: Origin, wanted: Sequence[str]
 ) -> Block:
-    """Take records with their positions. A numeric name stands for any object under it."""
+    """Return traps as a block. A numeric name stands for any object under it."""
     folded, rejects = {fold(name): name for name in wanted}, []
     columns: dict[str, list[str | None]] = {name: [] for name in wanted}
     positions, texts = [], []

@@ -25,7 +25,7 @@ from oncewatch.job.reading.formats.headers import (
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
-from oncewatch.operators.events import Origin
+from oncewatch.operators.batches.events import Origin
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
 
@@ -33,6 +33,8 @@ _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,10})"[^>]*?(?<!/
 
 
 class SheetsInDoubtError(UsageError):
+    """A workbook in which several sheets could be meant."""
+
     def __init__(self, source: Source, sheets: list[str]) -> None:
         super().__init__(
             f"{source.name} has several sheets that could be meant ({quoted(sheets)}); "
@@ -67,6 +69,8 @@ def open_sheets(source: Source, named: Sequence[str], is_known: IsKnown) -> list
 
 
 class Sheet(Table):
+    """One sheet of a workbook."""
+
     def __init__(
         self, source: Source, book: CalamineWorkbook, name: str, is_known: IsKnown
     ) -> None:
@@ -165,4 +169,4 @@ def _check_size(source: Source) -> None:
 
 
 def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+    return sum((letter - 64) * 26**position for position, letter in enumerate(reversed(letters)))

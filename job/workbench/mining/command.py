@@ -19,15 +19,17 @@ from oncewatch.job.terminal import meter, say, show_table
 from oncewatch.job.workbench.history import read_history
 from oncewatch.job.workbench.mining.search import Finding, History, Miner
 from oncewatch.operators.arrays import changes, order_by_time
-from oncewatch.operators.events import duplicates
+from oncewatch.operators.batches.events import duplicates
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.keys import numbered
 from oncewatch.rules.model import Episode, Rule
+from oncewatch.rules.network.keys import numbered
 
 
 @dataclass(frozen=True)
 class Search:
+    """The settings of `mine`."""
+
     by: tuple[str, ...]
     within_ms: int
     top: int
@@ -72,16 +74,16 @@ def _read(settings: Settings, search: Search) -> tuple[History, list[str]]:
     raised = {alarm: name for alarm, name in intake.alarms.items() if isinstance(name, str)}
     numbers, keys = numbered(batch.keys(0))
     # The order of the locations, and of tied alarms, must not depend on that of the records.
-    places = pc.rank(keys).to_numpy().astype(np.int32)[numbers][batch.places]
+    locations = pc.rank(keys).to_numpy().astype(np.int32)[numbers][batch.slot_numbers]
     events = batch.events
     is_left_out = np.isin(events["alarm"], list(intake.alarms.keys() - raised.keys()))
-    rows = np.flatnonzero(~(is_left_out | duplicates(events, places)))
-    rows = rows[order_by_time(places[rows], events["time"][rows])]
-    places, times, alarms = places[rows], events["time"][rows], events["alarm"][rows]
-    instants = changes(places, times).cumsum()
+    rows = np.flatnonzero(~(is_left_out | duplicates(events, locations)))
+    rows = rows[order_by_time(locations[rows], events["time"][rows])]
+    locations, times, alarms = locations[rows], events["time"][rows], events["alarm"][rows]
+    instants = changes(locations, times).cumsum()
     tied = np.flatnonzero(np.bincount(instants)[instants] > 1)
     alarms[tied] = alarms[tied][np.lexsort((alarms[tied], instants[tied]))]
-    return History(times, alarms, changes(places).cumsum() - 1), sorted(raised.values())
+    return History(times, alarms, changes(locations).cumsum() - 1), sorted(raised.values())
 
 
 def _rule_file(findings: Sequence[Finding], search: Search) -> str:

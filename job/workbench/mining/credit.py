@@ -27,15 +27,18 @@ _MAX_LINKS = 20_000_000
 
 
 class Credit:
-    """Takes events sorted by place and time, with their types and places numbered from 0."""
+    """A fitted model of one history, which scores episodes.
 
-    def __init__(self, times: Numbers, kinds: Numbers, places: Numbers, within_ms: int) -> None:
-        size = int(kinds.max()) + 1
-        causes, effects = _candidates(times, places, within_ms)
-        pairs = kinds[causes] * size + kinds[effects]
-        # A source is one type at one place.
+    It takes events sorted by location and time, with their types and locations numbered from 0.
+    """
+
+    def __init__(self, times: Numbers, types: Numbers, locations: Numbers, within_ms: int) -> None:
+        size = int(types.max()) + 1
+        causes, effects = _candidates(times, locations, within_ms)
+        pairs = types[causes] * size + types[effects]
+        # A source is one type at one location.
         known, sources, sizes = np.unique(
-            places * size + kinds, return_inverse=True, return_counts=True
+            locations * size + types, return_inverse=True, return_counts=True
         )
         # Each bin of delays is half as wide as the next, since effects mostly follow closely.
         edges = within_ms / 2.0 ** np.arange(_DELAY_BINS - 1, -1, -1)
@@ -46,14 +49,14 @@ class Credit:
         span = max(int(times.max() - times.min()), within_ms)
 
         # The added one keeps a rare alarm from earning a high rate by a single coincidence.
-        credits = _fit(effects, links, (np.bincount(kinds)[firsts] + 1) * widths, sources, span)
+        credits = _fit(effects, links, (np.bincount(types)[firsts] + 1) * widths, sources, span)
         # A steady cause cannot be told from background, so a pair must also be far commoner
         # than chance, at some delay.
         chance = _meetings(known, sizes, size, firsts, seconds) * widths / span
         seen = np.bincount(links, minlength=len(shapes))
         related = set((shapes // _DELAY_BINS)[seen > chance + _SIGMAS * np.sqrt(chance)].tolist())
 
-        self._shares = 1 / (sizes + 1)[sources] / (np.bincount(known % size) + 1)[kinds]
+        self._shares = 1 / (sizes + 1)[sources] / (np.bincount(known % size) + 1)[types]
         order = pairs.argsort(kind="stable")
         found, starts = np.unique(pairs[order], return_index=True)
         every = {
@@ -61,7 +64,9 @@ class Credit:
             for pair, rows in zip(found.tolist(), np.split(order, starts[1:]), strict=False)
             if pair in related or pair % size * size + pair // size in related
         }
-        support = {pair: _support(places[at], weights) for pair, (_, at, weights) in every.items()}
+        support = {
+            pair: _support(locations[at], weights) for pair, (_, at, weights) in every.items()
+        }
         self._one_way = {
             (first, second): (own - back) / (own + back)
             for (first, second), own in support.items()
@@ -73,8 +78,8 @@ class Credit:
     def score(self, steps: Sequence[int]) -> float:
         """Return the share of the last step's alarms that is credited, step by step, to the first.
 
-        It is a mean over places, so that one stormy place cannot decide it. It is lowered as far
-        as any two steps also come the other way round.
+        It is a mean over locations, so that one stormy location cannot decide it. It is lowered as
+        far as any two steps also come the other way round.
         """
         (_, reached, weights), *rest = (self.pairs[pair] for pair in pairwise(steps))
         for causes, effects, credits in rest:
@@ -86,9 +91,9 @@ class Credit:
         return float(weights @ self._shares[reached] * one_way**_ONE_WAY_POWER)
 
 
-def _support(places: Numbers, credits: Weights) -> float:
-    """Add up credits, of which those at one place count by their square root."""
-    by_place = np.bincount(np.unique(places, return_inverse=True)[1], credits)
+def _support(locations: Numbers, credits: Weights) -> float:
+    """Add up credits, of which those at one location count by their square root."""
+    by_place = np.bincount(np.unique(locations, return_inverse=True)[1], credits)
     return float((np.sqrt(by_place + 1) - 1).sum())
 
 
@@ -109,25 +114,27 @@ def _fit(
 def _meetings(
     sources: Numbers, sizes: Numbers, size: int, firsts: Numbers, seconds: Numbers
 ) -> Weights:
-    """Return, for each pair of types, how many pairs of their events share a place."""
-    places, kinds = np.divmod(sources, size)
+    """Return, for each pair of types, how many pairs of their events share a location."""
+    locations, types = np.divmod(sources, size)
     meetings = np.zeros(len(firsts))
-    for kind in np.unique(firsts).tolist():
-        own = np.bincount(places[kinds == kind], sizes[kinds == kind], places[-1] + 1)
-        rows = slice(*firsts.searchsorted([kind, kind + 1]))
-        meetings[rows] = np.bincount(kinds, own[places] * sizes, size)[seconds[rows]]
+    for alarm_type in np.unique(firsts).tolist():
+        own = np.bincount(
+            locations[types == alarm_type], sizes[types == alarm_type], locations[-1] + 1
+        )
+        rows = slice(*firsts.searchsorted([alarm_type, alarm_type + 1]))
+        meetings[rows] = np.bincount(types, own[locations] * sizes, size)[seconds[rows]]
     return meetings
 
 
-def _candidates(times: Numbers, places: Numbers, within_ms: int) -> tuple[Numbers, Numbers]:
+def _candidates(times: Numbers, locations: Numbers, within_ms: int) -> tuple[Numbers, Numbers]:
     """Pair each event with the nearest ones that are strictly earlier, and within the window."""
     indexes = np.arange(len(times))
-    opens = (np.diff(times, prepend=-1) != 0) | (np.diff(places, prepend=-1) != 0)
+    opens = (np.diff(times, prepend=-1) != 0) | (np.diff(locations, prepend=-1) != 0)
     firsts = np.maximum.accumulate(np.where(opens, indexes, 0))
     causes, effects, total = [], [], 0
     for back in range(1, _MAX_LOOK_BACK + 1):
         earlier = firsts[indexes] - back
-        near = (earlier >= 0) & (places[earlier.clip(0)] == places[indexes])
+        near = (earlier >= 0) & (locations[earlier.clip(0)] == locations[indexes])
         near &= times[indexes] - times[earlier.clip(0)] <= within_ms
         indexes = indexes[near]
         causes.append(earlier[near])

@@ -11,12 +11,12 @@ import numpy as np
 
 from oncewatch.job.workbench.mining.credit import Credit
 from oncewatch.operators.arrays import Numbers, changes, edges_of, pieces
-from oncewatch.operators.bulk.counter import BulkCounter
-from oncewatch.operators.bulk.occmaps import FlatOccMaps
-from oncewatch.operators.events import EVENT, digest
-from oncewatch.operators.level import ROUTED_AT_ONCE
-from oncewatch.operators.location import Ledger, LevelCounter, MemoryOccMaps
-from oncewatch.operators.occmap import FOREVER
+from oncewatch.operators.batches.events import digest
+from oncewatch.operators.counting.batch_counter import ROUTED_AT_ONCE
+from oncewatch.operators.counting.location_counter import LocationCounter
+from oncewatch.operators.counting.series_counter import SeriesCounter
+from oncewatch.operators.episodes.flat_occmaps import FlatOccMaps
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.model import Episode, Rule
 from oncewatch.rules.selectors import token
 
@@ -31,29 +31,33 @@ Steps = tuple[int, ...]
 
 @dataclass
 class Finding:
+    """An episode that was mined."""
+
     sequence: list[str]
     count: int
     score: float
 
 
 class History(NamedTuple):
-    """Alarms in the order of their place and time. The places are numbered from 0."""
+    """Alarms in the order of their location and time. The locations are numbered from 0."""
 
     times: Numbers
     alarms: Numbers
-    places: Numbers
+    locations: Numbers
 
 
 class Miner:
+    """Searches a history for episodes, from the short to the long."""
+
     def __init__(self, history: History, names: Sequence[str], within_ms: int) -> None:
-        """`history` has only the alarms in `names`."""
+        """Prepare for a `history` that has only the alarms in `names`."""
         self._history = history
         self._names = names
         self._within_ms = within_ms
         digests = np.array([digest(token(name)) for name in names], np.int64)
         order = digests.argsort()
-        kinds = order[digests[order].searchsorted(history.alarms)]
-        self._credit = Credit(history.times, kinds, history.places, within_ms)
+        types = order[digests[order].searchsorted(history.alarms)]
+        self._credit = Credit(history.times, types, history.locations, within_ms)
 
     def mine(
         self, top: int, max_length: int, min_count: int, progress: Callable[[str, float], None]
@@ -90,24 +94,25 @@ class Miner:
         """Yield how far the counting has come, with each candidate's new occurrences."""
         episodes = (Episode(self._sequence(steps), self._within_ms) for steps in candidates)
         rules = [Rule(str(n), episode) for n, episode in enumerate(episodes)]
-        counter, alone, history = BulkCounter(rules), LevelCounter(rules), self._history
+        counter, alone, history = SeriesCounter(rules), LocationCounter(rules), self._history
         indexes = np.array([int(rule.name) for rule in counter.rules])
-        edges, limit = edges_of(changes(history.places)), ROUTED_AT_ONCE // counter.router.fan_out
+        by_digest = {digest(rule.state_id): number for number, rule in enumerate(rules)}
+        edges, limit = (
+            edges_of(changes(history.locations)),
+            ROUTED_AT_ONCE // counter.router.fan_out,
+        )
         after, horizon = (np.full(len(edges), t) for t in (-FOREVER, FOREVER))
         for first, stop in pieces(edges, limit) if candidates else ():
-            times, alarms, places = (column[edges[first] : edges[stop]] for column in history)
+            times, alarms, locations = (column[edges[first] : edges[stop]] for column in history)
             counts = np.zeros(len(rules), np.int64)
             if len(times) > limit:
-                events = np.zeros(len(times), EVENT)
-                events["time"], events["alarm"] = times, alarms
-                for results in alone.count(events, Ledger(), MemoryOccMaps()):
-                    for counted in results:
-                        counts[int(counted.rule.name)] += len(counted.found)
+                for found in alone.count_history(times, alarms):
+                    counts[by_digest[found.rules[0]]] += len(found.rules)
             else:
-                routed = counter.router.route(times, alarms, places, after, horizon)
+                routed = counter.router.route(times, alarms, locations, after, horizon)
                 outcome = counter.count(routed, FlatOccMaps.empty(len(routed.rules)), None)
-                for strands, _ in outcome.matches:
-                    counts += np.bincount(indexes[routed.rules[strands]], minlength=len(rules))
+                for series, _ in outcome.found:
+                    counts += np.bincount(indexes[routed.rules[series]], minlength=len(rules))
             yield edges[stop] / edges[-1], counts
 
 

@@ -1,0 +1,99 @@
+"""The part of the job graph that replay and live runs share.
+
+Checkpoints find an operator's state by its uid, so a uid must never change.
+
+Of the Python operators in one chain, only the last may call NumPy or pyarrow. Each has its own
+thread state, and before Python 3.12 native code that takes the GIL deadlocks under any but the
+first one opened.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from pyflink.common import Types
+from pyflink.datastream import (
+    DataStream,
+    KeyedProcessFunction,
+    KeyedStream,
+    OutputTag,
+    StreamExecutionEnvironment,
+)
+from pyflink.java_gateway import get_gateway
+
+from oncewatch.job.runtime.glue import add_glue
+from oncewatch.job.settings import Settings
+from oncewatch.operators.flink.live_stages import LiveCountFunction, LiveIncidentFunction
+from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, INCIDENTS, KEYED, REJECTS, STOPS
+from oncewatch.operators.flink.stages import ReplayCountFunction, StageFunction
+from oncewatch.operators.stages.count import CountStage, LiveCountStage
+from oncewatch.operators.stages.incidents import LiveIncidentStage, ReplayIncidentStage
+from oncewatch.rules.rulebook import Rulebook
+
+
+class Stages(NamedTuple):
+    """The two operators, and the job's output streams by name."""
+
+    counting: DataStream
+    judging: DataStream
+    outputs: dict[str, DataStream]
+
+
+def named(stream: DataStream, uid: str) -> DataStream:
+    return stream.name(uid).uid(uid)
+
+
+def by_key(keyed: DataStream) -> KeyedStream:
+    """Key a KEYED stream, as `key_by` does after a Python operator of its own has added the key."""
+    key_type = Types.ROW([Types.STRING()]).get_java_type_info()
+    selector = get_gateway().jvm.KeyByKeySelector()
+    return KeyedStream(keyed._j_data_stream.keyBy(selector, key_type), BYTES, keyed)
+
+
+def replay_stages(
+    env: StreamExecutionEnvironment, source: DataStream, book: Rulebook, settings: Settings
+) -> Stages:
+    """Add the stages of a replay after its stream of envelopes."""
+    count = partial(CountStage.for_replay, book=book, max_pending=settings.max_pending)
+    judge = StageFunction(partial(ReplayIncidentStage, book=book))
+    has_stops = any(rule.until for rule in book.rules)
+    return _connect(env, [source], ReplayCountFunction(count), judge, has_stops)
+
+
+def live_stages(
+    env: StreamExecutionEnvironment,
+    sources: Sequence[DataStream],
+    settings: Settings,
+    has_stops: bool,
+) -> Stages:
+    """Add the stages of a live job, whose rulebook comes to them through the sources."""
+    count = partial(LiveCountStage, timing=settings.timing, max_pending=settings.max_pending)
+    judge = LiveIncidentFunction(partial(LiveIncidentStage, timing=settings.timing))
+    return _connect(env, sources, LiveCountFunction(count, len(sources)), judge, has_stops)
+
+
+def _connect(
+    env: StreamExecutionEnvironment,
+    sources: Sequence[DataStream],
+    count: KeyedProcessFunction,
+    judge: KeyedProcessFunction,
+    has_stops: bool,
+) -> Stages:
+    add_glue(env, "state")
+    envelopes = sources[0].union(*sources[1:]) if sources[1:] else sources[0]
+    counted = named(by_key(envelopes).process(count, KEYED), "count")
+    judged = named(by_key(counted).process(judge, KEYED), "incidents")
+    rejects = [side_output(stream, REJECTS) for stream in (counted, judged, *sources)]
+    streams = {
+        "frequencies": side_output(counted, FREQUENCIES),
+        "incidents": side_output(judged, INCIDENTS),
+        "rejects": rejects[0].union(*rejects[1:]),
+    }
+    if has_stops:
+        streams["stops"] = side_output(counted, STOPS)
+    return Stages(counted, judged, streams)
+
+
+def side_output(stream: DataStream, tag: OutputTag) -> DataStream:
+    """Like `get_side_output`, which passes every element through Python once more."""
+    return DataStream(stream._j_data_stream.getSideOutput(tag.get_java_output_tag()))

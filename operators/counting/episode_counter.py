@@ -1,0 +1,165 @@
+"""From ordered alarms to frequency updates, and to the occurrences that make incidents.
+
+The count stage calls this with a batch of locations, and `count_episodes` with one at a time.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from oncewatch.operators.batches.events import concatenate, digest
+from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.counting.after_match import AfterMatch, has_after_match
+from oncewatch.operators.counting.batch_counter import BatchCounter
+from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
+from oncewatch.operators.counting.occurrences import Occurrences
+from oncewatch.operators.counting.selector_matches import SelectorMatches, with_repeats_joined
+from oncewatch.operators.counting.until import StandingChanges
+from oncewatch.operators.incidents.assigner import GroupAssigner
+from oncewatch.operators.limits import MAX_PENDING
+from oncewatch.operators.records import Rejects
+from oncewatch.operators.state.location_store import LocationStore
+from oncewatch.operators.state.store import Store
+from oncewatch.operators.time.policy import TimePolicy
+from oncewatch.rules.model import Rule, by_key_columns
+from oncewatch.rules.rulebook import Rulebook
+
+_STEPS_AT_ONCE = 1 << 16
+
+CountResult = FrequencyUpdates | Stops | Rejects | Rows
+"""The rows are occurrences and their stops, keyed by group."""
+
+
+class EpisodeCounter:
+    """Runs each rule's matcher, `not_followed_by` and `until` on the state in a store.
+
+    `list_names` has the name of each rule's lists by its state id. With `evidence`, an occurrence
+    takes its steps along to its incident. If the inventory `may_change`, each occurrence that waits
+    or stands notes whether its device is listed.
+    """
+
+    def __init__(
+        self,
+        book: Rulebook,
+        store: Store,
+        time: TimePolicy,
+        list_names: Mapping[str, str],
+        max_pending: int = MAX_PENDING,
+        *,
+        evidence: bool = False,
+        may_change: bool = False,
+    ) -> None:
+        self._rules = {digest(rule.state_id): rule for rule in book.rules}
+        self._evidence = evidence
+        episodes = [rule.episode for rule in book.rules]
+        spans = [own.not_preceded_by.for_ms for own in episodes if own.not_preceded_by]
+        self._reach_ms = max([60_000, *spans, *(own.within_ms or 0 for own in episodes)])
+        self.locations = LocationStore(store, list_names, time.timing)
+        self.assigner = GroupAssigner(book.rules, book.inventory)
+        self._counters = {
+            columns: BatchCounter(rules, max_pending, self.locations, time, self._open_since)
+            for columns, rules in by_key_columns(book.rules).items()
+        }
+        inventory = book.inventory if may_change else None
+        self.after_match = {
+            number: AfterMatch(rule, self.locations, list_names[rule.state_id], time, inventory)
+            for number, rule in self._rules.items()
+            if has_after_match(rule)
+        }
+
+    def count(self, alarms: Rows) -> Iterator[CountResult]:
+        """Count alarms that no earlier one of their locations will follow."""
+        for columns, own in alarms.by_key_columns():
+            if counter := self._counters.get(columns):
+                after = {n: a for n, a in self.after_match.items() if a.rule.key_columns == columns}
+                yield from self._count_level(counter, after, own)
+
+    def fire_timers(self) -> Iterator[CountResult]:
+        """Count the occurrences whose deadlines the watermark has passed."""
+        for after in self.after_match.values():
+            yield from self.report_after(after.rule, after.fire_timers())
+
+    def cleanup_time(self, time: int) -> int:
+        """Return a time by which OccMaps from this one are of no use. Many times share one."""
+        return (time // self._reach_ms + 2) * self._reach_ms
+
+    def clean_up(self, key: str, time: int) -> bool:
+        """Drop a location's OccMaps that have expired by `time`. Returns if it still has state."""
+        (state,) = self.locations.load(keys := pa.array([key]), time)
+        state.drop_occmaps(time)
+        if state.occmaps:
+            self.locations.save(keys, [state])
+        if not (is_in_use := bool(state.tallies or state.expiries)):
+            self.locations.remove(key)
+        return is_in_use
+
+    def report_after(
+        self, rule: Rule, results: Iterable[Occurrences | StandingChanges]
+    ) -> Iterator[CountResult]:
+        """Turn what a rule's `AfterMatch` yields into output."""
+        counted = None
+        for result in results:
+            if isinstance(result, Occurrences):
+                # With an `until`, only the occurrences that come to stand go on to the incidents.
+                yield from self._report([counted := result], to_incidents=not rule.until)
+                continue
+            if len(result.times):
+                yield Stops.of(rule, result.keys, result.times)
+            if result.rows:
+                numbers, stops = np.zeros(len(result.rows), np.int64), result.origins < 0
+                times = counted.times[result.origins] if counted and self._evidence else None
+                yield from self.assigner.occurrences(result.rows, [rule], numbers, times, stops)
+            counted = None
+
+    def _count_level(
+        self, counter: BatchCounter, after: Mapping[int, AfterMatch], alarms: Rows
+    ) -> Iterator[CountResult]:
+        matches = SelectorMatches()
+        if counter.has_selectors or any(own.former_until[0] for own in after.values()):
+            matches = SelectorMatches(alarms := with_repeats_joined(alarms))
+        final, steps, candidates, counted = list[Occurrences](), 0, list[Occurrences](), []
+        for result in counter.count(alarms, matches):
+            match result:
+                case Occurrences():
+                    if after:
+                        goes_on = np.isin(result.rules, list(after))
+                        candidates.append(result.only(goes_on))
+                        result = result.only(~goes_on)
+                    final.append(result)
+                    steps += result.times.size
+                case Rows() if after:
+                    counted.append(result.data)
+                case Rejects() if result:
+                    yield result
+            if steps >= _STEPS_AT_ONCE:
+                yield from self._report(final)
+                final, steps = [], 0
+        yield from self._report(final)
+        if counted:
+            alarms = Rows(concatenate(counted), alarms.texts)
+            by_length = {own.times.shape[1]: own for own in Occurrences.by_length(candidates)}
+            ids = matches.ids(alarms.data)
+            for number, own in after.items():
+                found = by_length.get(len(own.rule.episode.sequence))
+                found = (
+                    found.only(mine) if found and (mine := found.rules == number).any() else None
+                )
+                yield from self.report_after(own.rule, own.process(found, alarms, matches, ids))
+
+    def _report(
+        self, parts: Sequence[Occurrences], to_incidents: bool = True
+    ) -> Iterator[FrequencyUpdates | Rows]:
+        for found in Occurrences.by_length(parts):
+            digests, numbers = np.unique(found.rules, return_inverse=True)
+            rules = [self._rules[number] for number in digests.tolist()]
+            yield FrequencyUpdates.of(found, rules, numbers)
+            if to_incidents:
+                lasts, times = (
+                    Rows(found.lasts, found.texts),
+                    found.times if self._evidence else None,
+                )
+                yield from self.assigner.occurrences(lasts, rules, numbers, times)
+
+    def _open_since(self, key: str, state_id: str) -> int:
+        return self.after_match[digest(state_id)].open_since(key)

@@ -1,0 +1,109 @@
+"""Frequency updates and stops as lines of JSON, written many at a time."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oncewatch.operators.arrays import Numbers, binaries
+from oncewatch.operators.counting.occurrences import Occurrences
+from oncewatch.operators.records import spelled, to_json
+from oncewatch.rules.model import Rule
+from oncewatch.rules.network.keys import buffers, strings
+
+_LINES_PER_BLOCK = 2000
+_TIME_BYTES = len("2014-05-01T00:00:00.000")
+_TIME_SEPARATOR = np.frombuffer(b'Z", "', np.uint8)
+
+
+@dataclass
+class _Lines:
+    blocks: list[str]
+
+    @property
+    def lines(self) -> list[str]:
+        return [line for block in self.blocks for line in block.split("\n")]
+
+
+@dataclass
+class FrequencyUpdates(_Lines):
+    """Blocks of lines for the `frequencies` stream, and how many lines there are of each rule."""
+
+    by_rule: dict[str, int]
+
+    @classmethod
+    def of(cls, found: Occurrences, rules: Sequence[Rule], numbers: Numbers) -> "FrequencyUpdates":
+        """Write the occurrences that were `found`, whose `numbers` are indexes into `rules`."""
+        keys = found.texts.take(found.lasts["key"])
+        heads = pa.array([f'{{"rule": {to_json(rule.name)}, "location": ' for rule in rules])
+        start, end, listed = _times(found.own_times)
+        if any(rule.episode.order == "any" for rule in rules):
+            start = next(_times(found.own_times.min(axis=1, keepdims=True)))
+        if ((ends := found.lasts["time"] + found.lasts["shift"]) != found.own_times[:, -1]).any():
+            end = next(_times(ends[:, None]))
+        lines = pc.binary_join_element_wise(
+            *(heads.take(numbers), _locations(rules, numbers, keys)),
+            *(', "count": ', pa.array(found.counts).cast(pa.string())),
+            *(', "exact": ', pa.array(found.exact).cast(pa.string())),
+            *(', "start": "', start, 'Z", "end": "', end, 'Z", "times": ["', listed, 'Z"]'),
+            pa.array([_tail(rule) for rule in rules]).take(numbers),
+            "",
+        )
+        sizes = np.bincount(numbers, minlength=len(rules)).tolist()
+        by_rule = {rule.name: size for rule, size in zip(rules, sizes, strict=True)}
+        return cls(list(_blocks(lines)), by_rule)
+
+
+class Stops(_Lines):
+    """Blocks of lines for the `stops` stream: one for each instant that ended some occurrences."""
+
+    @classmethod
+    def of(cls, rule: Rule, keys: pa.Array, times: Numbers) -> "Stops":
+        lines = pc.binary_join_element_wise(
+            f'{{"rule": {to_json(rule.name)}, "location": ',
+            _locations([rule], np.zeros(len(keys), np.int64), keys),
+            *(', "time": "', next(_times(times[:, None])), f'Z"{_tail(rule)}', ""),
+        )
+        return cls(list(_blocks(lines)))
+
+
+def _tail(rule: Rule) -> str:
+    return f', "rule_version": "{rule.version}"}}\n'
+
+
+def _blocks(lines: pa.Array) -> Iterator[str]:
+    for start in range(0, len(lines), _LINES_PER_BLOCK):
+        _, data = buffers(lines[start : start + _LINES_PER_BLOCK])
+        yield str(data[:-1].data, "utf-8")
+
+
+def _times(times: Numbers) -> Iterator[pa.Array]:
+    """Yield the first times, the last times and all of them, without their outer `Z` and quotes."""
+    _, data = buffers(pa.array(times.ravel(), pa.timestamp("ms")).cast(pa.string()))
+    table = np.empty((*times.shape, _TIME_BYTES + len(_TIME_SEPARATOR)), np.uint8)
+    table[..., :_TIME_BYTES] = data.reshape(*times.shape, _TIME_BYTES)
+    table[..., len("2014-05-01")], table[..., _TIME_BYTES:] = ord("T"), _TIME_SEPARATOR
+    for part in (table[:, 0], table[:, -1], table.reshape(len(times), -1)):
+        text = np.ascontiguousarray(part[:, : -len(_TIME_SEPARATOR)])
+        yield binaries(np.arange(len(times) + 1) * text.shape[1], text, pa.string())
+
+
+def _locations(rules: Sequence[Rule], numbers: Numbers, keys: pa.Array) -> pa.Array:
+    """Most keys already read as their rules spell a location."""
+    differs = np.array([rule.by != rule.key_columns for rule in rules])[numbers]
+    if ord("\\") in buffers(keys)[1]:
+        differs |= pc.match_substring(keys, "\\").to_numpy(zero_copy_only=False)
+    if not differs.any():
+        return keys
+    columns = (rules[number].by for number in numbers[differs].tolist())
+    texts = map(_spelled, columns, strings(keys.filter(pa.array(differs))))
+    return pc.replace_with_mask(keys, pa.array(differs), pa.array(texts, pa.string()))
+
+
+@lru_cache(maxsize=1 << 16)
+def _spelled(columns: tuple[str, ...], key: str) -> str:
+    return to_json(spelled(columns, json.loads(key)))

@@ -1,0 +1,162 @@
+"""The Flink functions of a live job's stages, which also restore, and report on themselves."""
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+from pyflink.common import Row
+from pyflink.datastream import RuntimeContext, TimerService
+
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.counting.frequencies import FrequencyUpdates
+from oncewatch.operators.flink.handles import logger
+from oncewatch.operators.flink.metrics import Metrics
+from oncewatch.operators.flink.outputs import ALERTS, Beat, status_update
+from oncewatch.operators.flink.stages import S, StageFunction, StageResult
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.records import Rejects
+from oncewatch.operators.stages.count import LiveCountStage
+from oncewatch.operators.stages.incidents import LiveIncidentStage, Views
+from oncewatch.operators.state import migrations
+from oncewatch.operators.time.timing import Timing
+from oncewatch.rules.changes import outline_of
+
+WATCHDOG = "watchdog"
+_BEAT_MS = 5000
+_TELL_MS = 500
+_BREAK_MS = 10
+
+
+class LiveStageFunction(StageFunction[S]):
+    """Restores its stage at the first element, and reports whenever its input has come further."""
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        super().open(runtime_context)
+        self._metrics, self._is_restored = Metrics(runtime_context), False
+
+    @abstractmethod
+    def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
+        """Set metrics, and return status updates."""
+
+    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
+        if not self._is_restored:
+            self._restore(ctx.timer_service())
+        yield from super().process_element(value, ctx)
+        if value.progress:
+            yield from self._report(self._stage.inputs.progress, self._stage.time.timing)
+
+    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
+        """Ignore timers from format 1. A stage keeps its own, so that they fire in batches."""
+        return iter(())
+
+    def _emit(self, result: StageResult) -> Iterator[Any]:
+        if isinstance(result, Rejects):
+            return self._metrics.rejecting(result)
+        return super()._emit(result)
+
+    def _restore(self, timers: TimerService) -> None:
+        wall, stage = timers.current_processing_time(), self._stage
+        stage.restore(wall)
+        earlier = migrations.take_format_1(self._store, stage.buffer.dtype, wall)
+        for parts, event_timer, wall_timer in earlier:
+            for rows in parts:
+                stage.time.admit(rows)
+            timers.delete_event_time_timer(event_timer)
+            timers.delete_processing_time_timer(wall_timer)
+        self._is_restored = True
+
+
+class LiveCountFunction(LiveStageFunction[LiveCountStage]):
+    """Reports the loaded rules, their occurrences, and partitions that nothing reads."""
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        super().open(runtime_context)
+        self._log, self._unread_since = logger(runtime_context), FOREVER
+
+    def _emit(self, result: StageResult) -> Iterator[Any]:
+        match result:
+            case Envelope(revision=Revision()):
+                rules = self._stage.rules
+                self._state_ids = {rule.name: rule.state_id for rule in rules}
+                for rule in rules:
+                    self._metrics.add("occurrences", 0, "rule", rule.name)
+                if self._number == 0:
+                    yield status_update("loaded", {r.state_id: outline_of(r) for r in rules})
+            case FrequencyUpdates(by_rule=by_rule):
+                for name, number in by_rule.items():
+                    self._metrics.add("occurrences", number, "rule", name)
+                yield status_update("matched", {self._state_ids[n]: x for n, x in by_rule.items()})
+        yield from super()._emit(result)
+
+    def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
+        unread, wall = self._stage.inputs.unread, progress.wall
+        self._metrics.set("waiting_alarms", self._stage.buffer.size)
+        self._unread_since = min(self._unread_since, wall) if unread else FOREVER
+        if self._number == 0 and wall - self._unread_since > timing.patience_ms + 5000:
+            self._log(f"waiting for a partition of {', '.join(unread)} that is not yet read")
+            self._unread_since = wall + 60_000
+        return iter(())
+
+
+class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
+    """Sends views and beats to `ALERTS`, and works off a storm between Flink's other work."""
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        super().open(runtime_context)
+        self._metrics.add("open_incidents", 0)
+        self._told_at = self._beat_at = self._newest = self._newest_at = -FOREVER
+        self._input_lag = self._metrics.age("input_lag_ms")
+        if self._number == 0:
+            self._event_time_lag = self._metrics.age("event_time_lag_ms")
+        self._timer: int | None = None
+
+    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
+        yield from super().process_element(value, ctx)
+        if self._timer is None:
+            self._wake_if_busy(ctx.timer_service())
+
+    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
+        """Judge one more part of a storm. In between, Flink takes its input and its barriers."""
+        if timestamp == self._timer:
+            for result in self._stage.catch_up():
+                yield from self._emit(result)
+            self._wake_if_busy(ctx.timer_service())
+
+    def _wake_if_busy(self, timers: TimerService) -> None:
+        self._timer = None
+        if self._stage.is_busy:
+            self._timer = timers.current_processing_time() + _BREAK_MS
+            timers.register_processing_time_timer(self._timer)
+
+    def _emit(self, result: StageResult) -> Iterator[Any]:
+        if not isinstance(result, Views):
+            yield from super()._emit(result)
+            return
+        yield status_update("viewed", list(result))
+        shares = defaultdict[int, list[dict[str, object]]](list)
+        owners = self._groups.subtasks_of(pa.array([view["id"] for view in result]))
+        for owner, view in zip(owners.tolist(), result, strict=True):
+            shares[owner].append({k: v for k, v in view.items() if k != "evidence"})
+        yield from ((ALERTS, Row(self._groups.routing_key_of(n), own)) for n, own in shares.items())
+
+    def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
+        judged_to = progress.arrival_watermark + timing.delay_ms
+        self._metrics.set("open_incidents", self._stage.open_incidents)
+        if progress.time != self._newest:
+            self._newest, self._newest_at = progress.time, progress.wall
+        if self._number == 0 and progress.time > -FOREVER:
+            run_on = max(0, judged_to - self._newest_at)
+            reached = min(progress.wall, progress.time + run_on) - timing.delay_ms
+            self._event_time_lag.setSince(reached + progress.clock_error)
+        if judged_to > 0:
+            beat = Beat(self._number, self._groups.subtasks, judged_to, progress.fault)
+            # Lags are worked out by the machine's clock.
+            self._input_lag.setSince(shown := judged_to + progress.clock_error)
+            if judged_to >= self._told_at + _TELL_MS:
+                self._told_at = judged_to
+                yield status_update("judged", beat._replace(judged_to=shown))
+            if judged_to >= self._beat_at + _BEAT_MS:
+                self._beat_at = judged_to
+                yield ALERTS, Row(WATCHDOG, beat)

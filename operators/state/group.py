@@ -1,0 +1,44 @@
+"""A group's state beside its windows."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from oncewatch.operators.records import IncidentRecord
+from oncewatch.operators.state import codec, migrations
+
+
+class Lag(NamedTuple):
+    """How far a window's time is behind the wall clock, by its last occurrence and its `Clock`."""
+
+    ms: int
+    clock: int
+
+
+@dataclass
+class GroupState:
+    """What is kept for each rule that has a window in the group, by its state id."""
+
+    due: dict[str, int] = field(default_factory=dict)
+    """When its incident may next open or resolve, or else its window is empty."""
+    bases: dict[str, str] = field(default_factory=dict)
+    """The threshold, the members and the maintenance that it was last held against."""
+    reached: dict[str, int] = field(default_factory=dict)
+    opened: dict[str, IncidentRecord] = field(default_factory=dict)
+    lags: dict[str, Lag] = field(default_factory=dict)
+    pending: dict[str, bool] = field(default_factory=dict)
+    """Those that may open without a new occurrence: after a `for`, or as maintenance ends."""
+
+    def dump(self) -> bytes:
+        """Return the stored value, which is empty if there is no window."""
+        fields = [self.due, self.bases, self.reached, self.opened, self.lags, self.pending]
+        return codec.dump_json(fields, 7) if self.due else b""
+
+    @classmethod
+    def load(cls, stored: bytes | None, wall: int) -> "GroupState":
+        state = cls(*migrations.group_state(stored, wall)) if stored else cls()
+        state.lags = {state_id: Lag(*lag) for state_id, lag in state.lags.items()}
+        return state
+
+    def forget(self, state_id: str) -> None:
+        for entries in (self.due, self.bases, self.reached, self.lags, self.pending):
+            entries.pop(state_id, None)

@@ -1,0 +1,98 @@
+"""A list of records under each location's key, read and written many at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from oncewatch.operators.arrays import Marks, Numbers, binaries, offsets_of, order_by, owners
+from oncewatch.operators.batches.events import concatenate
+from oncewatch.operators.state import codec
+from oncewatch.operators.state.store import Lists, Store, formats_of, in_pieces
+from oncewatch.rules.network.keys import buffers, numbered, strings
+
+_STAMP = codec.stamp(b"", 7)
+
+
+class Records(NamedTuple):
+    """Records in columns: each one's index into some keys, its fixed fields, and its context."""
+
+    locations: Numbers
+    fields: NDArray[Any]
+    contexts: pa.Array
+
+    def take(self, indexes: Numbers) -> "Records":
+        return Records(
+            self.locations[indexes], self.fields.take(indexes), self.contexts.take(indexes)
+        )
+
+    def only(self, marks: Marks) -> "Records":
+        return self.take(np.flatnonzero(marks))
+
+    def joined(self, other: "Records") -> "Records":
+        return Records(
+            np.append(self.locations, other.locations),
+            concatenate([self.fields, other.fields]),
+            pa.concat_arrays([self.contexts, other.contexts]),
+        )
+
+
+class RecordLists:
+    """A `ListState` of records with fields of `dtype`, read and written for many keys at once.
+
+    `migrate` takes a key and an element of an earlier format, and gives its fields and context.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        name: str,
+        dtype: np.dtype[Any],
+        migrate: Callable[[str, bytes], tuple[Any, ...]],
+    ) -> None:
+        self._store, self._dtype, self._migrate = store, dtype, migrate
+        self.name = name
+        self.none = Records(np.empty(0, np.int64), np.empty(0, dtype), pa.array([], pa.string()))
+
+    def stored_keys(self) -> Iterator[pa.Array]:
+        return in_pieces(self._store.keys(self.name, of_lists=True))
+
+    def read(self, keys: pa.Array) -> Records:
+        sizes, elements = self._store.lists(self._lists(keys))
+        if not len(elements):
+            return self.none
+        if min(formats_of(elements)) < _STAMP[0]:
+            pairs = zip(strings(keys.take(owners(sizes))), strings(elements), strict=True)
+            new = [self._migrate(key, element) for key, element in pairs]
+            fields = np.array([record[:-1] for record in new], self._dtype)
+            records = Records(owners(sizes), fields, pa.array([record[-1] for record in new]))
+            self.write(keys, records.locations, records)
+            return records
+        stop = 1 + self._dtype.itemsize
+        fields = buffers(pc.binary_slice(elements, 1, stop))[1].copy().view(self._dtype)
+        contexts = pc.binary_replace_slice(elements, 0, stop, b"").cast(pa.string())
+        return Records(owners(sizes), fields, contexts)
+
+    def write(self, keys: pa.Array, changed: Numbers, records: Records) -> None:
+        """Replace the lists of the `changed` locations, which may repeat."""
+        if not len(changed := np.unique(changed)):
+            return
+        records = records.only(np.isin(records.locations, changed))
+        locations, fields, contexts = records.take(order_by(records.locations))
+        widths = np.full(len(fields), self._dtype.itemsize)
+        heads = binaries(offsets_of(widths), fields.view(np.uint8))
+        elements = pc.binary_join_element_wise(_STAMP, heads, contexts.cast(pa.binary()), b"")
+        sizes = np.bincount(changed.searchsorted(locations), minlength=len(changed))
+        self._store.set_lists(self._lists(keys.take(changed)), sizes, elements)
+
+    def _lists(self, keys: pa.Array) -> Lists:
+        return Lists([self.name], np.zeros(len(keys), np.int64), keys)
+
+
+def number_together(first: pa.Array, second: pa.Array) -> tuple[Numbers, Numbers, pa.Array]:
+    """Return each text's index into the different ones of both, and those."""
+    numbers, texts = numbered(pa.concat_arrays([first, second]))
+    return numbers[: len(first)], numbers[len(first) :], texts

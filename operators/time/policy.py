@@ -1,0 +1,107 @@
+"""How time moves for a stage, and the plainest way: by the events' own times."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from oncewatch.operators.arrays import Marks, Numbers
+from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.records import Rejects
+from oncewatch.operators.time.moments import Adjusted, LocationClock, Pairing
+from oncewatch.operators.time.reorder import ReorderBuffer
+from oncewatch.operators.time.timers import TimerQueue, Timers, Watermark
+from oncewatch.operators.time.timing import Timing
+
+
+class TimePolicy(ABC):
+    """Decides when buffered rows are due, how far the watermark is, and what a clock is worth.
+
+    By default every clock is believed. `live.py` has the policies of a live job.
+    """
+
+    def __init__(self, buffer: ReorderBuffer, timing: Timing) -> None:
+        self.buffer, self.timing = buffer, timing
+        self.watermark = Watermark()
+        """How far timers may fire."""
+        self.released_to = -FOREVER
+        """All that had arrived by this wall time has left the buffer."""
+        self.is_current = False
+        """Whether the stream has ever shown that it is not simply an old one."""
+        self.is_first = self.is_last = False
+        """Whether no rows came before those at hand, so that there is no state to read; and
+        whether none will follow, so that none need be written."""
+
+    def admit(self, rows: Rows) -> None:
+        self.buffer.add(rows)
+
+    @abstractmethod
+    def release(self, progress: Progress) -> Iterator[Rows | Rejects]:
+        """Take the rows that are due out of the buffer, with a notice if some leave too soon."""
+
+    @abstractmethod
+    def advance(self, progress: Progress) -> Progress:
+        """Move on once those rows are processed. Returns the progress to send to the next stage."""
+
+    def release_for_checkpoint(self, progress: Progress) -> Iterator[Rows]:
+        """Take out the rows that are cheaper to process now than to store."""
+        return iter(())
+
+    def release_for_revision(self, progress: Progress) -> Iterator[Rows]:
+        """Take out the rows that are due, so that the rules they were read with count them."""
+        return iter(())
+
+    def timer_queue(self) -> Timers:
+        return TimerQueue()
+
+    def adjust(
+        self, clock: LocationClock, alarms: NDArray[Any], pairing: Callable[[Any], Pairing]
+    ) -> Adjusted:
+        """Put one location's alarms on its line of time. `pairing` is called with the alarms."""
+        return Adjusted(alarms, alarms[:0], alarms[:0])
+
+    def are_steady(self, alarms: NDArray[Any], sizes: Numbers, heads: NDArray[Any]) -> Marks:
+        """Mark the locations whose alarms need no `adjust`, and so can be counted in bulk."""
+        return np.ones(len(sizes), bool)
+
+    def remember(
+        self, recent: Numbers, sizes: Numbers, alarms: NDArray[Any], new_sizes: Numbers
+    ) -> tuple[Numbers, Numbers]:
+        """Add the alarms of steady locations to their recent ones, as `adjust` would have."""
+        return recent, sizes
+
+    def deadline_timers(
+        self, waiting: NDArray[Any], keys: pa.Array, for_ms: int
+    ) -> tuple[Numbers, Numbers]:
+        """Return the watermark that each occurrence waits for: an event time, or a wall time."""
+        return waiting["own"][:, -1] + for_ms, np.full(len(waiting), FOREVER)
+
+    def deadlines_passed(self, waiting: NDArray[Any], latest: NDArray[Any], for_ms: int) -> Marks:
+        """Mark the occurrences whose deadline is over, given their location's `latest` alarm."""
+        return np.asarray(waiting["own"][:, -1] + for_ms <= self.watermark.time)
+
+
+class EventTime(TimePolicy):
+    """The time of a replay. Its source sends all that is before a time, and then that watermark.
+
+    Time stops at the last event of the input.
+    """
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        super().__init__(ReorderBuffer(dtype, itemgetter("time")), Timing(0))
+        self.is_first = True
+
+    def release(self, progress: Progress) -> Iterator[Rows]:
+        self.watermark = Watermark(min(progress.event_watermark - 1, progress.time))
+        self.is_last = progress.event_watermark == FOREVER
+        return filter(None, [self.buffer.take_until(progress.event_watermark - 1)])
+
+    def advance(self, progress: Progress) -> Progress:
+        self.is_first = False
+        return progress

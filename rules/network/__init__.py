@@ -1,0 +1,1 @@
+"""What is known of the network: its inventory, and its planned maintenance."""

@@ -1,0 +1,274 @@
+"""The inventory: which locations exist, and what they belong to."""
+
+import pickle
+import zlib
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from threading import Lock
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.model import KeyColumns, Rule, refuse_shares
+from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.network.index import Index, hashes
+from oncewatch.rules.network.keys import buffers, location_keys, numbered, strings
+
+Values = tuple[str, ...]
+"""A location's value in each column of a level."""
+
+Numbers = NDArray[Any]
+"""Positions in a listing, where -1 means none."""
+
+
+class Lines(NamedTuple):
+    """Where each row was read, for error messages."""
+
+    prefix: str
+    numbers: Sequence[int] | NDArray[np.int64]
+
+
+class Listing:
+    """The different locations of one level, numbered in the order of their first rows."""
+
+    def __init__(self, columns: Mapping[str, pa.Array], size: int) -> None:
+        complete = np.ones(size, bool)
+        for column in columns.values():
+            complete &= pc.binary_length(column).to_numpy() > 0
+        rows = np.flatnonzero(complete)
+        self.of_rows = np.full(size, -1, np.int32)
+        names = next(iter(columns.values())) if len(columns) == 1 else location_keys(columns, size)
+        self.of_rows[rows], _ = numbered(names if len(rows) == size else names.take(rows))
+        rows = rows[np.diff(np.maximum.accumulate(self.of_rows[rows]), prepend=-1) > 0]
+        self.keys = location_keys(
+            {n: column.take(rows) for n, column in columns.items()}, len(rows)
+        )
+        self._rows = np.append(rows, 0)
+        self._columns = columns
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def numbers(self) -> Numbers:
+        return np.arange(len(self))
+
+    def columns(self, numbers: Numbers) -> list[pa.Array]:
+        """Return these locations' values, column by column. They are null for -1."""
+        rows = pa.array(self._rows[numbers], mask=numbers < 0)
+        return [column.take(rows) for column in self._columns.values()]
+
+    def values(self, numbers: Numbers) -> list[Values]:
+        return list(zip(*map(strings, self.columns(numbers)), strict=True)) or [()] * len(numbers)
+
+    @cached_property
+    def index(self) -> Index:
+        return Index(self.keys)
+
+
+class Grouping:
+    """Which group each location belongs to."""
+
+    def __init__(self, locations: Listing, groups: Listing, parents: Numbers) -> None:
+        self.locations = locations
+        self.groups = groups
+        self.parents = parents
+        # The last entries answer for -1.
+        self._parents = np.append(parents, -1)
+        self._sizes = np.bincount(parents[parents >= 0], minlength=len(groups) + 1)
+
+    def groups_of(self, keys: pa.Array) -> Numbers:
+        return self._parents[self.locations.index.find(keys)]
+
+    def sizes(self, group_keys: pa.Array) -> Numbers:
+        return self._sizes[self.groups.index.find(group_keys)]
+
+    def members(self, group_key: str) -> set[str]:
+        (group,) = self.groups.index.find(pa.array([group_key]))
+        order, stops = self._by_group
+        own = order[stops[group] - self._sizes[group] : stops[group]]
+        return set(strings(self.locations.keys.take(own)))
+
+    def roster(self, group_key: str) -> tuple[int, int]:
+        """Count and digest the members: a new inventory may change them and keep their number."""
+        return self._rosters.get(group_key, (0, 0))
+
+    @cached_property
+    def _by_group(self) -> tuple[Numbers, Numbers]:
+        order = self.parents.argsort(kind="stable")[np.count_nonzero(self.parents < 0) :]
+        return order, self._sizes.cumsum()
+
+    @cached_property
+    def _rosters(self) -> dict[str, tuple[int, int]]:
+        sums = np.zeros(len(self._sizes), np.uint64)
+        np.add.at(sums, self.parents, hashes(self.locations.keys))
+        rosters = zip(self._sizes.tolist(), sums.tolist(), strict=True)
+        return dict(zip(strings(self.groups.keys), rosters, strict=False))
+
+
+class Inventory:
+    """A table with one column per location level. An empty cell means "none"."""
+
+    def __init__(self, columns: Sequence[str], values: Sequence[Any], lines: Lines) -> None:
+        """Make it from each column's texts, in a list or an Arrow array."""
+        self.columns = tuple(map(fold, columns))
+        self._values = [v if isinstance(v, pa.Array) else pa.array(v, pa.string()) for v in values]
+        self._lines = lines
+        self._listings: dict[KeyColumns, Listing] = {}
+        self._groupings: dict[tuple[KeyColumns, KeyColumns], Grouping] = {}
+        self._determined: dict[tuple[KeyColumns, str], bool] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What is worked out from the table is larger than the table, so it does not travel."""
+        table = pickle.dumps((self.columns, self._values, self._lines))
+        return _unpacked, (pa.compress(table, "zstd", asbytes=True), len(table))
+
+    @cached_property
+    def digest(self) -> int:
+        digest = zlib.crc32(repr(self.columns).encode())
+        for part in (part for values in self._values for part in buffers(values)):
+            digest = zlib.crc32(part.data, digest)
+        return digest
+
+    def table(self, columns: Sequence[str]) -> dict[str, list[str]]:
+        """Return those of the `columns` that it has."""
+        pairs = zip(self.columns, self._values, strict=True)
+        return {column: strings(values) for column, values in pairs if column in columns}
+
+    def has(self, level: KeyColumns) -> bool:
+        return set(level) <= set(self.columns)
+
+    def listing(self, level: KeyColumns) -> Listing:
+        if level not in self._listings:
+            columns = {column: self._values[self.columns.index(column)] for column in level}
+            self._listings[level] = Listing(columns, len(self._lines.numbers))
+        return self._listings[level]
+
+    def grouping(self, level: KeyColumns, wider: KeyColumns) -> Grouping:
+        """Return each location's group. It is a UsageError if one belongs to two."""
+        if (level, wider) not in self._groupings:
+            locations, groups = self.listing(level), self.listing(wider)
+            rows = np.flatnonzero((locations.of_rows >= 0) & (groups.of_rows >= 0))
+            own, theirs = locations.of_rows[rows], groups.of_rows[rows]
+            parents = np.full(len(locations), -1, np.int32)
+            parents[own[::-1]] = theirs[::-1]
+            for other in np.flatnonzero(parents[own] != theirs)[:1]:
+                both = rows[[np.argmax(own == own[other]), other]]
+                (location,) = locations.values(own[[other]])
+                under = [
+                    f"under {describe(wider, group)} ({self._lines.prefix}{self._lines.numbers[n]})"
+                    for n, group in zip(both, groups.values(groups.of_rows[both]), strict=True)
+                ]
+                raise UsageError(
+                    f"the inventory lists {describe(level, location)} {' and '.join(under)}; keep "
+                    "one of the rows or, if names repeat between groups, put both columns in the "
+                    "rule's 'by'"
+                )
+            self._groupings[level, wider] = Grouping(locations, groups, parents)
+        return self._groupings[level, wider]
+
+    def sole_parents(self, by: Sequence[str], per: Sequence[str]) -> list[pa.Array]:
+        """Return the columns of a table of locations with their groups, for columns as typed.
+
+        There are none where those give no single answer.
+        """
+        level, wider = tuple(map(fold, by)), tuple(map(fold, per))
+        with suppress(UsageError):
+            if self.has((*level, *wider)) and not set(wider) <= set(level):
+                grouping = self.grouping(level, wider)
+                if len(grouped := np.flatnonzero(grouping.parents >= 0)):
+                    groups = grouping.groups.columns(grouping.parents[grouped])
+                    return grouping.locations.columns(grouped) + groups
+        return []
+
+    def orphans(self, level: KeyColumns, wider: KeyColumns) -> list[Values]:
+        """Return the locations that are listed, but under no group."""
+        return self.listing(level).values(np.flatnonzero(self.grouping(level, wider).parents < 0))
+
+    def supplies(self, present: Collection[str], column: str) -> bool:
+        """Tell whether events with the `present` columns can get `column` from here.
+
+        It is a UsageError if they could, but for a location that is listed under two groups.
+        """
+        known = tuple(sorted(set(present) & set(self.columns)))
+        if column not in self.columns or not known:
+            return False
+        if any(self._determines(level, column) for level in _sources(known)):
+            return True
+        for level in _sources(known):
+            if len(self.listing(level)) >= len(self.listing((column,))):
+                self.grouping(level, (column,))
+        return False
+
+    def look_up(self, known: Mapping[str, pa.Array], column: str, size: int) -> pa.Array:
+        """Return the values in `column` that the `known` ones imply, and null where none do."""
+        found = pa.nulls(size, pa.string())
+        levels = _sources(tuple(sorted(known.keys() & self.columns)))
+        for level in levels if column in self.columns else ():
+            if found.null_count and self._determines(level, column):
+                grouping = self.grouping(level, (column,))
+                keys = location_keys({name: known[name] for name in level}, size)
+                found = pc.coalesce(found, *grouping.groups.columns(grouping.groups_of(keys)))
+        return found
+
+    def _determines(self, level: KeyColumns, column: str) -> bool:
+        if (level, column) not in self._determined:
+            try:
+                is_placed = self.grouping(level, (column,)).parents >= 0
+                self._determined[level, column] = bool(is_placed.any())
+            except UsageError:
+                self._determined[level, column] = False
+        return self._determined[level, column]
+
+
+def _unpacked(table: bytes, size: int) -> Inventory:
+    """The operators of one process share it."""
+    with _unpacking:
+        if not (inventory := _shared.get(table)):
+            fields = pickle.loads(pa.decompress(table, size, "zstd"))
+            inventory = _shared[table] = Inventory(*fields)
+        return inventory
+
+
+_shared, _unpacking = WeakValueDictionary[bytes, Inventory](), Lock()
+
+
+def _sources(known: KeyColumns) -> list[KeyColumns]:
+    return list(dict.fromkeys([known, *((column,) for column in known)])) if known else []
+
+
+def describe(columns: Sequence[str], values: Values) -> str:
+    pairs = (f"{column} {value!r}" for column, value in zip(columns, values, strict=True))
+    return ", ".join(pairs) or "the whole stream"
+
+
+def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
+    """Raise a UsageError unless every share has its totals, and every location one group."""
+    shares = [(rule, rule.incident) for rule in rules if rule.incident and rule.incident.share]
+    if inventory is None:
+        refuse_shares(rules)
+    for rule, threshold in shares:
+        assert inventory is not None
+        for column in (*rule.key_columns, *threshold.key_columns):
+            if column not in inventory.columns:
+                raise UsageError(
+                    f"rule {rule.name!r} needs the column {column!r} in the inventory, which has "
+                    f"{quoted(inventory.columns)}{did_you_mean(column, inventory.columns)}"
+                )
+    for rule in rules:
+        if (
+            inventory
+            and rule.incident
+            and inventory.has((*rule.key_columns, *rule.incident.key_columns))
+        ):
+            finer = len(inventory.listing(rule.key_columns)) >= len(
+                inventory.listing(rule.incident.key_columns)
+            )
+            if rule.incident.share or finer:
+                inventory.grouping(rule.key_columns, rule.incident.key_columns)

@@ -1,0 +1,1 @@
+"""From a YAML file to rules, with every mistake reported by its line."""
