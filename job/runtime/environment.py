@@ -40,7 +40,7 @@ def create_environment(
         defaults |= {"execution.target": "remote", "rest.address": host, "rest.port": str(port)}
     elif not LAUNCHED_BY_FLINK:
         defaults |= {"rest.bind-address": "localhost", "rest.bind-port": "0"}
-        defaults["web.refresh-interval"] = "500ms"
+        defaults |= {"jobmanager.bind-host": "localhost", "web.refresh-interval": "500ms"}
 
     configuration = Configuration()
     for key, value in {**defaults, **options, **settings.flink, **_FIXED}.items():
