@@ -12,10 +12,12 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
-lint: .venv/installed-dev
+lint: .venv/installed-dev node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p oncewatch.rules -p oncewatch.operators -p oncewatch.job -p benchmarks
+	npx eslint job
+	$(BIN)/python .ci/lint_java.py
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -27,7 +29,11 @@ soak: .venv/installed-dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
 clean:
-	rm -rf .venv build demo-results *.egg-info
+	rm -rf .venv node_modules build demo-results *.egg-info
+
+node_modules: package-lock.json
+	npm ci --silent
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 13))' || { \

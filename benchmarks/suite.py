@@ -26,7 +26,7 @@ from benchmarks.timing import Figures, at_its_best, paired
 NAMES = (
     "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
     "maintenance", "page", "paging", "folder", "dividing", "latency", "sustained",
-    "counters", "mining", "workbench",
+    "own_job", "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
@@ -168,6 +168,16 @@ class Suite:
         feed = live.Feed(30_000, _NATION, round(600 * self.scale), wrong=_NATION // 100)
         with topics.running_broker(self.work) as broker:
             return live.watch(self.work, broker, feed, ["--max-delay", "2s"])
+
+    def own_job(self) -> Figures:
+        """`count_episodes` takes one alarm at a time, so it gets a thirtieth of the month."""
+        events = self._events // 30
+        month = Contest(workload.month(self.work, events, cells=_NATION), self.limit_s)
+        contenders = {"replay": partial(month.replay)}
+        for mode in ("thread", "process"):
+            contenders[mode] = partial(month.own_job, mode)
+            contenders[f"{mode}, bare"] = partial(month.own_job, mode, is_bare=True)
+        return paired(contenders, self.rounds) | {"events": events}
 
     def counters(self) -> Figures:
         return counters.counters()

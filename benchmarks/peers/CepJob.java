@@ -192,6 +192,8 @@ public class CepJob {
     }
 
     private static class JsonAlarms extends AbstractDeserializationSchema<Alarm> {
+        private static final long serialVersionUID = 1L;
+
         private static final ObjectMapper MAPPER = new ObjectMapper();
 
         @Override
@@ -201,6 +203,8 @@ public class CepJob {
     }
 
     private static class Router extends ProcessFunction<Alarm, Alarm> {
+        private static final long serialVersionUID = 1L;
+
         private final Map<String, List<OutputTag<Alarm>>> routes;
 
         Router(Map<String, List<OutputTag<Alarm>>> routes) {

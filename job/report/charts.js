@@ -1,4 +1,6 @@
 // The plots. Plotly reads its text as a kind of HTML, so every name goes through asText.
+/* global OTHERS, PALETTE, SEVERITIES, count, duration, ranked, stamp */
+/* exported plotBars, plotCurve, plotHistory, plotTimeline, plotWorst */
 
 const MAX_LANES = 24;
 const MAX_LABEL = 48;

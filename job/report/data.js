@@ -1,4 +1,5 @@
 // The report's data, and the questions that the page asks of it. Nothing here draws.
+/* exported evidenceFor, filterIncidents, loadReport, matchPlaces, ranked, tally */
 
 async function unpack(text) {
   const binary = atob(text);

@@ -1,4 +1,7 @@
 // The filters and the tables.
+/* global OTHERS, amount, byId, count, duration, evidenceFor, fillTable, fillTotals,
+   filterIncidents, loadReport, matchPlaces, plotBars, plotCurve, plotHistory, plotTimeline,
+   plotWorst, severityOf, stamp, tally */
 
 const PAGE_ROWS = 200;
 const MAX_DRAWN = 2000;

@@ -1,4 +1,6 @@
 // Words, colours and tables, for the report and the live page. Names are only ever set as text.
+/* exported OTHERS, PALETTE, SEVERITIES, amount, byId, count, duration, element, fillTable,
+   fillTotals, severityOf, stamp */
 "use strict";
 
 const SEVERITIES = { critical: "#b3122e", major: "#e4710c", minor: "#c9a400", warning: "#3a8fc2" };

@@ -1,4 +1,6 @@
 // The live page's drawings, in plain SVG, since they are made again every second.
+/* global OTHERS, PALETTE, SEVERITIES, byId, count, duration, element, stamp */
+/* exported drawActivity, drawEvidence, named */
 
 const ROW_PX = 17;
 const LABEL_CHARS = 16;

@@ -1,4 +1,6 @@
 // Asks the server every second, and fills the page. The address's fragment names an incident.
+/* global OTHERS, PALETTE, amount, byId, count, drawActivity, drawEvidence, duration, element,
+   fillTable, fillTotals, named, severityOf, stamp */
 
 const EVERY_MS = 1000;
 const PATIENCE_MS = 5000;

@@ -17,7 +17,7 @@ from oncewatch.operators.counting.occurrences import Occurrences
 from oncewatch.operators.counting.selector_matches import SelectorMatches, with_repeats_joined
 from oncewatch.operators.counting.until import StandingChanges
 from oncewatch.operators.incidents.assigner import GroupAssigner
-from oncewatch.operators.limits import MAX_PENDING
+from oncewatch.operators.limits import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Rejects
 from oncewatch.operators.state.location_store import LocationStore
 from oncewatch.operators.state.store import Store
@@ -52,9 +52,6 @@ class EpisodeCounter:
     ) -> None:
         self._rules = {digest(rule.state_id): rule for rule in book.rules}
         self._evidence = evidence
-        episodes = [rule.episode for rule in book.rules]
-        spans = [own.not_preceded_by.for_ms for own in episodes if own.not_preceded_by]
-        self._reach_ms = max([60_000, *spans, *(own.within_ms or 0 for own in episodes)])
         self.locations = LocationStore(store, list_names, time.timing)
         self.assigner = GroupAssigner(book.rules, book.inventory)
         self._counters = {
@@ -80,19 +77,18 @@ class EpisodeCounter:
         for after in self.after_match.values():
             yield from self.report_after(after.rule, after.fire_timers())
 
-    def cleanup_time(self, time: int) -> int:
-        """Return a time by which OccMaps from this one are of no use. Many times share one."""
-        return (time // self._reach_ms + 2) * self._reach_ms
+    def drop_expired(self, key: str, time: int) -> int:
+        """Drop a location's OccMaps that have expired by `time`, and its state if that is all.
 
-    def clean_up(self, key: str, time: int) -> bool:
-        """Drop a location's OccMaps that have expired by `time`. Returns if it still has state."""
+        Returns when the next one expires.
+        """
         (state,) = self.locations.load(keys := pa.array([key]), time)
         state.drop_occmaps(time)
         if state.occmaps:
             self.locations.save(keys, [state])
-        if not (is_in_use := bool(state.tallies or state.expiries)):
+        if not (state.tallies or state.expiries):
             self.locations.remove(key)
-        return is_in_use
+        return min(state.expiries.values(), default=FOREVER)
 
     def report_after(
         self, rule: Rule, results: Iterable[Occurrences | StandingChanges]

@@ -25,8 +25,11 @@ KeyedElement = tuple[str, int, list[Any] | None, object]
 """A key, a time, some content, and the user's record if it is an alarm.
 
 An alarm's content is its digest, its `context` and its `Source`. An occurrence's is its rule's
-state id, its location's key, and 1 for a stop or else 0. For None see `RecoverTimers`.
+state id, its location's key, and 1 for a stop or else 0. For None see `Recovery`.
 """
+
+Watermarked = tuple[str, int, list[Any] | None, object, int]
+"""The same, and the watermark at which it came."""
 
 
 class SideOutputs:

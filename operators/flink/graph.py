@@ -15,7 +15,7 @@ from oncewatch.operators.flink.elements import SideOutputs
 from oncewatch.operators.flink.locate import LocateAlarms
 from oncewatch.operators.flink.operator import CountEpisodes, JudgeIncidents
 from oncewatch.operators.flink.outputs import BYTES
-from oncewatch.operators.flink.timer_recovery import RecoverTimers
+from oncewatch.operators.flink.recovery import Recovery
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule, refuse_shares
 from oncewatch.rules.names import fold, quoted
@@ -54,13 +54,13 @@ def count_episodes(
         return stream.name(f"{uid_prefix}-{name}").uid(f"{uid_prefix}-{name}").disable_chaining()
 
     def keyed(stream: DataStream, name: str) -> KeyedStream:
-        passing = stream.key_by(lambda _: "", Types.STRING()).process(RecoverTimers(), BYTES)
+        passing = stream.key_by(lambda _: "", Types.STRING()).process(Recovery(), BYTES)
         return named(passing.set_parallelism(1), name).key_by(itemgetter(0), Types.STRING())
 
     located = named(alarms.process(LocateAlarms(book, outputs), BYTES), "locate")
-    by_location = keyed(located, "count-timers")
+    by_location = keyed(located, "count-recovery")
     counted = named(by_location.process(CountEpisodes(book, outputs), BYTES), "count")
-    by_group = keyed(counted, "incidents-timers")
+    by_group = keyed(counted, "incidents-recovery")
     incidents = named(by_group.process(JudgeIncidents(book), BYTES), "incidents")
 
     frequencies, stops = map(counted.get_side_output, (outputs.frequencies, outputs.stops))

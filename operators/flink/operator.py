@@ -18,7 +18,12 @@ from pyflink.datastream.state import (
 
 from oncewatch.operators.counting.episode_counter import EpisodeCounter
 from oncewatch.operators.flink.current_key import KeyStore, KeyTime, TimeBuffer, update_state
-from oncewatch.operators.flink.elements import KeyedElement, SideOutputs, alarm_rows, group_events
+from oncewatch.operators.flink.elements import (
+    SideOutputs,
+    Watermarked,
+    alarm_rows,
+    group_events,
+)
 from oncewatch.operators.flink.outputs import BYTES
 from oncewatch.operators.incidents.judge import Group, GroupJudge
 from oncewatch.operators.limits import FOREVER
@@ -28,6 +33,8 @@ from oncewatch.operators.state.group import GroupState
 from oncewatch.operators.time.timers import Watermark
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.rulebook import Rulebook
+
+_MINUTE_MS = 60_000
 
 
 class CountEpisodes(KeyedProcessFunction):  # type: ignore[misc]
@@ -47,9 +54,8 @@ class CountEpisodes(KeyedProcessFunction):  # type: ignore[misc]
             own = [prefix + name for name in list_names.values()]
             return {name: context.get_list_state(ListStateDescriptor(name, BYTES)) for name in own}
 
-        # The alarms that wait, by their time, and the time of the last timer that has fired.
+        # The alarms that wait, by their time.
         buffer = context.get_map_state(MapStateDescriptor(names.BUFFER, Types.LONG(), BYTES))
-        self._watermark = context.get_state(ValueStateDescriptor(names.WATERMARK, Types.LONG()))
         # Each rule's count, and its OccMap.
         counts = context.get_state(ValueStateDescriptor(names.LOCATION, BYTES))
         occmaps = list_states(names.OCCMAP)
@@ -60,31 +66,25 @@ class CountEpisodes(KeyedProcessFunction):  # type: ignore[misc]
         self._buffer, self._time = TimeBuffer(buffer), KeyTime()
         self._counter = EpisodeCounter(self._book, store, self._time, list_names)
 
-    def process_element(self, element: KeyedElement, ctx: Any) -> Iterator[Any]:
-        (_, time, alarm, record), timers = element, ctx.timer_service()
-        # Flink's watermark starts over at a restore, so the location's own is asked as well.
-        if alarm and time <= max(timers.current_watermark(), self._own_watermark()):
+    def process_element(self, element: Watermarked, ctx: Any) -> Iterator[Any]:
+        _, time, alarm, record, watermark = element
+        if alarm and time <= watermark:
             yield self._outputs.late, record
         elif self._buffer.add(time, alarm):
-            timers.register_event_time_timer(time)
+            ctx.timer_service().register_event_time_timer(time)
 
     def on_timer(self, time: int, ctx: Any) -> Iterator[Any]:
-        key, counter = ctx.get_current_key(), self._counter
-        self._watermark.update(max(time, self._own_watermark()))
-        self._time.move_to(time, key, ctx.timer_service())
+        key, timers, counter = ctx.get_current_key(), ctx.timer_service(), self._counter
+        self._time.move_to(time, key, timers)
 
         # 1. Feed the alarms of this instant to the matchers, and emit what they complete.
         if alarms := self._buffer.pop(time):
             yield from self._outputs.elements(counter.count(alarm_rows(key, time, alarms)))
-            ctx.timer_service().register_event_time_timer(counter.cleanup_time(time))
         # 2. Emit the occurrences whose `not_followed_by` has run out.
         yield from self._outputs.elements(counter.fire_timers())
-        # 3. Drop the OccMaps that no later alarm can use.
-        if not alarms and not counter.clean_up(key, time):
-            self._watermark.clear()
-
-    def _own_watermark(self) -> int:
-        return -FOREVER if (time := self._watermark.value()) is None else int(time)
+        # 3. Drop the OccMaps that no later alarm can use, and come back for the others.
+        if (expiry := counter.drop_expired(key, time)) < FOREVER:
+            timers.register_event_time_timer(expiry - expiry % _MINUTE_MS + _MINUTE_MS)
 
 
 class JudgeIncidents(KeyedProcessFunction):  # type: ignore[misc]
@@ -102,8 +102,8 @@ class JudgeIncidents(KeyedProcessFunction):  # type: ignore[misc]
         self._buffer, self._store = TimeBuffer(buffer), KeyStore({names.WINDOWS: windows})
         self._judge = GroupJudge(self._book, Timing(0, state_ttl_ms=0))
 
-    def process_element(self, element: KeyedElement, ctx: Any) -> Iterator[Any]:
-        _, time, occurrence, _ = element
+    def process_element(self, element: Watermarked, ctx: Any) -> Iterator[Any]:
+        _, time, occurrence, *_ = element
         if self._buffer.add(time, occurrence):
             ctx.timer_service().register_event_time_timer(time)
         return iter(())

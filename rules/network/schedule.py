@@ -12,10 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.operators.arrays import Numbers
 from oncewatch.rules.model import KeyColumns
 from oncewatch.rules.network.index import hashes
-from oncewatch.rules.network.inventory import Grouping, Inventory, Values
+from oncewatch.rules.network.inventory import Grouping, Inventory, Numbers, Values
 from oncewatch.rules.network.keys import filled, location_key, location_keys, strings
 from oncewatch.rules.network.maintenance import Edges, Work
 

@@ -7,14 +7,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, occurrences
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Sender
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
+from oncewatch.operators.stages.stage import Stage, Subtask, run_in_turn
+from oncewatch.operators.state.store import MemoryStore
 from oncewatch.operators.time import live
-from oncewatch.operators.time.timing import STATE_TTL_MS
+from oncewatch.operators.time.live import OccurrenceTime
+from oncewatch.operators.time.timing import STATE_TTL_MS, Timing
 from oncewatch.rules.model import Threshold
 from oncewatch.rules.network.inventory import Inventory, Lines
+from oncewatch.rules.rulebook import Rulebook
 from tests.operators.test_counting import episodes
 from tests.support.stages import HOUR, WALL, Stages, rows, rules_of
 
@@ -266,6 +271,26 @@ def test_a_batch_costs_the_same_calls_however_many_events_and_idle_rules_there_a
         assert stages.results == 3
         accesses = ["ledger.read", "ledger.write", "occmap.read", "occmap.write"]
         assert stages.stores[0].accesses == dict.fromkeys(accesses, 1)
+
+
+def test_a_third_stage_gets_every_revision_progress_and_barrier_through_the_other_two():
+    class Third(Stage):
+        def _process(self, rows):
+            return iter(())
+
+        def _on_watermark(self):
+            yield self.inputs.progress.arrival_watermark
+
+        def _revise(self, revision):
+            yield [rule.name for rule in revision.rulebook().rules]
+
+    stages = Stages([], delay=2000)
+    third = Third(Subtask(MemoryStore(), KeyGroups(1, 1)), OccurrenceTime(Timing(0)))
+    revision, progress = Revision.of(Rulebook(rules_of(AB))), Progress(WALL, FOREVER, 0, WALL)
+    envelopes = Envelope(revision=revision), Envelope(progress=progress), Envelope(checkpoint=7)
+    chained = [stages.count, stages.judge, third]
+    names, arrived, _, barrier = (r for own in envelopes for r in run_in_turn(chained, own))
+    assert (names, arrived, barrier.checkpoint) == (["r0"], WALL - 4000, 7)
 
 
 def test_the_end_of_a_replay_writes_no_state():

@@ -9,7 +9,7 @@ from pyflink.common import Row
 
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.operators.flink import timer_recovery
+from oncewatch.operators.flink import recovery
 from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.rulebook import Rulebook
@@ -111,7 +111,7 @@ def test_an_alarm_at_or_behind_the_watermark_is_late_once_and_counts_for_nothing
     assert job.output == {"late": records[:2]}
 
 
-def test_after_a_restore_an_alarm_from_before_its_locations_last_timer_is_late(tmp_path):
+def test_after_a_restore_an_alarm_from_before_the_last_watermark_is_still_late(tmp_path):
     absent = {"name": "lost", "sequence": ["a"], "by": "cell"}
     book = book_of(tmp_path, absent | {"not_followed_by": {"alarm": "b", "for": "5s"}})
     job = KeyedJob(book)
@@ -127,7 +127,7 @@ def test_after_a_restore_an_alarm_from_before_its_locations_last_timer_is_late(t
 def test_timers_that_a_checkpoint_lacks_are_set_again_before_the_next_watermark(
     tmp_path, monkeypatch, before
 ):
-    monkeypatch.setattr(timer_recovery, "_REMEMBERED", 10)
+    monkeypatch.setattr(recovery, "_REMEMBERED", 10)
     book = book_of(tmp_path, {"name": "a", "sequence": ["a"], "by": "cell"})
     job = KeyedJob(book)
     for cell in range(before + 1):
@@ -146,10 +146,10 @@ def test_a_quiet_location_keeps_only_its_counts(tmp_path):
     for time, alarm, cell in [(1, "a", "x"), (2, "b", "x"), (3, "a", "x"), (3, "a", "y")]:
         job.send(WALL + time, {"alarm": alarm, "cell": cell})
     job.advance(WALL + 10)
-    assert job.state_names == ["docket", "ledger", "occmap", "watermark", "windows"]
+    assert job.state_names == ["docket", "ledger", "occmap", "windows"]
     job.advance(WALL + 180_000)
-    assert job.state_names == ["ledger", "watermark"] and not job.count.timers + job.judge.timers
-    assert [*job.count.states["ledger"], *job.count.states["watermark"]] == ['{"cell": "x"}'] * 2
+    assert job.state_names == ["ledger"] and not job.count.timers + job.judge.timers
+    assert list(job.count.states["ledger"]) == ['{"cell": "x"}']
 
 
 def test_a_restore_with_other_rules_keeps_the_state_of_those_that_are_unchanged(tmp_path):

@@ -108,7 +108,10 @@ class Scenario:
     [("process", "rows", "hashmap"), ("thread", "dicts", "rocksdb")],
 )
 def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, form, backend):
-    """A failure in process mode with RocksDB can crash the JVM; see docs/operator.md."""
+    """In process mode this loses timers without `Recovery`.
+
+    A failure in process mode with RocksDB can crash the JVM; see docs/operator.md.
+    """
     scenario = Scenario(tmp_path)
     options = {
         "python.execution-mode": mode,

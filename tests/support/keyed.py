@@ -10,7 +10,7 @@ from pyflink.datastream import OutputTag
 from oncewatch.operators.flink.elements import SideOutputs
 from oncewatch.operators.flink.locate import LocateAlarms
 from oncewatch.operators.flink.operator import CountEpisodes, JudgeIncidents
-from oncewatch.operators.flink.timer_recovery import RecoverTimers
+from oncewatch.operators.flink.recovery import Recovery
 
 LONG_MIN, LONG_MAX = -(1 << 63), (1 << 63) - 1
 
@@ -107,8 +107,8 @@ class KeyedJob:
     def restore(self, book, loses_timers=False):
         """Start anew from the state and the timers. As in Flink, the watermarks are forgotten."""
         outputs, following = SideOutputs(Types.PICKLED_BYTE_ARRAY()), None
-        functions = [LocateAlarms(book, outputs), RecoverTimers(), CountEpisodes(book, outputs)]
-        functions += [RecoverTimers(), JudgeIncidents(book)]
+        functions = [LocateAlarms(book, outputs), Recovery(), CountEpisodes(book, outputs)]
+        functions += [Recovery(), JudgeIncidents(book)]
         for number in reversed(range(5)):
             emit = self._emitter(following, has_one_key=number in (0, 2))
             following = Operator(functions[number], emit, self._operators[number])

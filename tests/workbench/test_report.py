@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from oncewatch.job.legend import write_legend
+from oncewatch.job.results import LEGEND
 from tests.support.browser import FLAGS
 from tests.support.needs import program
 from tests.support.runs import Reading, oncewatch, write_csv, write_rules
@@ -125,6 +126,22 @@ def test_a_down_now_incident_is_drawn_with_its_deadlines_and_stops(tmp_path, bro
     ]
     cells = page.locator("#evidence td:not(:nth-child(2))").all_inner_texts()
     assert cells == ["C2", "+1m", "+6m", "C3", "+1m", "not yet"]
+
+
+def test_a_legend_without_thresholds_gives_the_same_page(results):
+    oncewatch("report", results)
+    page, legend = (
+        (results / "report.html").read_text(),
+        json.loads(read := (results / LEGEND).read_text()),
+    )
+    assert legend.pop("thresholds")["at least 50% over 1h"]["over_ms"] == 3_600_000
+    (results / LEGEND).write_text(json.dumps(legend))
+    oncewatch("report", results)
+    assert (results / "report.html").read_text() == page
+
+    (results / LEGEND).write_text(read.replace("3600000", "7200000"))
+    oncewatch("report", results)
+    assert (results / "report.html").read_text() != page
 
 
 def test_names_from_the_input_stay_text(results, browse):

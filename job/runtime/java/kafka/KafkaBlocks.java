@@ -63,6 +63,8 @@ public class KafkaBlocks implements Source {
 
     /** A search for partitions that fails is repeated anyway, so it need not restart the job. */
     private static class PatientContext extends Wrapper {
+        private static final long serialVersionUID = 1L;
+
         PatientContext(Object context) {
             super(context);
         }

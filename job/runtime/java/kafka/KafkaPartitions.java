@@ -146,6 +146,7 @@ class KafkaPartitions {
         }
     }
 
+    @SuppressWarnings("deprecation") // Older connectors, given by --kafka-jar, have no other.
     void close() {
         if (consumer != null) {
             consumer.close(Duration.ofSeconds(1));

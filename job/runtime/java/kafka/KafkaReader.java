@@ -14,6 +14,7 @@ import org.apache.flink.core.io.InputStatus;
 import org.apache.flink.util.ExceptionUtils;
 
 /** Hands the blocks of a {@link KafkaFetcher} to the task, and keeps their offsets in state. */
+@SuppressWarnings("try") // SourceReader declares what close throws.
 class KafkaReader implements SourceReader {
     private final SourceReaderContext context;
     private final KafkaFetcher fetcher;
