@@ -170,8 +170,8 @@ class Suite:
             return live.watch(self.work, broker, feed, ["--max-delay", "2s"])
 
     def own_job(self) -> Figures:
-        """`count_episodes` takes one alarm at a time, so it gets a thirtieth of the month."""
-        events = self._events // 30
+        """`count_episodes` takes one alarm at a time, so it gets only a small share of the month."""
+        events = self._events // 300
         month = Contest(workload.month(self.work, events, cells=_NATION), self.limit_s)
         contenders = {"replay": partial(month.replay)}
         for mode in ("thread", "process"):

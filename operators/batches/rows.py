@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,10 +70,11 @@ class Source(NamedTuple):
     def dump(self) -> str:
         return json.dumps([self.origin, self.key_columns, *self.fits])
 
-    @classmethod
-    def load(cls, text: str) -> "Source":
+    @staticmethod
+    @lru_cache(maxsize=1 << 12)
+    def load(text: str) -> "Source":
         origin, level, *fits = json.loads(text)
-        return cls(Origin(*origin), tuple(level), tuple(fits))
+        return Source(Origin(*origin), tuple(level), tuple(fits))
 
 
 @dataclass(slots=True)

@@ -26,7 +26,7 @@ from oncewatch.operators.time.policy import TimePolicy
 from oncewatch.rules.model import Rule
 from oncewatch.rules.network.keys import strings
 
-FEW_ROWS = 12
+FEW_ROWS = 5
 """Up to this size, a batch is quicker one location at a time."""
 
 ROUTED_AT_ONCE = 1 << 18

@@ -7,6 +7,7 @@ they were sent. An alarm's `time` is then its own less a `shift`, which only the
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -88,7 +89,8 @@ class LocationClock:
         before = [self.time, self.shift]
         # A sender that repeats itself may start further back than the location remembers.
         repeated_to = int(rows["time"][are_known].max(initial=-FOREVER))
-        together = np.diff(rows["sent"], prepend=-FOREVER, append=FOREVER) < _TOGETHER_MS // 10
+        sents = [-FOREVER, *rows["sent"].tolist(), FOREVER]
+        together = [later - sent < _TOGETHER_MS // 10 for sent, later in pairwise(sents)]
         is_repeat, adjusted = np.zeros(len(rows), bool), []
         columns = (rows[name].tolist() for name in ("time", "arrival", "sent", "clock"))
         for index, (own, arrival, sent, clock) in enumerate(zip(*columns, strict=True)):
@@ -108,13 +110,16 @@ class LocationClock:
         fresh["shift"], fresh["sent"], fresh["clock"] = np.array(adjusted).reshape(-1, 3).T
         fresh["time"] -= fresh["shift"]
         fresh = fresh.take(fresh["time"].argsort(kind="stable"))
-        self._keep_shifts(before, fresh.compress(fresh["time"] > before[0]))
+        if any(shift != before[1] for shift, _, _ in adjusted):
+            self._keep_shifts(before, fresh.compress(fresh["time"] > before[0]))
         is_set_back = np.count_nonzero(are_known) > np.count_nonzero(is_repeat)
         self.recent = remember(b"" if is_set_back else self.recent, fresh)
         self.arrival = int(fresh["arrival"][-1]) if len(fresh) else self.arrival
-        clears = fresh.compress(np.isin(fresh["time"], pairing.late_clears))
-        clears["shift"] += clears["time"] - (self.time + 1)
-        clears["time"], clears["clock"] = self.time + 1, Clock.WRONG
+        clears = fresh[:0]
+        if pairing.late_clears:
+            clears = fresh.compress(np.isin(fresh["time"], pairing.late_clears))
+            clears["shift"] += clears["time"] - (self.time + 1)
+            clears["time"], clears["clock"] = self.time + 1, Clock.WRONG
         return Adjusted(fresh, rows.compress(is_repeat), clears)
 
     def own_times(self, times: Numbers) -> Numbers:
@@ -237,6 +242,8 @@ def take_for_history(rows: NDArray[Any], marks: Marks) -> None:
 
 def in_order_sent(rows: NDArray[Any]) -> NDArray[Any]:
     """Sort a location's alarms as they were sent, which for history is by their own times."""
+    if len(rows) == 1:
+        return rows
     is_past = np.isin(rows["clock"], [Clock.HISTORY, Clock.OLD, Clock.STRAY])
     positions = np.maximum(rows["position"], ~rows["position"])
     order: Numbers = np.lexsort([positions, np.where(is_past, rows["time"], rows["sent"])])

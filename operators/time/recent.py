@@ -16,7 +16,8 @@ _DIGEST = 0xFFFFFFFF
 
 
 def are_remembered(recent: bytes, rows: NDArray[Any]) -> Marks:
-    return np.isin(_words(rows) & _DIGEST, np.frombuffer(recent, "<i8") & _DIGEST)
+    known = {word & _DIGEST for word in memoryview(recent).cast("q")}
+    return np.array([word & _DIGEST in known for word in _words(rows).tolist()], bool)
 
 
 def is_newcomer(recent: bytes, arrival: int) -> bool:
