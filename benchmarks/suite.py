@@ -170,7 +170,7 @@ class Suite:
             return live.watch(self.work, broker, feed, ["--max-delay", "2s"])
 
     def own_job(self) -> Figures:
-        """`count_episodes` takes one alarm at a time, so it gets only a small share of the month."""
+        """`count_episodes` takes one alarm at a time, so it gets a small share of the month."""
         events = self._events // 300
         month = Contest(workload.month(self.work, events, cells=_NATION), self.limit_s)
         contenders = {"replay": partial(month.replay)}
