@@ -275,9 +275,8 @@ def test_a_delivery_is_read_as_earlier_formats_stored_it():
     held = {"member": ["start", 5]}
     for fields, has_paged in [([], False), ([9, held, True, [], {}], True)]:
         stored = codec.dump_json([0, INCIDENT, 5, 6, None, True, *fields], 6)
-        assert Delivery(
-            *migrations.delivery(stored, 99) == Delivery(INCIDENT, 5, None, True, has_paged)
-        )
+        restored = Delivery(*migrations.delivery(stored, 99))
+        assert restored == Delivery(INCIDENT, 5, None, True, has_paged)
 
 
 @pytest.mark.parametrize(

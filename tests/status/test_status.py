@@ -38,7 +38,7 @@ def test_a_healthy_job_is_shown_to_people_and_to_probes(job, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("bulletin", "said"),
+    ("status_update", "said"),
     [
         (("watched", {}, None, {"rules": "line 3"}), "the rules was not taken up: line 3"),
         (("delivered", 0, {"am:9093": "status 500"}), "no Alertmanager takes alerts"),
