@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import (
+    causes,
     counters,
     dividing,
     folder,
@@ -25,7 +26,8 @@ from benchmarks.timing import Figures, at_its_best, paired
 
 NAMES = (
     "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
-    "maintenance", "page", "paging", "folder", "dividing", "latency", "sustained",
+    "maintenance", "causes", "outage", "page", "paging",
+    "folder", "dividing", "latency", "sustained",
     "own_job", "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
@@ -34,6 +36,7 @@ _PROGRAMS = {
     "workbench": ["chromium"],
     "page": ["chromium"],
     "paging": ["mvn", "prometheus-alertmanager"],
+    "outage": ["mvn", "prometheus-alertmanager"],
     "logs": [],
 }
 _REGION, _NATION = 2000, 200_000
@@ -141,6 +144,13 @@ class Suite:
             backlog = partial(month.backlog, topic)
             backlogs = {"without": backlog, "10,000 windows": partial(backlog, flags)}
             return figures | {"backlog": paired(backlogs, self.rounds)}
+
+    def causes(self) -> Figures:
+        return causes.month(self._month().workload, round(100_000 * self.scale), self.rounds)
+
+    def outage(self) -> Figures:
+        with topics.running_broker(self.work) as broker:
+            return causes.outage(self.work / "outage", broker, round(_NATION * self.scale))
 
     def page(self) -> Figures:
         return page.crowded_page(self.work / "page", _NATION, 10_000)

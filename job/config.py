@@ -12,8 +12,8 @@ from oncewatch.rules.parsing.document import Document
 
 Parser = Callable[[str], Any]
 
-REPEATABLE = ("input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager")
-_PATHS = ("rules", "input", "out", "inventory", "maintenance", "state", "kafka_jar")
+REPEATABLE = ("input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager", "core")
+_PATHS = ("rules", "input", "out", "inventory", "maintenance", "topology", "state", "kafka_jar")
 
 
 def read_config(path: Path, parsers: Mapping[str, Parser]) -> dict[str, Any]:

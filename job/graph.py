@@ -23,19 +23,33 @@ from pyflink.java_gateway import get_gateway
 
 from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.settings import Settings
-from oncewatch.operators.flink.live_stages import LiveCountFunction, LiveIncidentFunction
-from oncewatch.operators.flink.outputs import BYTES, FREQUENCIES, INCIDENTS, KEYED, REJECTS, STOPS
-from oncewatch.operators.flink.stages import ReplayCountFunction, StageFunction
+from oncewatch.operators.flink.live_stages import (
+    LiveCauseFunction,
+    LiveCountFunction,
+    LiveIncidentFunction,
+)
+from oncewatch.operators.flink.outputs import (
+    BYTES,
+    FREQUENCIES,
+    INCIDENTS,
+    KEYED,
+    PAGES,
+    REJECTS,
+    STOPS,
+)
+from oncewatch.operators.flink.stages import ReplayCauseFunction, ReplayCountFunction, StageFunction
+from oncewatch.operators.stages.causes import CauseStage, LiveCauseStage
 from oncewatch.operators.stages.count import CountStage, LiveCountStage
 from oncewatch.operators.stages.incidents import LiveIncidentStage, ReplayIncidentStage
 from oncewatch.rules.rulebook import Rulebook
 
 
 class Stages(NamedTuple):
-    """The two operators, and the job's output streams by name."""
+    """The stages' operators, and the job's output streams by name."""
 
     counting: DataStream
     judging: DataStream
+    paging: DataStream | None
     outputs: dict[str, DataStream]
 
 
@@ -55,9 +69,11 @@ def replay_stages(
 ) -> Stages:
     """Add the stages of a replay after its stream of envelopes."""
     count = partial(CountStage.for_replay, book=book, max_pending=settings.max_pending)
-    judge = StageFunction(partial(ReplayIncidentStage, book=book))
+    judge = StageFunction(partial(ReplayIncidentStage, book=book), receivers=1)
     has_stops = any(rule.until for rule in book.rules)
-    return _connect(env, [source], ReplayCountFunction(count), judge, has_stops)
+    causes = ReplayCauseFunction(partial(CauseStage.for_replay, book=book))
+    functions = ReplayCountFunction(count), judge, causes if book.has_pages else None
+    return _connect(env, [source], *functions, has_stops)
 
 
 def live_stages(
@@ -68,8 +84,11 @@ def live_stages(
 ) -> Stages:
     """Add the stages of a live job, whose rulebook comes to them through the sources."""
     count = partial(LiveCountStage, timing=settings.timing, max_pending=settings.max_pending)
-    judge = LiveIncidentFunction(partial(LiveIncidentStage, timing=settings.timing))
-    return _connect(env, sources, LiveCountFunction(count, len(sources)), judge, has_stops)
+    judge = LiveIncidentFunction(partial(LiveIncidentStage, timing=settings.timing), receivers=1)
+    # Flink will not drop state, so this is there even while no rule has causes.
+    paging = partial(LiveCauseStage, timing=settings.timing)
+    causes = LiveCauseFunction(paging, receivers=env.get_parallelism())
+    return _connect(env, sources, LiveCountFunction(count, len(sources)), judge, causes, has_stops)
 
 
 def _connect(
@@ -77,6 +96,7 @@ def _connect(
     sources: Sequence[DataStream],
     count: KeyedProcessFunction,
     judge: KeyedProcessFunction,
+    causes: KeyedProcessFunction | None,
     has_stops: bool,
 ) -> Stages:
     add_glue(env, "state")
@@ -91,7 +111,10 @@ def _connect(
     }
     if has_stops:
         streams["stops"] = side_output(counted, STOPS)
-    return Stages(counted, judged, streams)
+    paged = causes and named(by_key(judged).process(causes, KEYED), "causes").set_parallelism(1)
+    if paged:
+        streams["pages"] = side_output(paged, PAGES)
+    return Stages(counted, judged, paged, streams)
 
 
 def side_output(stream: DataStream, tag: OutputTag) -> DataStream:

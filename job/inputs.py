@@ -9,7 +9,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from oncewatch.job.results import RESULT_NAMES
-from oncewatch.job.settings import Settings
+from oncewatch.job.settings import TABLES, Settings
 from oncewatch.rules.errors import UsageError
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload")
@@ -114,8 +114,8 @@ def _walk(pattern: Pattern, folder: str, steps: Steps) -> Iterator[str]:
 
 def own_files(settings: Settings) -> list[Path]:
     """Return what the run itself reads or writes, which an input folder must not give as alarms."""
-    paths = [Path(settings.rules) if settings.rules else None, settings.inventory, settings.state]
-    paths.append(settings.maintenance)
+    paths = [Path(settings.rules) if settings.rules else None, settings.state]
+    paths += [getattr(settings, name) for name in TABLES]
     if isinstance(settings.out, Path):
         paths += [settings.out / name for name in RESULT_NAMES]
     return [path.resolve() for path in (*paths, settings.config) if isinstance(path, Path)]

@@ -7,15 +7,18 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.job.results import LEGEND, write_bytes
+from oncewatch.rules.causes import on_topology
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.model import Threshold, location_columns
 from oncewatch.rules.network.inventory import Inventory, Lines
 from oncewatch.rules.network.keys import buffers, escaped
 from oncewatch.rules.network.maintenance import Maintenance, Work
+from oncewatch.rules.network.topology import Topology
 from oncewatch.rules.rulebook import Rulebook
 
 Place = tuple[tuple[str, str], ...]
@@ -53,6 +56,9 @@ def legend_of(book: Rulebook) -> bytes:
         wanted = location_columns(book.rules).union(*(row.place for row in rows))
         listed = book.inventory.table(sorted(wanted)) if book.inventory else {}
         fields += b', "maintenance": %s' % _json({"rows": rows, "inventory": listed})
+    if (own := book.topology) and on_topology(book.rules):
+        graph = [own.names, own.links.ravel().tolist(), own.is_two_way, own.cores]
+        fields += b', "topology": %s' % _json(graph)
     return b'{"version": 1, %s}\n' % fields
 
 
@@ -102,6 +108,10 @@ class Legend:
             for row in table["rows"]:
                 location = tuple(zip(by, row, strict=False))
                 self._groups[location, per] = tuple(zip(per, row[len(by) :], strict=True))
+        self.topology: Topology | None = None
+        if "topology" in stored:
+            nodes, links, is_two_way, cores = stored["topology"]
+            self.topology = Topology(nodes, np.array(links).reshape(-1, 2), is_two_way, cores)
         self.book = Rulebook()
         """Without rules: only the maintenance, and as much of the inventory as that needs."""
         if planned := stored.get("maintenance"):

@@ -6,15 +6,17 @@ from collections.abc import Iterator
 from oncewatch.job.reading.events.columns import ROLES
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import load_maintenance
+from oncewatch.job.reading.topology import load_topology
 from oncewatch.job.settings import Settings
 from oncewatch.operators.counting.locator import Locator
+from oncewatch.rules.causes import on_topology
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, quoted
 from oncewatch.rules.network.inventory import describe
 from oncewatch.rules.network.maintenance import Maintenance
 from oncewatch.rules.parsing.loader import load_rules
-from oncewatch.rules.rulebook import Rulebook
+from oncewatch.rules.rulebook import Rulebook, check_causes
 
 
 class Plan(Rulebook):
@@ -25,6 +27,14 @@ class Plan(Rulebook):
 
     def warnings(self) -> Iterator[str]:
         yield from self._about_inventory()
+        if self.topology and not on_topology(self.rules):
+            yield "no rule has 'via: topology', so the topology is not used"
+        elif self.topology and (nodes := self.topology.unreached):
+            listed = quoted(nodes[:10]) + ", ..." * (len(nodes) > 10)
+            yield (
+                f"no core reaches {len(nodes):,} of the topology's nodes, which are never cut "
+                f"off: {listed}"
+            )
         if self.maintenance:
             yield from self.maintenance.warnings
             yield from self._about_values(self.maintenance)
@@ -70,11 +80,13 @@ class Plan(Rulebook):
                 )
 
 
-def load_plan(settings: Settings, rules: list[Rule] | None = None) -> Plan:
+def load_plan(settings: Settings, rules: list[Rule] | None = None, is_whole: bool = True) -> Plan:
+    """Load and check the tables. Unless the plan `is_whole`, its causes may lack theirs."""
     rules = rules or load_rules(settings.rules)
     inventory = load_inventory(settings.inventory, rules, settings.reading)
     maintenance = load_maintenance(settings.maintenance, rules, inventory, settings.reading)
-    plan = Plan(rules, inventory, maintenance)
+    topology = load_topology(settings.topology, settings.core, settings.reading)
+    check_causes(plan := Plan(rules, inventory, maintenance, topology), is_whole)
     check_maps(settings, plan)
     return plan
 

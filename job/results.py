@@ -7,7 +7,7 @@ from typing import Any
 
 from oncewatch.rules.errors import UsageError
 
-STREAMS = ("frequencies", "incidents", "rejects", "stops")
+STREAMS = ("frequencies", "incidents", "rejects", "stops", "pages")
 SUMMARY = "summary.json"
 REPORT = "report.html"
 LEGEND = "legend.json"
@@ -47,7 +47,7 @@ def clear_results(out: Path) -> None:
     for name in (SUMMARY, REPORT):
         (out / name).unlink(missing_ok=True)
     for stream in STREAMS:
-        if stream != "stops":
+        if stream not in ("stops", "pages"):
             make_folder(out / stream)
         for path in (*(out / stream).glob("part-*"), *(out / stream).glob(".part-*")):
             path.unlink()

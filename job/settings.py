@@ -22,6 +22,10 @@ MAX_PARALLELISM = 240
 """Flink's number of key groups. Checkpoints fix it, so it must never change."""
 
 
+TABLES = ("inventory", "maintenance", "topology")
+"""The settings that name a rulebook's tables, in the order of its fields."""
+
+
 class Topic(NamedTuple):
     """A Kafka topic, or for output the prefix of several."""
 
@@ -81,6 +85,8 @@ class Settings:
     state_ttl: int = STATE_TTL_MS
     count_ttl: int | None = None
     max_alert_hold: int = 15 * 60_000
+    topology: Path | None = None
+    core: tuple[str, ...] = ()
 
     @property
     def timing(self) -> Timing:
@@ -111,12 +117,14 @@ class Settings:
         """Return what an operator needs to read the input: no secrets, and whole paths."""
         paths = {
             name: path.absolute()
-            for name in ("out", "inventory", "maintenance", "config", "state")
+            for name in ("out", *TABLES, "config", "state")
             if isinstance(path := getattr(self, name), Path)
         }
         inputs: tuple[str | Topic, ...]
         inputs = (*self.topics, *(str(Path(given).absolute()) for given in self.paths))
-        own = Settings(str(Path(self.rules).absolute()), inputs, reading=self.reading)
+        own = Settings(
+            str(Path(self.rules).absolute()), inputs, reading=self.reading, core=self.core
+        )
         return replace(own, time_from=self.time_from, **paths)  # type: ignore[arg-type]
 
 
@@ -200,6 +208,8 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "out": lambda text: _topic(text) if text.startswith("kafka://") else _folder(text),
     "inventory": _path,
     "maintenance": _path,
+    "topology": _path,
+    "core": str,
     **READING_FLAGS,
     "parallelism": _whole_number(MAX_PARALLELISM),
     "overwrite": _boolean,

@@ -33,6 +33,26 @@ class IncidentView(IncidentRecord, total=False):
     evidence: list[dict[str, Any]]
     labels: dict[str, str]
     annotations: dict[str, str]
+    is_held: bool
+    """Whether it goes to Alertmanager only when the cause stage says so."""
+    symptoms: dict[str, str]
+    """The annotations that say what it stands for."""
+
+
+class _Page(TypedDict):
+    id: str
+    rule: str
+    group: dict[str, str]
+    status: Literal["paged", "explained"]
+    time: str
+
+
+class PageRecord(_Page, total=False):
+    """A record of the `pages` stream, as docs/causes.md describes it."""
+
+    node: str
+    causes: list[str]
+    maintenance: bool
 
 
 MAX_QUOTED = 1 << 16

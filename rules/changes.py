@@ -35,6 +35,9 @@ def outline_of(rule: Rule) -> Outline:
         "per": incident and list(incident.key_columns),
         "until": bool(rule.until),
         "condition": incident and incident.condition,
+        "paging": repr((incident.caused_by, incident.wait_ms, incident.node))
+        if incident and rule.waits
+        else "",
     }
 
 
@@ -53,6 +56,8 @@ def _effect(old: Outline | None, new: Outline) -> tuple[str, str]:
     if old["matching"] != new["matching"]:
         return "matches differently now", "it starts afresh, and its open incidents are resolved"
     if old.get("version", new["version"]) == new["version"]:
+        if old.get("paging", "" if "version" in old else new["paging"]) != new["paging"]:
+            return "pages differently now", "it keeps everything, and what has paged goes on firing"
         return UNCHANGED, "it keeps everything"
     if old["per"] is None:
         return "has an incident now", f"{kept}, and judges new occurrences only"

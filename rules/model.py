@@ -119,6 +119,14 @@ def fingerprint_of(episode: Episode, level: KeyColumns = ()) -> str:
     return hashlib.sha256(json.dumps(matching).encode()).hexdigest()[:12]
 
 
+class CausedBy(NamedTuple):
+    """An entry of `caused_by`. Its rules' names and its columns are folded."""
+
+    rules: tuple[str, ...]
+    same: KeyColumns | None
+    """The columns on which a cause agrees with its symptom, or None for `via: topology`."""
+
+
 @dataclass(frozen=True)
 class Threshold:
     """When a group's occurrences make an incident. A share's `amount` is in percent."""
@@ -135,6 +143,11 @@ class Threshold:
     keep_for_ms: int = 0
     labels: Templates = ()
     annotations: Templates = ()
+    caused_by: tuple[CausedBy, ...] = ()
+    wait_ms: int | None = None
+    """How long an incident may go uncovered. None if there is neither `wait` nor `caused_by`."""
+    node: str = ""
+    """The folded column that names an incident's node in the topology, if any does."""
 
     def needed(self, total: int | None) -> int:
         """Return the smallest value that opens an incident in a group of `total` locations."""
@@ -178,6 +191,11 @@ class Rule:
         return self.incident.until if self.incident else ()
 
     @cached_property
+    def waits(self) -> bool:
+        """Whether its incidents page only if they are found to be root causes, or last."""
+        return bool(self.incident and self.incident.wait_ms is not None)
+
+    @cached_property
     def named(self) -> dict[str, Step]:
         """All that the rule asks of events, by its token."""
         after = [self.episode.not_followed_by.step] if self.episode.not_followed_by else []
@@ -195,7 +213,7 @@ class Rule:
 
     @cached_property
     def version(self) -> str:
-        """Digest what the rule means. Records carry it, so it must never change."""
+        """Digest what decides the rule's records. They carry it, so it must never change."""
         meaning: list[object] = [fingerprint_of(self.episode, self.key_columns)]
         if own := self.incident:
             meaning += [own.key_columns, own.comparison, own.amount.as_integer_ratio(), own.share]

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from oncewatch.rules.causes import entries, on_topology
+from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import KeyColumns, Rule
-from oncewatch.rules.names import fold
+from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.maintenance import Maintenance
 from oncewatch.rules.network.schedule import Schedule
+from oncewatch.rules.network.topology import Topology
 
 
 @dataclass(frozen=True)
@@ -19,10 +22,16 @@ class Rulebook:
     rules: Sequence[Rule] = ()
     inventory: Inventory | None = None
     maintenance: Maintenance | None = None
+    topology: Topology | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The schedules are worked out again where they are needed."""
-        return type(self), (self.rules, self.inventory, self.maintenance)
+        return type(self), (self.rules, self.inventory, self.maintenance, self.topology)
+
+    @cached_property
+    def has_pages(self) -> bool:
+        """Whether any rule has `caused_by` or `wait`, so that there is a `pages` stream."""
+        return any(rule.waits for rule in self.rules)
 
     def schedule(self, rule: Rule) -> Schedule | None:
         if (incident := rule.incident) is None:
@@ -45,3 +54,28 @@ class Rulebook:
     @cached_property
     def _schedules(self) -> dict[object, Schedule]:
         return {}
+
+
+def check_causes(book: Rulebook, is_whole: bool = True) -> None:
+    """Raise a UsageError unless every entry of `caused_by` has its topology and its columns.
+
+    Unless the rulebook `is_whole`, a table that it lacks may be given later.
+    """
+    by_name, inventory = {fold(rule.name): rule for rule in book.rules}, book.inventory
+    if (placed := on_topology(book.rules)) and book.topology is None and is_whole:
+        names = quoted(rule.name for rule in placed[:5])
+        raise UsageError(
+            f"'via: topology' needs a topology; give one with --topology (for {names})"
+        )
+    needs = [(rule, rule.incident.node, "'node'") for rule in placed if rule.incident]
+    for rule, entry in entries(book.rules):
+        both = rule, *(by_name[name] for name in entry.rules if name in by_name)
+        needs += [(own, column, "'same'") for own in both for column in entry.same or ()]
+    for rule, column, key in needs if inventory or is_whole else ():
+        group = rule.incident.key_columns if rule.incident else ()
+        if column not in group and not (inventory and inventory.supplies(group, column)):
+            known = [*group, *(inventory.columns if inventory else ())]
+            raise UsageError(
+                f"{key} needs one {column!r} for each incident of rule {rule.name!r}; put it in "
+                f"'per', or give an inventory with it{did_you_mean(column, {*known} - {column})}"
+            )

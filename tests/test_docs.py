@@ -84,17 +84,29 @@ def test_every_recipe_of_the_cookbook_gives_its_result(tmp_path):
     recipes, schema = blocks(DOCS / "cookbook.md"), json.loads(oncewatch("schema"))
     for number, (_, text) in enumerate(recipes):
         rule, case = yaml.safe_load_all(text)
-        rules = write_rules(tmp_path / f"{number}.json", rule)
+        rules = write_rules(
+            tmp_path / f"{number}.json", *(rule if isinstance(rule, list) else [rule])
+        )
         jsonschema.validate(json.loads(rules.read_text()), schema)
-        cases = {"version": 1, "rules": rules.name, "cases": [{"name": rule["name"]} | case]}
+        cases = {"version": 1, "rules": rules.name, "cases": [{"name": str(number)} | case]}
         (tmp_path / f"{number}.yaml").write_text(json.dumps(cases))
     assert len(recipes) >= 12
     assert oncewatch("test", *tmp_path.glob("*.yaml")) == f"{len(recipes)} passed, 0 failed\n"
 
 
-@pytest.mark.parametrize("pack", ["network", "telecom-down-now"])
+@pytest.mark.parametrize("pack", ["network", "network-causes", "telecom-down-now"])
 def test_the_cases_of_a_pack_pass_without_a_warning(pack):
     assert re.fullmatch(r"\d+ passed, 0 failed\n", oncewatch("test", pack))
+
+
+def test_the_pack_with_causes_opens_the_incidents_of_the_one_without():
+    plain, with_causes = (load_rules(name) for name in ("network", "network-causes"))
+    assert [(r.name, r.version) for r in plain] == [(r.name, r.version) for r in with_causes]
+
+
+def test_the_example_with_causes_loads(tmp_path):
+    (tmp_path / "rules.yaml").write_text(dict(blocks(DOCS / "causes.md"))["yaml"])
+    assert [rule.waits for rule in load_rules(tmp_path / "rules.yaml")] == [False, True]
 
 
 def test_the_example_configs_load(tmp_path, monkeypatch):

@@ -7,7 +7,17 @@ import pytest
 
 from tests.support.needs import ROOT
 
-FOLDERS = ["episodes", "batches", "time", "state", "incidents", "counting", "stages", "flink"]
+FOLDERS = [
+    "episodes",
+    "batches",
+    "time",
+    "state",
+    "incidents",
+    "counting",
+    "causes",
+    "stages",
+    "flink",
+]
 PLAIN_OPERATOR = ["graph", "operator", "locate", "elements", "current_key", "recovery"]
 
 

@@ -24,6 +24,8 @@ def check(
     ] = None,
     inventory: options.Inventory = None,
     maintenance: options.Maintenance = None,
+    topology: options.Topology = None,
+    core: options.Core = None,
     config: options.Config = None,
 ) -> None:
     """Check a rule file and its tables, and show what changing to it would keep and reset."""
@@ -33,10 +35,10 @@ def check(
     for rule in rules:
         for warning in warnings_for(rule):
             warn(f"rule {rule.name!r}: {warning}")
-    if settings.inventory or settings.maintenance:
+    if settings.inventory or settings.maintenance or settings.topology or settings.core:
         from oncewatch.job.plan import load_plan
 
-        for warning in load_plan(settings, rules).warnings():
+        for warning in load_plan(settings, rules, is_whole=False).warnings():
             warn(warning)
     before = list(map(outline_of, load_rules(against))) if against else None
     if settings.state and not against:

@@ -25,6 +25,10 @@ Input = Annotated[
 Files = Annotated[list[str] | None, option("PATH", "A file, folder or glob. Repeatable.")]
 Inventory = Annotated[str | None, option("FILE", "A table with one column per location level.")]
 Maintenance = Annotated[str | None, option("FILE", "A table of planned work: start, end, where.")]
+Topology = Annotated[str | None, option("FILE", "A table of the links between nodes.")]
+Core = Annotated[
+    list[str] | None, option("NODE", "A node that the network is reached from. Repeatable.")
+]
 Config = Annotated[str | None, option("FILE", "These settings as YAML; flags win.")]
 PageHost = Annotated[
     str | None, option("ADDRESS", "Serve the page there. Default: loopback.", "Live")

@@ -27,6 +27,8 @@ def run(
     ] = None,
     inventory: options.Inventory = None,
     maintenance: options.Maintenance = None,
+    topology: options.Topology = None,
+    core: options.Core = None,
     config: options.Config = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace earlier results.")
@@ -44,7 +46,7 @@ def run(
         bool,
         typer.Option(
             "--watch",
-            help="Take up changed rules, inventory and maintenance.",
+            help="Take up changed rules and tables.",
             rich_help_panel=_LIVE,
         ),
     ] = False,

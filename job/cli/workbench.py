@@ -81,32 +81,24 @@ def explain(
     input: options.Files = None,
     rule: Annotated[str | None, option("NAME", "Needed if the file has several.")] = None,
     location: Annotated[
-        list[str] | None, option("COLUMN=VALUE", "Once for each column in the rule's 'by'.")
+        list[str] | None, option("COLUMN=VALUE", "Once for each column in 'by', or in 'per'.")
     ] = None,
+    incident: Annotated[str | None, option("ID", "An incident, in place of those two.")] = None,
     since: Annotated[str | None, option("TIME", "The period's start.", name="--from")] = None,
     until: Annotated[str | None, option("TIME", "The period's end.", name="--to")] = None,
     inventory: options.Inventory = None,
     maintenance: options.Maintenance = None,
+    topology: options.Topology = None,
+    core: options.Core = None,
     config: options.Config = None,
     **reading: object,
 ) -> None:
-    """Show one rule at one location: its alarms, its occurrences and its near misses."""
-    from oncewatch.job.plan import Plan, check_maps
-    from oncewatch.job.reading.inventory import load_inventory
-    from oncewatch.job.reading.maintenance import load_maintenance
+    """Show a rule's alarms and near misses at a location, and why its incidents paged or not."""
     from oncewatch.job.settings import load_settings
-    from oncewatch.job.workbench import explain
-    from oncewatch.rules.parsing.loader import load_rules
+    from oncewatch.job.workbench.explaining import Question, answer
 
     settings = load_settings(context.params, required=("rules", "input"))
-    loaded = load_rules(settings.rules)
-    chosen = explain.choose_rule(loaded, rule, keeps_group=bool(settings.maintenance))
-    place = explain.choose_location(chosen, location or ())
-    period = explain.choose_period(since, until, settings.reading)
-    known = load_inventory(settings.inventory, loaded, settings.reading, check=False)
-    planned = load_maintenance(settings.maintenance, loaded, known, settings.reading)
-    check_maps(settings, whole := Plan(loaded, known, planned))
-    explain.explain(settings, Plan([chosen], known), place, period, whole.schedule(chosen))
+    answer(settings, Question(rule, location or (), incident, since, until))
 
 
 @options.with_reading_options

@@ -32,9 +32,10 @@ def live_demo(folder: Path, port: int | None) -> None:
     province, rules, state = Province(), folder / "rules.yaml", folder / "state"
     province.write_inventory(inventory := folder / "inventory.csv")
     rules.write_bytes((files("oncewatch.job.demo") / "live.yaml").read_bytes())
-    (log := folder / _LOG).write_text("time,alarm,severity,cell\n")
+    (log := folder / _LOG).write_text("time,alarm,severity,cell,node\n")
+    province.write_topology(topology := folder / "topology.csv")
     port = port or _free_port()
-    say(f"Starting a live job in {folder}. A storm hits another district every 40 s.")
+    say(f"Starting a live job in {folder}. Every 40 s a storm hits, and a hub dies.")
     say(f"Meanwhile, try `oncewatch status {state}`, or edit {rules}")
     threading.Thread(target=_feed, args=(province, log, state, port), daemon=True).start()
     monitor(
@@ -48,6 +49,7 @@ def live_demo(folder: Path, port: int | None) -> None:
             state=state,
             max_delay=500,
             page_port=port,
+            topology=topology,
         )
     )
 

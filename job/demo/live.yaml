@@ -22,3 +22,11 @@ rules:
     not_followed_by: {cleared: gateway unreachable, for: 30s}
     by: gateway
     incident: {at_least: 1, until: [{cleared: gateway unreachable}]}
+  - name: node-down
+    sequence: [node down]
+    by: node
+    incident:
+      at_least: 1
+      until: [{cleared: node down}]
+      caused_by: [{rule: node-down, via: topology}]
+      wait: 5s

@@ -3,6 +3,7 @@
 import csv
 import random
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 from oncewatch.operators.records import iso
@@ -19,6 +20,11 @@ _HOURS = 48
 _ALARMS_PER_HOUR = 2000
 
 Site = dict[str, str]
+
+
+def way_to(site: Site) -> list[str]:
+    """Return the nodes between the core and a site."""
+    return [f"{site['district']} hub", site["ne"], site["base_station"]]
 
 
 class Province:
@@ -62,6 +68,12 @@ class Province:
     def write_inventory(self, path: Path) -> None:
         with path.open("w", newline="") as file:
             csv.writer(file).writerows([COLUMNS, *(site.values() for site in self.sites)])
+
+    def write_topology(self, path: Path) -> None:
+        ways = (["Core", *way_to(site)] for site in self.sites)
+        links = dict.fromkeys(link for way in ways for link in pairwise(way))
+        with path.open("w", newline="") as file:
+            csv.writer(file).writerows([("upstream", "downstream"), *links])
 
     def alarms(self) -> list[tuple[int, str, str]]:
         pick = self._random

@@ -1,10 +1,10 @@
-"""The live demo's alarms: a steady noise, and a storm in one district after another."""
+"""The live demo's alarms: a steady noise, a storm in one district and a dead hub in another."""
 
 import random
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from oncewatch.job.demo.province import Site
+from oncewatch.job.demo.province import Site, way_to
 
 ROUND_MS = 40_000
 
@@ -20,6 +20,7 @@ class Alarm(NamedTuple):
     name: str
     severity: str
     cell: str
+    node: str = ""
 
 
 def round_of(sites: Sequence[Site], number: int) -> list[Alarm]:
@@ -40,4 +41,9 @@ def round_of(sites: Sequence[Site], number: int) -> list[Alarm]:
         at_ms = pick.randrange(ROUND_MS // 2)
         alarms.append(Alarm(at_ms, "fan fault", "minor", site["cell"]))
         alarms.append(Alarm(at_ms + 3000, "high temperature", "major", site["cell"]))
+    dark = [way_to(s) for s in sites if s["district"] == districts[(number + 3) % len(districts)]]
+    for node, depth in {node: depth for way in dark for depth, node in enumerate(way)}.items():
+        for at_ms, severity in ((1000, "critical"), (34_000, "cleared")):
+            at_ms += 800 * depth + pick.randrange(800)
+            alarms.append(Alarm(at_ms, "node down", severity, "", node))
     return sorted(alarms)

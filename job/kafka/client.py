@@ -15,7 +15,7 @@ from oncewatch.job.runtime.jars import KAFKA_LIBRARIES, find_kafka_jars
 from oncewatch.job.settings import Settings, Topic
 from oncewatch.job.terminal import warn
 
-_ADMIN = {"request.timeout.ms": "5000", "default.api.timeout.ms": "10000"}
+ADMIN = {"request.timeout.ms": "5000", "default.api.timeout.ms": "10000"}
 
 
 class Kafka:
@@ -38,7 +38,7 @@ class Kafka:
     @contextmanager
     def admin(self, server: Topic) -> Iterator[Any]:
         try:
-            admin = self.clients.admin.AdminClient.create(self.properties(server, _ADMIN))
+            admin = self.clients.admin.AdminClient.create(self.properties(server, ADMIN))
             try:
                 yield admin
             finally:

@@ -1,13 +1,14 @@
 """Writing the output streams to topics."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 from py4j.protocol import Py4JJavaError
 from pyflink.common import Types
 from pyflink.datastream import DataStream
 from pyflink.java_gateway import get_gateway
 
-from oncewatch.job.kafka.client import Kafka
+from oncewatch.job.kafka.client import ADMIN, Kafka
 from oncewatch.job.runtime.errors import java_cause
 from oncewatch.job.settings import Topic
 from oncewatch.job.terminal import say
@@ -22,20 +23,32 @@ _PRODUCER = {
     "max.block.ms": "600000",
     "default.api.timeout.ms": "600000",
 }
-_KEY_ENDS = {"frequencies": "count", "incidents": "status", "rejects": "none", "stops": "time"}
+_KEY_ENDS = {
+    "frequencies": "count",
+    "incidents": "status",
+    "rejects": "none",
+    "stops": "time",
+    "pages": "status",
+}
 
 
-def write_topics(kafka: Kafka, streams: Mapping[str, DataStream], prefix: Topic) -> None:
+def write_topics(
+    kafka: Kafka, streams: Mapping[str, DataStream], prefix: Topic, unused: Sequence[str] = ()
+) -> None:
+    """Add a sink for each stream, and create the topics of all but the `unused`."""
     topics = {name: f"{prefix.name}.{name}" for name in streams}
-    _create(kafka, prefix, list(topics.values()))
+    _create(kafka, prefix, [topic for name, topic in topics.items() if name not in unused])
     flink, sinks = kafka.flink, kafka.flink.connector.kafka.sink
     guarantee = kafka.settings.delivery.upper().replace("-", "_")
     for name, stream in streams.items():
         lines = kafka.glue.KafkaLines(_KEY_ENDS[name])
+        builder = sinks.KafkaRecordSerializationSchema.builder()
+        if name in unused:
+            builder = builder.setTopicSelector(kafka.glue.KafkaLaterTopic(topics[name]))
+        else:
+            builder = builder.setTopic(topics[name])
         serializer = (
-            sinks.KafkaRecordSerializationSchema.builder()
-            .setTopic(topics[name])
-            .setKeySerializationSchema(lines)
+            builder.setKeySerializationSchema(lines)
             .setValueSerializationSchema(flink.api.common.serialization.SimpleStringSchema())
             .build()
         )
@@ -52,6 +65,12 @@ def write_topics(kafka: Kafka, streams: Mapping[str, DataStream], prefix: Topic)
         messages = stream._j_data_stream.flatMap(lines, Types.STRING().get_java_type_info())
         written = messages.uid(f"{name}-lines").sinkTo(kafka.glue.KafkaForgetting.around(sink))
         written.name(name).uid(f"{name}-kafka")
+
+
+def topic_request(kafka: Kafka, prefix: Topic, stream: str) -> list[str]:
+    """Return what KafkaTopicMaker.java needs to create a stream's topic while the job runs."""
+    properties = dict(kafka.properties(prefix, ADMIN))
+    return [f"{prefix.name}.{stream}", *chain(*properties.items())]
 
 
 def has_topic(kafka: Kafka, prefix: Topic, stream: str) -> bool:

@@ -10,7 +10,7 @@ from pyflink.util.java_utils import to_jarray
 
 from oncewatch.job.graph import by_key, live_stages, named, side_output
 from oncewatch.job.kafka.client import Kafka
-from oncewatch.job.kafka.sink import has_topic, write_topics
+from oncewatch.job.kafka.sink import has_topic, topic_request, write_topics
 from oncewatch.job.live.alerts.function import AlertFunction
 from oncewatch.job.live.changes.function import Watch, WatchFunction
 from oncewatch.job.live.files.function import FolderFunction
@@ -38,6 +38,7 @@ def build_live_job(
     state: StateFolder | None,
     folder: StateFolder | None,
     watch: Watch | None,
+    had_pages: bool = False,
 ) -> None:
     """Add the job's operators to `env`. `folder` is the `state`, or else any scratch folder."""
     glue = add_glue(env, "live")
@@ -47,7 +48,9 @@ def build_live_job(
 
     ticks = _ticks(env, glue)
     watching = _under_one_key(_announced(ticks, glue, "announce watch"), glue)
-    watcher = named(watching.process(WatchFunction(settings, watch), BYTES), "watch")
+    out = settings.out
+    pages = topic_request(kafka, out, "pages") if kafka and isinstance(out, Topic) else None
+    watcher = named(watching.process(WatchFunction(settings, watch, pages), BYTES), "watch")
     revisions = watcher.set_parallelism(1)._j_data_stream.broadcast()
 
     def announced(source: Any, name: str) -> Any:
@@ -79,17 +82,24 @@ def build_live_job(
         sources.append(named(looks.process(reader, KEYED), "folder").set_parallelism(1))
 
     # Only a topic can show that an earlier run had this stream. A folder's sink costs little.
-    out = settings.out
     had_stops = has_topic(kafka, out, "stops") if kafka and isinstance(out, Topic) else True
     # A sink has state, which Flink will not drop, so a job that had the stream keeps it.
     has_stops = had_stops or bool(watch) or any(rule.until for rule in plan.rules)
-    counting, judging, outputs = live_stages(env, sources, settings, has_stops)
+    counting, judging, paging, outputs = live_stages(env, sources, settings, has_stops)
+    assert paging is not None
     pager = AlertFunction(settings, identity)
-    alerts = named(by_key(side_output(judging, ALERTS)).process(pager, BYTES), "alerts")
-    told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, alerts)]
+    alerts = named(
+        by_key(side_output(judging, ALERTS).union(side_output(paging, ALERTS))).process(
+            pager, BYTES
+        ),
+        "alerts",
+    )
+    told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, paging, alerts)]
     _write_status(by_key(told[0].union(*told[1:])), glue, settings, folder)
     if kafka and isinstance(out, Topic):
-        write_topics(kafka, outputs, out)
+        if not (plan.has_pages or watch or had_pages or has_topic(kafka, out, "pages")):
+            del outputs["pages"]
+        write_topics(kafka, outputs, out, [] if plan.has_pages else ["pages"])
     elif out and not isinstance(out, Topic):
         write_files(outputs, out)
 

@@ -72,11 +72,15 @@ def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
     env = create_environment(replace(settings, flink=others), options)
     settings = replace(settings, page_url=_serve_page(settings, folder, stack))
     watch = Watch(paths, digests, Revision.of(plan), _legend_url(settings)) if paths else None
-    build_live_job(env, plan, settings, state, folder, watch)
+    had_pages = bool(snapshot and state and state.manifest and state.manifest.has_pages)
+    build_live_job(env, plan, settings, state, folder, watch, had_pages)
     job = env.execute_async("oncewatch")
     job_id = str(job.get_job_id())
     if state:
-        state.record(replace(manifest, job=job_id), snapshot)
+        state.record(
+            replace(manifest, job=job_id, has_pages=had_pages or plan.has_pages or bool(watch)),
+            snapshot,
+        )
     if settings.cluster:
         confirm_start(job, settings)
     if folder is None or not is_embedded(settings):

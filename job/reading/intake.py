@@ -13,6 +13,7 @@ from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import FlagError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import near_spellings, quoted
+from oncewatch.rules.network.topology import unknown_nodes_warning
 from oncewatch.rules.selectors import Alarm, Cleared, Selector, Step, token
 
 _MAX_ALARM_NAMES = 50_000
@@ -28,6 +29,7 @@ class Intake:
     rejected: Counter[str] = field(default_factory=Counter)
     examples: dict[str, Reject] = field(default_factory=dict)
     unknown_locations: int = 0
+    unknown_nodes: int = 0
     first: int | None = None
     last: int | None = None
     alarms: dict[int, Alarm] = field(default_factory=dict)
@@ -65,6 +67,8 @@ class Intake:
         yield from self.causes()
         if self.unknown_locations:
             yield f"the inventory lacks {self.unknown_locations:,} locations; see rejects/"
+        if self.unknown_nodes:
+            yield unknown_nodes_warning(self.unknown_nodes)
         names = [alarm for alarm in self.alarms.values() if isinstance(alarm, str)]
         seen = self.fitted.union(self.alarms)
 

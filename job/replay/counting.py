@@ -17,9 +17,9 @@ from oncewatch.job.reading.files import FileReader
 from oncewatch.job.reading.intake import Intake
 from oncewatch.job.replay.runs import Runs
 from oncewatch.job.replay.spool import Contents, Spool
-from oncewatch.job.replay.tables import TABLES, SpooledTable
+from oncewatch.job.replay.tables import SpooledTable
 from oncewatch.job.runtime.jvm import Jvm, is_embedded
-from oncewatch.job.settings import Remote, Settings, Topic
+from oncewatch.job.settings import TABLES, Remote, Settings, Topic
 from oncewatch.job.terminal import meter
 from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import UsageError
@@ -62,11 +62,14 @@ def count(
                 if result.done():
                     result.result()
             write_legend(out, plan)
+            if plan.has_pages:
+                results.make_folder(out / "pages")
             while not result.done():
                 written = sum(map(_size, (out / "frequencies").iterdir()))
                 progress.update(f"Counting: {written >> 20:,} MiB of frequencies written")
                 time.sleep(0.03)
             intake.pending = _pending(result.result(), rules)
+            intake.unknown_nodes = _unknown_nodes(result.result()) if plan.has_pages else 0
         except (KeyboardInterrupt, UsageError):
             if not is_embedded(settings) and not submitted.exception():
                 submitted.result().cancel()
@@ -113,6 +116,12 @@ def _pending(result: Any, rules: list[Rule]) -> dict[str, int]:
 
     names = [rule.name for rule in rules if rule.episode.not_followed_by]
     return {name: result.get_accumulator_result(pending_name(name)) for name in names}
+
+
+def _unknown_nodes(result: Any) -> int:
+    from oncewatch.operators.flink.outputs import UNKNOWN_NODES
+
+    return int(result.get_accumulator_result(UNKNOWN_NODES))
 
 
 def _size(path: Path) -> int:

@@ -12,8 +12,8 @@ from pyflink.datastream.connectors.number_seq import NumberSequenceSource
 from oncewatch.job.graph import named, replay_stages
 from oncewatch.job.replay.slices import SliceFunction
 from oncewatch.job.replay.spool import Spool
-from oncewatch.job.replay.tables import TABLES, SpooledTable
-from oncewatch.job.settings import Settings
+from oncewatch.job.replay.tables import SpooledTable
+from oncewatch.job.settings import TABLES, Settings
 from oncewatch.operators.flink.outputs import KEYED
 from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook

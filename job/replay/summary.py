@@ -42,6 +42,8 @@ def summarize(
     counts = {json.loads(name): count for name, count in occurrences.items()}
     bounded = set(map(json.loads, inexact))
     changes = Counter((r["rule"], r["status"]) for r in read_records(results, "incidents"))
+    pages = Counter(r["rule"] for r in read_records(results, "pages") if r["status"] == "paged")
+    has_pages = any(rule.waits for rule in rules)
     assert intake.first is not None and intake.last is not None
     return {
         "version": 1,
@@ -63,6 +65,7 @@ def summarize(
                 "opened": changes[rule.name, "opened"],
                 "resolved": changes[rule.name, "resolved"],
             }
+            | ({"pages": pages[rule.name]} if has_pages else {})
             | ({"pending": intake.pending[rule.name]} if rule.name in intake.pending else {})
             for rule in rules
         },
@@ -73,7 +76,7 @@ def summarize(
 
 def show_summary(summary: Summary, results: Path) -> None:
     say()
-    _show_incidents(results)
+    _show_incidents(results, any("pages" in own for own in summary["rules"].values()))
     rules = sorted(summary["rules"].items(), key=lambda item: -item[1]["occurrences"])
     rows = [
         (
@@ -81,11 +84,14 @@ def show_summary(summary: Summary, results: Path) -> None:
             r["occurrences"] if r["exact"] else f"at least {r['occurrences']:,}",
             r["opened"],
             r["opened"] - r["resolved"],
+            *([r["pages"]] if "pages" in r else []),
         )
         for name, r in rules[:_SHOWN_RULES]
     ]
     title = "Rules" if len(rows) == len(rules) else f"Rules (the busiest of {len(rules):,})"
-    show_table(title, ["rule", "occurrences", "incidents", "still open"], rows)
+    show_table(
+        title, ["rule", "occurrences", "incidents", "still open", "pages"][: len(rows[0])], rows
+    )
     for name, totals in rules[:_SHOWN_RULES]:
         if totals.get("pending"):
             say(f"{name}: {totals['pending']:,} pending, with a deadline after the last event")
@@ -95,14 +101,15 @@ def show_summary(summary: Summary, results: Path) -> None:
         warn(warning)
 
 
-def _show_incidents(results: Path) -> None:
+def _show_incidents(results: Path, has_pages: bool) -> None:
+    paged = {r["id"] for r in read_records(results, "pages") if r["status"] == "paged"}
     opened: list[dict[str, Any]] = []
     resolved = {}
     for record in read_records(results, "incidents"):
-        if record["status"] == "opened":
-            opened.append(record | {"locations": None})
-        else:
+        if record["status"] == "resolved":
             resolved[record["id"]] = record["time"]
+        elif not has_pages or record["id"] in paged:
+            opened.append(record | {"locations": None})
     opened.sort(key=lambda record: (record["time"], record["rule"], record["id"]))
     rows = [
         (
@@ -116,9 +123,8 @@ def _show_incidents(results: Path) -> None:
         for record in opened[:_SHOWN_INCIDENTS]
     ]
     if rows:
-        title = (
-            "Incidents" if len(rows) == len(opened) else f"Incidents (the first of {len(opened):,})"
-        )
+        title = "Incidents that paged" if has_pages else "Incidents"
+        title += "" if len(rows) == len(opened) else f" (the first of {len(opened):,})"
         show_table(title, ["opened (UTC)", "for", "severity", "rule", "where", "value"], rows)
 
 

@@ -1,13 +1,10 @@
-"""The inventory and the maintenance table on their way to a replay's operators, which start
-before those have been read."""
+"""The rulebook's tables on their way to a replay's operators, which start before they are read."""
 
 from threading import Lock
 from typing import Any
 from weakref import WeakValueDictionary
 
 from oncewatch.job.replay.spool import Spool
-
-TABLES = ("inventory", "maintenance")
 
 _tables = WeakValueDictionary[tuple[Spool, str], Any]()
 _loading = Lock()

@@ -1,15 +1,9 @@
-// The plots. Plotly reads its text as a kind of HTML, so every name goes through asText.
-/* global OTHERS, PALETTE, SEVERITIES, count, duration, ranked, stamp */
+// The plots.
+/* global OTHERS, PALETTE, SEVERITIES, asText, count, duration, ranked, stamp */
 /* exported plotBars, plotCurve, plotHistory, plotTimeline, plotWorst */
 
 const MAX_LANES = 24;
-const MAX_LABEL = 48;
 const WORST = 15;
-
-function asText(name) {
-  const short = name.length > MAX_LABEL ? `${name.slice(0, MAX_LABEL - 1)}…` : name;
-  return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-}
 
 function plot(id, traces, layout, onClick) {
   const element = document.getElementById(id);

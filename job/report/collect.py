@@ -79,7 +79,7 @@ class Results:
     def incidents(self) -> list[Incident]:
         """Return the incidents, each once although at-least-once output may hold a record twice."""
         opened, resolved = {}, {}
-        for record in self._records("incidents"):
+        for record in self.records("incidents"):
             if record["status"] == "resolved":
                 resolved[record["id"]] = milliseconds(record["time"])
                 continue
@@ -104,7 +104,7 @@ class Results:
         series = Numbering[tuple[str, Place]]()
         numbers, lengths, texts = array("i"), array("i"), list[str]()
         times = []
-        for record in self._records("frequencies"):
+        for record in self.records("frequencies"):
             numbers.append(series[record["rule"], tuple(record["location"].items())])
             lengths.append(len(record["times"]))
             texts += [*record["times"], record["end"]]
@@ -142,7 +142,7 @@ class Results:
     ) -> Numbers:
         """Return when each occurrence was stopped, given its number in `series` and its end."""
         places, texts = [], []
-        for record in self._records("stops"):
+        for record in self.records("stops"):
             if (key := (record["rule"], tuple(record["location"].items()))) in series:
                 places.append(series[key])
                 texts.append(record["time"])
@@ -156,7 +156,7 @@ class Results:
 
     def rejects(self) -> list[dict[str, Any]]:
         numbers, examples = Counter[str](), defaultdict(list)
-        for record in self._records("rejects"):
+        for record in self.records("rejects"):
             numbers[reason := record["reason"]] += 1
             if numbers[reason] <= _EXAMPLES:
                 shown = (record["source"], record["detail"], record["record"][:_QUOTED_CHARS])
@@ -169,7 +169,7 @@ class Results:
         path = self.folder / results.SUMMARY
         return json.loads(path.read_bytes()) if path.exists() else None
 
-    def _records(self, stream: str) -> Iterator[dict[str, Any]]:
+    def records(self, stream: str) -> Iterator[dict[str, Any]]:
         for path in results.part_files(self.folder, stream):
             with path.open("rb") as file:
                 for number, line in enumerate(file, 1):

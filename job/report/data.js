@@ -1,5 +1,5 @@
 // The report's data, and the questions that the page asks of it. Nothing here draws.
-/* exported evidenceFor, filterIncidents, loadReport, matchPlaces, ranked, tally */
+/* exported evidenceFor, filterIncidents, loadReport, matchPlaces, ranked, rootsFirst, tally */
 
 async function unpack(text) {
   const binary = atob(text);
@@ -33,6 +33,13 @@ function filterIncidents(report, { rule, places }) {
   return report.incidents.filter((incident) =>
     (rule < 0 || incident.rule === rule) &&
     (!places || places[incident.group] || incident.locations.some((place) => places[place])));
+}
+
+// Those that are not folded beneath one of the others, with the root causes first.
+function rootsFirst(report, incidents) {
+  const listed = new Set(incidents);
+  const isFolded = ({ paged, causes = [] }) => paged === undefined && causes.some((n) => listed.has(report.incidents[n]));
+  return incidents.filter((one) => !isFolded(one)).sort((a, b) => Boolean(b.symptoms) - Boolean(a.symptoms));
 }
 
 const BIN_WIDTHS = [1, 5, 15, 60, 300, 900, 1800, 3600, 10800, 21600, 43200, 86400].map((s) => s * 1000);

@@ -1,7 +1,7 @@
 // The filters and the tables.
-/* global OTHERS, amount, byId, count, duration, evidenceFor, fillTable, fillTotals,
-   filterIncidents, loadReport, matchPlaces, plotBars, plotCurve, plotHistory, plotTimeline,
-   plotWorst, severityOf, stamp, tally */
+/* global OTHERS, amount, byId, count, duration, element, evidenceFor, fillTable, fillTotals,
+   filterIncidents, foldButton, loadReport, matchPlaces, plotBars, plotCurve, plotHistory,
+   plotNetwork, plotTimeline, plotWorst, rootsFirst, severityOf, stamp, tally */
 
 const PAGE_ROWS = 200;
 const MAX_DRAWN = 2000;
@@ -20,7 +20,7 @@ class Page {
 
     byId("filters").addEventListener("submit", (event) => event.preventDefault());
     byId("filters").addEventListener("input", () => this.refreshSoon());
-    byId("more").addEventListener("click", () => this.showList(this.rows.size + PAGE_ROWS));
+    byId("more").addEventListener("click", () => this.showList(this.size + PAGE_ROWS));
     this.refresh();
   }
 
@@ -35,10 +35,11 @@ class Page {
     const filter = { rule: byId("rule").selectedIndex - 1, places: matchPlaces(report, byId("location").value) };
     const counts = tally(report, filter);
     this.incidents = filterIncidents(report, filter);
+    this.roots = rootsFirst(report, this.incidents);
     this.showTotals(counts);
     this.showTimeline();
     this.showList(PAGE_ROWS);
-    this.choose(this.incidents.includes(this.chosen) ? this.chosen : this.incidents[0]);
+    this.choose(this.incidents.includes(this.chosen) ? this.chosen : this.roots[0]);
     plotHistory(report, counts);
     plotWorst(report, counts, (place) => {
       byId("location").value = report.labels[place];
@@ -52,6 +53,7 @@ class Page {
     const bound = rules.some(({ exact }, rule) => !exact && byRule[rule]) ? "≥ " : "";
     const totals = {
       "Incidents": count(this.incidents.length),
+      ...(this.report.hasPages && { "Pages": count(this.incidents.filter(({ paged }) => paged !== undefined).length) }),
       "Still open": count(this.incidents.filter((incident) => incident.resolved === null).length),
       "Occurrences": bound + count(byRule.reduce((sum, number) => sum + number, 0)),
       "Locations hit": count(byPlace.filter(Boolean).length),
@@ -68,26 +70,38 @@ class Page {
   }
 
   showList(size) {
-    const { rules, labels } = this.report;
-    const listed = this.incidents.slice(0, size);
-    const rows = fillTable("incidents", ["Opened", "For", "Severity", "Rule", "Where", "Value"], listed.map((incident) => {
+    const { rules, labels, incidents, hasPages } = this.report;
+    this.size = size;
+    const listed = this.roots.slice(0, size).flatMap((root) => [
+      [root, false],
+      ...(root === this.unfolded ? root.symptoms.slice(0, size).map((n) => [incidents[n], true]) : []),
+    ]);
+    const toggle = (root) => () => {
+      this.unfolded = root === this.unfolded ? null : root;
+      this.showList(size);
+    };
+    const headers = ["Opened", "For", "Severity", "Rule", "Where", hasPages ? "Page" : "Value"];
+    const rows = fillTable("incidents", headers, listed.map(([incident, isSymptom]) => {
+      const fold = incident.symptoms && !isSymptom ? [foldButton(incident.symptoms.length, incident === this.unfolded, toggle(incident))] : [];
+      const paging = incident.paged !== undefined ? "paged" : incident.maintenance ? "planned work" : incident.causes ? "symptom" : "none";
       return [
         stamp(incident.opened).slice(0, 19),
         incident.resolved === null ? "still open" : duration(incident.resolved - incident.opened),
         severityOf(incident),
         rules[incident.rule].name,
         labels[incident.group],
-        amount(incident),
+        hasPages ? element("span", paging, ...fold) : amount(incident),
       ];
     }));
-    this.rows = new Map(listed.map((incident, index) => [incident, rows[index]]));
-    for (const [incident, row] of this.rows) {
+    this.rows = listed.map(([incident], index) => [incident, rows[index]]);
+    for (const [index, [incident, row]] of this.rows.entries()) {
       row.tabIndex = 0;
       row.ariaSelected = String(incident === this.chosen);
+      row.classList.toggle("symptom", listed[index][1]);
       row.addEventListener("click", () => this.choose(incident));
       row.addEventListener("keydown", ({ key }) => key === "Enter" && this.choose(incident));
     }
-    byId("more").hidden = listed.length === this.incidents.length;
+    byId("more").hidden = size >= Math.max(this.roots.length, this.unfolded?.symptoms.length ?? 0);
   }
 
   choose(incident) {
@@ -101,8 +115,19 @@ class Page {
     byId("detail-note").textContent = `Opened ${stamp(incident.opened)} at ${amount(incident)}: ${incident.condition}.${doubt}` +
       (incident.planned.length ? " Grey bars mark maintenance at its locations." : "");
     byId("detail-locations").textContent = incident.locations.map((place) => labels[place]).join(" · ");
+    this.showPaging(incident);
     plotCurve(this.report, incident);
     this.showEvidence(incident);
+  }
+
+  showPaging({ paged, causes = [], maintenance, picture }) {
+    const { rules, labels, incidents, hasPages } = this.report;
+    const names = causes.map((n) => `${rules[incidents[n].rule].name} in ${labels[incidents[n].group]}`);
+    const roots = [...names, ...(maintenance ? ["planned work"] : [])].join("; ");
+    const own = paged === undefined ? "It did not page." : `It paged at ${stamp(paged)}.`;
+    byId("paging").textContent = hasPages ? own + (roots && ` Root causes: ${roots}.`) : "";
+    byId("behind").hidden = !picture;
+    if (picture) plotNetwork("network", picture);
   }
 
   showEvidence(incident) {

@@ -16,6 +16,7 @@ from plotly.offline import get_plotlyjs
 
 from oncewatch.job import results
 from oncewatch.job.legend import Legend
+from oncewatch.job.report.causes import causes_in
 from oncewatch.job.report.collect import Results
 from oncewatch.job.report.curves import curves
 from oncewatch.job.report.planned import Planned
@@ -25,7 +26,7 @@ from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
 
 _ASSETS = files("oncewatch.job.report")
-_SCRIPTS = ("text.js", "data.js", "charts.js", "page.js")
+_SCRIPTS = ("text.js", "data.js", "charts.js", "network.js", "page.js")
 _TIMES = ("times", "ends", "stops")
 
 
@@ -80,13 +81,14 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
     progress("Drawing")
     planned = Planned(legend, list(read.rules), list(read.places))
     drawn = curves(incidents, found, legend, planned, last)
+    causes = causes_in(read.records("pages"), incidents, list(read.rules), legend.topology)
     listed, points = [], 0
     for incident in incidents:
         curve = drawn[incident.id]
         own, facts = curve.threshold, dict[str, object](faithful=curve.faithful)
         facts |= {"needed": own.needed(incident.total), "over": own.over_ms}
         facts |= {"ofLocations": own.share or own.count_locations, "hasUntil": bool(own.until)}
-        work = {"planned": curve.planned, "covered": curve.covered}
+        work = {"planned": curve.planned, "covered": curve.covered} | causes.get(incident.id, {})
         listed.append(
             vars(incident) | facts | work | {"curve": [points, points + len(curve.times)]}
         )
@@ -107,6 +109,7 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
         ],
         "places": list(read.places),
         "incidents": listed,
+        "hasPages": bool(causes),
         "rejects": read.rejects(),
         "maintenance": planned.listed(min(moments, default=0), last),
         "integers": {

@@ -64,6 +64,7 @@ class Board:
         self._bins: defaultdict[int, Counter[str]] = defaultdict(Counter)
         self._lines: dict[str, str] = {}
         self._peaks: dict[str, tuple[int, str]] = {}
+        self._standings: dict[str, dict[str, Any]] = {}
         self.has_news = True
         """Whether the incidents have changed since they were last asked for."""
 
@@ -118,6 +119,8 @@ class Board:
         self.has_news, ended = True, list[tuple[IncidentView, str | None]]()
         for view in views:
             own = view["id"]
+            if view.pop("is_held", False) and view["status"] == "opened":
+                self._standings.setdefault(own, {"paged": False, "causes": []})
             if view["status"] == "opened":
                 self._lines[own] = json.dumps(view)
                 if view["value"] >= self._peaks.get(own, (0,))[0]:
@@ -127,14 +130,36 @@ class Board:
             ended.append((view, self._peaks.pop(own, (0, None))[1]))
         for view, worst in ended[-RECENT:]:
             ending = {"status": "resolved", "resolved": view["time"], "seen": wall}
-            self._recent.keep(view["id"], (json.loads(worst) if worst else view) | ending)
+            standing = self._standings.get(view["id"], {})
+            self._recent.keep(
+                view["id"], (json.loads(worst) if worst else view) | standing | ending
+            )
         for name in sorted(self._recent, key=lambda name: self._recent[name]["seen"])[:-RECENT]:
             self._recent.drop(name)
+
+    def explained(self, wall: int, standings: Mapping[str, Mapping[str, Any] | None]) -> None:
+        """Note whether incidents have paged and what causes them, or else their pictures."""
+        self.has_news = True
+        for own, news in standings.items():
+            if news is None:
+                self._standings.pop(own, None)
+                continue
+            known = self._standings.setdefault(own, {})
+            if "causes" in news:
+                known.pop("maintenance", None)
+            known |= news
+            # The cause stage is a few seconds behind.
+            if news.get("paged") and not self._recent.get(own, news).get("paged"):
+                self._recent.keep(own, self._recent[own] | {"paged": True})
 
     def incidents(self) -> str:
         """Return a line of JSON for each that is open, and for the last that were resolved."""
         self.has_news = False
-        lines = [*self._lines.values(), *map(json.dumps, self._recent.values())]
+        lines = [
+            f"{line[:-1]}, {json.dumps(more)[1:]}" if (more := self._standings.get(own)) else line
+            for own, line in self._lines.items()
+        ]
+        lines += map(json.dumps, self._recent.values())
         return "".join(f"{line}\n" for line in lines)
 
     def account(self, wall: int) -> dict[str, Any]:

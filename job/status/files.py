@@ -10,6 +10,7 @@ from pyarrow import fs
 
 from oncewatch.job.settings import Remote
 from oncewatch.job.status.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
+from oncewatch.job.status.roots import ShownIncident, roots_first
 from oncewatch.rules.changes import Outline
 from oncewatch.rules.errors import UsageError
 
@@ -19,9 +20,6 @@ INCIDENTS = "status/incidents.jsonl"
 ENDED = "status/ended"
 
 _SEVERITIES = ("critical", "major", "minor", "warning")
-
-ShownIncident = dict[str, Any]
-"""A line of `incidents.jsonl`: a view or, with `resolved` and `seen`, one that is over."""
 
 
 class StatusFiles:
@@ -68,14 +66,14 @@ class StatusFiles:
         return int(text) if text.isdigit() else None, modified_ns // 1_000_000
 
     def incidents(self) -> list[ShownIncident]:
-        """Return those that are open or recent: the most severe first, and then the newest."""
+        """Return those that are open or recent: root causes, then the most severe and newest."""
         with self._listing:
             info = self._info(INCIDENTS)
             if (stamp := (info.mtime_ns, info.size)) != self._listed[0]:
                 lines = (self._read(INCIDENTS) or b"").splitlines()
                 found = [self._parsed(INCIDENTS, line) for line in lines]
                 found.sort(key=lambda one: (-_SEVERITIES.index(one["severity"]), one["time"]))
-                self._listed = stamp, found[::-1]
+                self._listed = stamp, roots_first(found[::-1])
             return self._listed[1]
 
     def _info(self, name: str) -> Any:

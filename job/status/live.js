@@ -1,6 +1,6 @@
 // Asks the server every second, and fills the page. The address's fragment names an incident.
 /* global OTHERS, PALETTE, amount, byId, count, drawActivity, drawEvidence, duration, element,
-   fillTable, fillTotals, named, severityOf, stamp */
+   fillTable, fillTotals, foldButton, named, plotNetwork, severityOf, stamp */
 
 const EVERY_MS = 1000;
 const PATIENCE_MS = 5000;
@@ -16,6 +16,16 @@ async function ask(path) {
   if (!response.ok) throw new Error(`status ${response.status}`);
   return response.json();
 }
+
+// The library is large, and only a root cause needs it.
+let plotlyLoaded;
+const loadPlotly = () => (plotlyLoaded ??= new Promise((onload) => {
+  const onerror = () => onload((plotlyLoaded = undefined));
+  document.head.append(Object.assign(element("script"), { src: "plotly.min.js", onload, onerror }));
+}));
+
+const pagingOf = ({ paged = true, maintenance, causes }) =>
+  (paged ? "paged" : maintenance ? "planned work" : causes.length ? "symptom" : "waiting");
 
 class LivePage {
   constructor() {
@@ -41,11 +51,13 @@ class LivePage {
     clearTimeout(this.timer);
     const round = ++this.round;
     try {
-      const query = new URLSearchParams({ search: byId("search").value, limit: this.limit });
+      const query = new URLSearchParams({ search: byId("search").value, limit: this.limit, folded: 1 });
       const [status, lists] = await Promise.all([ask("status"), ask(`incidents?${query}`)]);
       const id = location.hash.slice(1) || (lists.open[0] ?? lists.recent[0])?.id;
-      const { incident } = id ? await ask(`incidents/${encodeURIComponent(id)}`) : {};
-      if (round === this.round) this.show(status, lists, id, incident);
+      const detail = id ? await ask(`incidents/${encodeURIComponent(id)}`) : {};
+      if (this.unfolded) lists.symptoms = await ask(`incidents?${new URLSearchParams({ cause: this.unfolded, limit: this.limit })}`);
+      if (detail.incident?.picture) await loadPlotly();
+      if (round === this.round) this.show(status, lists, id, detail);
     } catch (error) {
       const cause = error.cause === "status" ? error.message : "the page's server does not answer";
       if (round === this.round) this.showHealth({ stale: true, updated: this.updated, problems: [cause] });
@@ -62,7 +74,7 @@ class LivePage {
     this.shown.set(name, text);
   }
 
-  show(status, lists, id, incident) {
+  show(status, lists, id, detail) {
     this.updated = status.updated;
     this.showHealth(status);
     const { lag_ms: lag, last_checkpoint: checkpoint } = status;
@@ -75,7 +87,7 @@ class LivePage {
       "Skewed clocks": count(status.skewed_clocks),
     });
     this.part("lists", [lists, id], () => this.showLists(lists, id));
-    this.part("detail", [incident, id], () => this.showDetail(id, incident, status.rules));
+    this.part("detail", [detail, id], () => this.showDetail(id, detail, status.rules));
     this.part("rules", [status.rules, status.watch], () => this.showRules(status));
     this.part("faults", [status.rejects, status.skews_ms, status.skewed_clocks], () => this.showFaults(status));
     if (status.activity) {
@@ -95,30 +107,39 @@ class LivePage {
     this.part("problems", lines, () => byId("problems").replaceChildren(...lines.map((line) => element("p", line))));
   }
 
-  showLists({ matching, open, recent }, chosen) {
+  showLists({ matching, open, recent, symptoms }, chosen) {
+    const beneath = symptoms?.open ?? [];
+    const hasPages = open.some((one) => "paged" in one);
+    const toggle = (id) => () => {
+      this.unfolded = id === this.unfolded ? null : id;
+      this.refresh();
+    };
+    const paging = (one) => element("span", pagingOf(one), one.symptoms ? foldButton(one.symptoms, one.id === this.unfolded, toggle(one.id)) : "");
     const focused = document.activeElement?.dataset?.id;
     const fill = (id, headers, incidents, time) => {
-      const cells = (one) => [moment(time(one)), severityOf(one), one.rule, named(one.group), amount(one)];
+      const cells = (one) => [moment(time(one)), severityOf(one), one.rule, named(one.group), amount(one), paging(one)].slice(0, headers.length);
       fillTable(id, headers, incidents.map(cells)).forEach((row, index) => {
         const choose = () => (location.hash = incidents[index].id);
         row.dataset.id = incidents[index].id;
         row.tabIndex = 0;
+        row.classList.toggle("symptom", beneath.includes(incidents[index]));
         row.ariaSelected = String(row.dataset.id === chosen);
         row.addEventListener("pointerdown", choose);
         row.addEventListener("keydown", ({ key }) => key === "Enter" && choose());
         if (row.dataset.id === focused) row.focus({ preventScroll: true });
       });
     };
-    fill("incidents", ["Opened", "Severity", "Rule", "Where", "Value now"], open, (one) => one.time);
+    const listed = open.flatMap((one) => [one, ...(one.id === this.unfolded ? beneath : [])]);
+    fill("incidents", ["Opened", "Severity", "Rule", "Where", "Value now", ...(hasPages ? ["Page"] : [])], listed, (one) => one.time);
     fill("recent", ["Resolved", "Severity", "Rule", "Where", "At its worst"], recent, (one) => one.resolved);
     const none = byId("search").value.trim() ? "None that fits." : "None.";
     const cut = `The first ${count(open.length)} of ${count(matching)}, by severity. Use Find for the others.`;
     byId("incidents-note").textContent = !matching ? none : matching > open.length ? cut : "";
     byId("recent-note").textContent = recent.length ? "" : none;
-    byId("more").hidden = matching === open.length || this.limit >= MAX_ROWS;
+    byId("more").hidden = (matching === open.length && beneath.length === (symptoms?.matching ?? 0)) || this.limit >= MAX_ROWS;
   }
 
-  showDetail(id, incident, rules) {
+  showDetail(id, { incident, causes = [] }, rules) {
     byId("detail-body").hidden = !incident;
     if (!incident) {
       byId("detail-title").textContent = id ? "That incident is not listed" : "No incident";
@@ -131,6 +152,10 @@ class LivePage {
     byId("detail-title").textContent = `${incident.rule} in ${named(incident.group)}`;
     byId("detail-note").textContent = `Opened ${moment(incident.time)}, ${standing} ${amount(incident)}, against ${incident.condition}.`;
     byId("detail-texts").textContent = Object.entries({ ...labels, ...annotations }).map((pair) => pair.join(": ")).join("\n");
+    const roots = [...causes.map((one) => `${one.rule} in ${named(one.group)}`), ...(incident.maintenance ? ["planned work"] : [])].join("; ");
+    byId("paging").textContent = "paged" in incident ? `It has ${incident.paged ? "" : "not "}paged.${roots && ` Root causes: ${roots}.`}` : "";
+    byId("behind").hidden = !(incident.picture && window.Plotly);
+    if (!byId("behind").hidden) plotNetwork("network", incident.picture);
     byId("locations-title").textContent = `Locations ${resolved ? "at its worst" : "now"}${locations.length >= 100 ? ", the first 100" : ""}`;
     byId("detail-locations").replaceChildren(...locations.map((place) => element("span", named(place))));
     drawEvidence(incident, (rule ?? (resolved ? null : rules.find(({ name }) => name === incident.rule)))?.sequence ?? []);

@@ -31,6 +31,8 @@ class Manifest:
     homes: list[str] = field(default_factory=list)
     """The folders that its checkpoints and savepoints went to."""
     resumed_from: str = ""
+    has_pages: bool = False
+    """Whether the job has had a sink for that stream, whose state Flink will not drop."""
 
     @classmethod
     def of(cls, settings: Settings, rules: Sequence[Rule]) -> "Manifest":

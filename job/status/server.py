@@ -12,10 +12,12 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from flask import Flask, Response, abort, request
+from plotly.offline import get_plotlyjs
 from waitress.server import create_server
 
-from oncewatch.job.status.files import ShownIncident, StatusFiles
+from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.health import status_of
+from oncewatch.job.status.roots import ShownIncident, symptoms_of, unfolded
 from oncewatch.rules.errors import UsageError
 
 LOOPBACK = "127.0.0.1"
@@ -23,16 +25,21 @@ PORT = 9250
 
 _MAX_ROWS = 1000
 _OF_A_ROW = ("id", "rule", "group", "status", "time", "resolved", "severity", "value", "total")
+_OF_CAUSES = ("paged", "causes", "maintenance", "symptoms")
 _ASSETS = {
     "page.css": ("oncewatch.job.report", "text/css"),
     "text.js": ("oncewatch.job.report", "text/javascript"),
+    "network.js": ("oncewatch.job.report", "text/javascript"),
+    "plotly.min.js": ("plotly", "text/javascript"),
     "live.html": ("oncewatch.job.status", "text/html"),
     "live.css": ("oncewatch.job.status", "text/css"),
     "drawing.js": ("oncewatch.job.status", "text/javascript"),
     "live.js": ("oncewatch.job.status", "text/javascript"),
 }
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:; base-uri 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
@@ -65,7 +72,10 @@ def create_app(files: StatusFiles, is_private: bool = True, url: str | None = No
     @app.get("/<name>")
     def asset(name: str = "live.html") -> Response:
         package, kind = _ASSETS.get(name) or abort(404)
-        return Response((package_files(package) / name).read_bytes(), mimetype=kind)
+        content = (
+            get_plotlyjs() if package == "plotly" else (package_files(package) / name).read_bytes()
+        )
+        return Response(content, mimetype=kind)
 
     @app.get("/api/status")
     def status() -> dict[str, Any]:
@@ -77,12 +87,20 @@ def create_app(files: StatusFiles, is_private: bool = True, url: str | None = No
         limit = max(0, min(request.args.get("limit", 100, int), _MAX_ROWS))
         found = [one for one in files.incidents() if not wanted or _mentions(one, wanted)]
         opened = [one for one in found if one["status"] == "opened"]
+        if cause := request.args.get("cause"):
+            opened = symptoms_of(cause, opened)
+        elif "folded" in request.args and not wanted:
+            opened = unfolded(opened)
         recent = sorted((one for one in found if "seen" in one), key=lambda one: -one["seen"])
         return {"matching": len(opened), "open": _rows(opened[:limit]), "recent": _rows(recent)}
 
     @app.get("/api/incidents/<wanted>")
     def incident(wanted: str) -> dict[str, Any]:
-        return {"incident": next((one for one in files.incidents() if one["id"] == wanted), None)}
+        listed = files.incidents()
+        found = next((one for one in listed if one["id"] == wanted), None)
+        causes = set(found.get("causes", ()) if found else ())
+        named = {"causes": _rows([one for one in listed if one["id"] in causes])} if causes else {}
+        return {"incident": found} | named
 
     return app
 
@@ -119,4 +137,7 @@ def _mentions(incident: ShownIncident, wanted: str) -> bool:
 
 
 def _rows(incidents: list[ShownIncident]) -> list[dict[str, Any]]:
-    return [{name: incident.get(name) for name in _OF_A_ROW} for incident in incidents]
+    return [
+        {name: one.get(name) for name in _OF_A_ROW} | {n: one[n] for n in _OF_CAUSES if n in one}
+        for one in incidents
+    ]

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from oncewatch.job.status.files import ShownIncident
 from oncewatch.job.status.health import Status
+from oncewatch.job.status.roots import ShownIncident, symptoms_of, unfolded
 from oncewatch.job.terminal import say, show_table
 from oncewatch.rules.durations import rounded
 
 _SHOWN = 20
+_SHOWN_SYMPTOMS = 5
 
 
 def show_status(status: Status, incidents: Sequence[ShownIncident]) -> None:
@@ -44,10 +45,31 @@ def show_status(status: Status, incidents: Sequence[ShownIncident]) -> None:
     rejected = sum(row[1] for row in rejects)
     _show("Rejects", rejected, ["reason", "records", "last at", "last detail"], rejects)
     _show("Skewed clocks", status["skewed_clocks"], ["device", "clock"], skews)
-    headers = ["opened (UTC)", "severity", "rule", "where", "value now"]
-    _show("Open incidents", len(incidents), headers, list(map(_row, incidents[:_SHOWN])))
-    if incidents[_SHOWN:]:
-        say(f"and {len(incidents) - _SHOWN:,} more, which --json lists")
+    _show_incidents(incidents)
+
+
+def _show_incidents(incidents: Sequence[ShownIncident]) -> None:
+    """List each root cause with its first symptoms beneath it."""
+    headers, rows = ["opened (UTC)", "severity", "rule", "where", "value now"], []
+    has_pages, listed = any("paged" in one for one in incidents), unfolded(incidents)
+    for root in listed[:_SHOWN]:
+        rows.append((*_row(root), _paging(root)))
+        symptoms = symptoms_of(root["id"], incidents) if root.get("symptoms") else []
+        rows += [(*_row(one, "└ "), _paging(one)) for one in symptoms[:_SHOWN_SYMPTOMS]]
+        if more := symptoms[_SHOWN_SYMPTOMS:]:
+            rows.append(("", "", f"└ and {len(more):,} more", "", "", ""))
+    headers += ["page"] * has_pages
+    _show("Open incidents", len(incidents), headers, [row[: len(headers)] for row in rows])
+    if listed[_SHOWN:]:
+        say(f"and {len(listed) - _SHOWN:,} more, which --json lists")
+
+
+def _paging(incident: ShownIncident) -> str:
+    if incident.get("paged", True):
+        return "paged" + (f" for {n:,} more" if (n := incident.get("symptoms")) else "")
+    if incident.get("maintenance"):
+        return "planned work"
+    return "symptom" if incident["causes"] else "waiting"
 
 
 def _show(title: str, number: int, headers: list[str], rows: Sequence[Sequence[object]]) -> None:
@@ -57,10 +79,10 @@ def _show(title: str, number: int, headers: list[str], rows: Sequence[Sequence[o
         say(f"{title}: none")
 
 
-def _row(incident: ShownIncident) -> tuple[str, ...]:
+def _row(incident: ShownIncident, lead: str = "") -> tuple[str, ...]:
     where = ", ".join(incident["group"].values()) or "whole stream"
     value = f"{incident['value']:,}" + (f" of {incident['total']:,}" if incident["total"] else "")
-    return _clock(incident["time"]), incident["severity"], incident["rule"], where, value
+    return _clock(incident["time"]), incident["severity"], lead + incident["rule"], where, value
 
 
 def _clock(time: str | None) -> str:

@@ -1,6 +1,6 @@
 """The file format of rule tests."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from itertools import product
@@ -8,17 +8,21 @@ from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pyarrow as pa
 from yaml import Node, ScalarNode, SequenceNode
 
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.sidetable import SideTable
+from oncewatch.job.reading.topology import load_topology, topology_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.network.inventory import Inventory, Lines
 from oncewatch.rules.network.maintenance import Maintenance, Work
+from oncewatch.rules.network.topology import Topology
 from oncewatch.rules.parsing.document import Document, one_of
 from oncewatch.rules.parsing.loader import load_rules, locate
 from oncewatch.rules.parsing.steps import read_alarm
@@ -26,15 +30,18 @@ from oncewatch.rules.selectors import Alarm
 
 MAX_EVENTS = 1_000_000
 
-_FILE_KEYS = ("version", "rules", "cases", "inventory", "maintenance")
-_CASE_KEYS = ("name", "events", "inventory", "maintenance", "until", "counts", "incidents")
+_TABLE_KEYS = ("inventory", "maintenance", "topology", "core")
+_EXPECTING_KEYS = ("counts", "incidents", "pages")
+_FILE_KEYS = ("version", "rules", "cases", *_TABLE_KEYS)
+_CASE_KEYS = ("name", "events", "until", *_TABLE_KEYS, *_EXPECTING_KEYS)
+_PAGE_KEYS = ("rule", "group", "time")
 _EVENT_KEYS = ("time", "alarm", "location", "fields", "repeat", "every")
 _WINDOW_KEYS = ("start", "end", "rule")
 _COUNT_KEYS = ("rule", "count", "location")
 _INCIDENT_KEYS = ("rule", "group", "status", "time", "value", "total")
 
 Expected = dict[str, Any]
-"""The fields that a case gives for one count or incident record. Columns are folded."""
+"""The fields that a case gives for one count, incident record or page. Columns are folded."""
 
 
 class Event(NamedTuple):
@@ -49,16 +56,18 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """One test case. `counts` and `incidents` are None where it does not check them."""
+    """One test case. `counts`, `incidents` and `pages` are None where it does not check them."""
 
     name: str
     line: int
     events: list[Event]
     inventory: Inventory | None
     maintenance: Maintenance | None
+    topology: Topology | None
     until: int
     counts: list[Expected] | None
     incidents: list[Expected] | None
+    pages: list[Expected] | None
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,7 @@ def load_suite(source: str) -> Suite:
     reader = _CaseReader(document, rules)
     inventory = reader.inventory(top.get("inventory"))
     nodes = document.items(top["cases"], "'cases'")
-    cases = [reader.case(node, inventory, top.get("maintenance")) for node in nodes]
+    cases = [reader.case(node, inventory, top) for node in nodes]
     if not cases:
         document.complain(top["cases"], "'cases' is empty")
     document.raise_problems()
@@ -118,11 +127,12 @@ class _CaseReader:
         self._columns = location_columns(rules)
         self._columns |= {c for rule in rules for s in rule.selectors for c, _ in s.where}
 
-    def case(self, node: Node, inventory: Inventory | None, maintenance: Node | None) -> Case:
+    def case(self, node: Node, inventory: Inventory | None, top: Mapping[str, Node]) -> Case:
         document = self._document
         fields = document.mapping(node, "a case", _CASE_KEYS, required=_CASE_KEYS[:2])
-        if fields and not fields.keys() & {"counts", "incidents"}:
-            document.complain(node, "a case must expect 'counts', 'incidents' or both")
+        if fields and fields.keys().isdisjoint(_EXPECTING_KEYS):
+            document.complain(node, "a case must expect 'counts', 'incidents' or 'pages'")
+        tables = {**top, **fields}
         inventory = self.inventory(fields.get("inventory")) or inventory
         columns = self._columns.union(inventory.columns if inventory else ())
         events: list[Event] = []
@@ -139,10 +149,12 @@ class _CaseReader:
             node.start_mark.line + 1,
             events,
             inventory,
-            self._maintenance(fields.get("maintenance", maintenance), inventory),
+            self._maintenance(tables.get("maintenance"), inventory),
+            self._topology(tables.get("topology"), tables.get("core")),
             last if until is None else until,
             self._expected(fields.get("counts"), "a count", _COUNT_KEYS, _COUNT_KEYS[:2]),
             self._expected(fields.get("incidents"), "an incident", _INCIDENT_KEYS, ["rule"]),
+            self._expected(fields.get("pages"), "a page", _PAGE_KEYS, ["rule"]),
         )
 
     def inventory(self, node: Node | None) -> Inventory | None:
@@ -152,14 +164,32 @@ class _CaseReader:
         if isinstance(node, ScalarNode):
             path = document.path.parent / node.value
             return load_inventory(path, list(self._rules.values()), ReadOptions(), check=False)
+        return Inventory(*self._table(node, "'inventory'"))
+
+    def _topology(self, node: Node | None, core: Node | None) -> Topology | None:
+        document, cores = self._document, self._document.texts(core, "'core'")
+        try:
+            if isinstance(node, ScalarNode):
+                return load_topology(document.path.parent / node.value, cores, ReadOptions())
+            if node is not None:
+                columns, values, lines = self._table(node, "'topology'")
+                texts = [pa.array(own, pa.string()) for own in values]
+                return topology_of(SideTable(columns, columns, texts, lines, []), cores, "it")
+        except UsageError as error:
+            assert node is not None
+            document.complain(node, f"'topology': {str(error).replace('--core', repr('core'))}")
+        return None
+
+    def _table(self, node: Node, what: str) -> tuple[list[str], list[list[str]], Lines]:
+        """Return the columns, their values and the lines of a table that is given as rows."""
         rows = [
             (item.start_mark.line + 1, location)
-            for item in document.items(node, "'inventory'")
+            for item in self._document.items(node, what)
             for location in self._locations(item, item, MAX_EVENTS)
         ]
         columns = list(dict.fromkeys(column for _, location in rows for column in location))
         values = [[location.get(column, "") for _, location in rows] for column in columns]
-        return Inventory(columns, values, Lines("line ", [line for line, _ in rows]))
+        return columns, values, Lines("line ", [line for line, _ in rows])
 
     def _maintenance(self, node: Node | None, inventory: Inventory | None) -> Maintenance | None:
         document, rules = self._document, list(self._rules.values())

@@ -29,18 +29,21 @@ from oncewatch.rules.selectors import Step, token
 _SHOWN_ROWS = 300
 
 
-def choose_rule(rules: Sequence[Rule], name: str | None, keeps_group: bool = False) -> Rule:
+def choose_rule(rules: Sequence[Rule], name: str | None) -> Rule:
     names = [rule.name for rule in rules]
     chosen = [rule for rule in rules if name is None or fold(rule.name) == fold(name)]
     if len(chosen) != 1:
         hint = name and did_you_mean(name, names)
         lead = f"there is no rule {name!r}" if name else "choose a rule with --rule"
         raise UsageError(lead + (hint or f"; there are {quoted(names[:30])}"))
-    # Only maintenance asks which group a location is in. A share has that from the inventory.
-    (rule,), incident = chosen, chosen[0].incident
-    if keeps_group:
-        return rule
-    return replace(rule, incident=incident and replace(incident, per=rule.by, share=False))
+    return chosen[0]
+
+
+def without_groups(rule: Rule) -> Rule:
+    """Return the rule as if each location were a group, so that it needs no further column."""
+    return replace(
+        rule, incident=rule.incident and replace(rule.incident, per=rule.by, share=False)
+    )
 
 
 def choose_location(rule: Rule, given: Sequence[str]) -> dict[str, str]:
@@ -49,10 +52,16 @@ def choose_location(rule: Rule, given: Sequence[str]) -> dict[str, str]:
     location = {fold(column): value.strip() for column, _, value in pairs}
     if len(given) == len(rule.key_columns) == 1 and not location.get(rule.key_columns[0]):
         location = {rule.key_columns[0]: given[0].strip()}
-    if set(location) != set(rule.key_columns):
+    if set(location) != set(rule.key_columns) and not is_group(rule, location):
         flags = " ".join(f"--location {column}=VALUE" for column in rule.by)
         raise UsageError(f"rule {rule.name!r} needs {flags or 'no --location'}")
     return location
+
+
+def is_group(rule: Rule, place: Mapping[str, str]) -> bool:
+    """Tell whether a place is one of a rule's groups, and wider than its locations."""
+    per = set(rule.incident.key_columns) if rule.incident else None
+    return set(place) == per != set(rule.key_columns)
 
 
 def choose_period(since: str | None, until: str | None, options: ReadOptions) -> range:
@@ -72,6 +81,17 @@ def choose_period(since: str | None, until: str | None, options: ReadOptions) ->
     return period
 
 
+def clock_of(settings: Settings) -> Callable[[int], str]:
+    """Return what writes a time in the input's zone."""
+    zone = ZoneInfo(settings.reading.timezone)
+
+    def clock(time: int) -> str:
+        moment = (EPOCH + timedelta(milliseconds=time)).replace(tzinfo=timezone.utc)
+        return moment.astimezone(zone).isoformat(" ", "milliseconds")[:23].removesuffix(".000")
+
+    return clock
+
+
 def explain(
     settings: Settings,
     plan: Plan,
@@ -81,12 +101,7 @@ def explain(
 ) -> None:
     """Count over the whole history, since a count depends on all before it, and show `period`."""
     (rule,) = plan.rules
-    zone = ZoneInfo(settings.reading.timezone)
-
-    def clock(time: int) -> str:
-        moment = (EPOCH + timedelta(milliseconds=time)).replace(tzinfo=timezone.utc)
-        return moment.astimezone(zone).isoformat(" ", "milliseconds")[:23].removesuffix(".000")
-
+    zone, clock = settings.reading.timezone, clock_of(settings)
     sightings, end_of_input = read_sightings(settings, plan, location)
     found = Explanation(rule.episode, sightings, lambda time: clock(time)[11:], end_of_input)
     occurrences, misses = (
@@ -102,7 +117,7 @@ def explain(
     say(_describe(rule))
     say()
     if shown:
-        _show_timeline(rule, shown[:_SHOWN_ROWS], labels, found.stops(rule.until), zone.key, clock)
+        _show_timeline(rule, shown[:_SHOWN_ROWS], labels, found.stops(rule.until), zone, clock)
     visible = {sighting.match for sighting in shown[:_SHOWN_ROWS]}
     rows = [(labels[m][0], clock(m.start), m.reason) for m in misses if m in visible]
     if rows:

@@ -22,11 +22,14 @@ from oncewatch.job.workbench.cases import Case, Expected, Suite
 from oncewatch.job.workbench.simulate import Outcome, simulate
 from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import iso, milliseconds
+from oncewatch.rules.causes import on_topology
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import names_fit
+from oncewatch.rules.model import Rule
 from oncewatch.rules.names import fold, near_spellings
 from oncewatch.rules.network.inventory import check_inventory
+from oncewatch.rules.rulebook import check_causes
 from oncewatch.rules.selectors import Cleared, as_selector, token
 
 # No folded column has a capital letter, so these cannot collide with a location's.
@@ -54,7 +57,9 @@ def run_case(suite: Suite, case: Case) -> Verdict:
     if case.counts is not None:
         differences += _compare_counts(case.counts, outcome.frequencies)
     if case.incidents is not None:
-        differences += _compare_incidents(case.incidents, outcome.incidents)
+        differences += _compare_records(case.incidents, outcome.incidents, "no incident")
+    if case.pages is not None:
+        differences += _compare_records(case.pages, outcome.paged, "no page")
     return Verdict(case, differences)
 
 
@@ -89,14 +94,17 @@ def _run(suite: Suite, case: Case) -> Outcome:
     """Only rules that could match ask for columns or an inventory, so that a case stays short."""
     present = list({event.alarm for event in case.events})
     rules = [
-        rule if case.incidents is not None else replace(rule, incident=None)
+        _as_needed(rule, case)
         for rule in suite.rules
         if names_fit(list(map(as_selector, rule.episode.sequence)), present).any(axis=1).all()
     ]
     if not rules:
         return Outcome()
     check_inventory(rules, case.inventory)
-    plan = Plan(rules, case.inventory, case.maintenance)
+    plan = Plan(rules, case.inventory, case.maintenance, case.topology)
+    if on_topology(rules) and not case.topology:
+        raise UsageError("'via: topology' needs a 'topology'")
+    check_causes(plan)
     block = _as_block(case)
     columns = [column for column in block.columns if column not in (_TIME, _ALARM, _CLEAR)]
     locator = plan.locator()
@@ -110,6 +118,14 @@ def _run(suite: Suite, case: Case) -> Outcome:
     for reject in decoded.rejects:
         raise UsageError(f"the event on {reject.source.replace(':', ' ')}: {reject.detail}")
     return simulate(plan, decoded.batch, case.until)
+
+
+def _as_needed(rule: Rule, case: Case) -> Rule:
+    """Return the rule without what the case does not check."""
+    if case.pages is not None or not rule.incident:
+        return rule
+    unheld = replace(rule.incident, caused_by=(), wait_ms=None)
+    return replace(rule, incident=None if case.incidents is None else unheld)
 
 
 def _as_block(case: Case) -> Block:
@@ -139,7 +155,9 @@ def _compare_counts(counts: list[Expected], updates: list[dict[str, Any]]) -> It
             yield _describe(expected), _describe(expected | {"count": count})
 
 
-def _compare_incidents(expected: list[Expected], records: Sequence[Any]) -> list[Difference]:
+def _compare_records(
+    expected: list[Expected], records: Sequence[Any], none: str
+) -> list[Difference]:
     """Pair the two lists off, so that a loose expectation never takes a stricter one's record."""
     actual = [r | {"group": _folded(r["group"]), "time": milliseconds(r["time"])} for r in records]
     taken: dict[int, Expected] = {}
@@ -155,7 +173,7 @@ def _compare_incidents(expected: list[Expected], records: Sequence[Any]) -> list
 
     unmet = [_describe(wanted) for wanted in expected if not pair(wanted, set())]
     extra = [_describe(record) for index, record in enumerate(actual) if index not in taken]
-    return list(zip_longest(unmet, extra, fillvalue="no incident"))
+    return list(zip_longest(unmet, extra, fillvalue=none))
 
 
 def _describe(fields: Expected) -> str:

@@ -44,6 +44,15 @@ OCCURRENCE = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<
     stops    1 if it is no occurrence, but an alarm that stops its location's earlier ones
 """
 
+INCIDENT = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i4")])
+"""An incident that opens or resolves, for the cause stage.
+
+    sent     its time on the wall clock, by its window's lag
+    key      its id
+    context  JSON of its record
+    name     the status of its `IncidentChange`
+"""
+
 
 class Clock(IntEnum):
     """What an alarm's own time is taken for. The last two are settled at its location."""

@@ -80,6 +80,8 @@ def _rulebook(rules: Sequence[Rule], inventory: str | os.PathLike[str] | None) -
         raise UsageError("give the rules as load_rules() returns them")
     if len({fold(rule.name) for rule in rules}) < len(rules):
         raise UsageError("two of the rules have the same name")
+    if waiting := quoted(rule.name for rule in rules if rule.waits):
+        raise UsageError(f"'caused_by' and 'wait' need the command; leave them out of {waiting}")
     if inventory is None:
         refuse_shares(rules, "inventory=")
     elif not isinstance(inventory, str | os.PathLike):

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ from pyflink.common import Row
 from pyflink.datastream import RuntimeContext, TimerService
 
 from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.flink.handles import logger
 from oncewatch.operators.flink.metrics import Metrics
@@ -17,11 +18,13 @@ from oncewatch.operators.flink.outputs import ALERTS, Beat, status_update
 from oncewatch.operators.flink.stages import S, StageFunction, StageResult
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects
+from oncewatch.operators.stages.causes import LiveCauseStage, Pages, Standings, Symptoms
 from oncewatch.operators.stages.count import LiveCountStage
 from oncewatch.operators.stages.incidents import LiveIncidentStage, Views
 from oncewatch.operators.state import migrations
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.changes import outline_of
+from oncewatch.rules.network.topology import unknown_nodes_warning
 
 WATCHDOG = "watchdog"
 _BEAT_MS = 5000
@@ -135,11 +138,9 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
             yield from super()._emit(result)
             return
         yield status_update("viewed", list(result))
-        shares = defaultdict[int, list[dict[str, object]]](list)
-        owners = self._groups.subtasks_of(pa.array([view["id"] for view in result]))
-        for owner, view in zip(owners.tolist(), result, strict=True):
-            shares[owner].append({k: v for k, v in view.items() if k != "evidence"})
-        yield from ((ALERTS, Row(self._groups.routing_key_of(n), own)) for n, own in shares.items())
+        yield from _to_alerts(
+            [{k: v for k, v in own.items() if k != "evidence"} for own in result], self._groups
+        )
 
     def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
         judged_to = progress.arrival_watermark + timing.delay_ms
@@ -160,3 +161,40 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
             if judged_to >= self._beat_at + _BEAT_MS:
                 self._beat_at = judged_to
                 yield ALERTS, Row(WATCHDOG, beat)
+
+
+class LiveCauseFunction(LiveStageFunction[LiveCauseStage]):
+    """Sends held incidents to `ALERTS` as they page. That operator has so many `receivers`."""
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        super().open(runtime_context)
+        self._log, self._unknown, self._logged_at = logger(runtime_context), 0, -FOREVER
+
+    def _emit(self, result: StageResult) -> Iterator[Any]:
+        match result:
+            case Views():
+                yield from _to_alerts(result, self._next_groups)
+            case Symptoms():
+                notes = [{"id": own, "symptoms": texts} for own, texts in result.items()]
+                yield from _to_alerts(notes, self._next_groups)
+            case Standings():
+                yield status_update("explained", dict(result))
+            case Pages() | Rejects():
+                yield from super()._emit(result)
+
+    def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
+        unknown = self._stage.judge.unknown_nodes
+        if len(unknown) != self._unknown and progress.wall > self._logged_at + 60_000:
+            self._unknown, self._logged_at = len(unknown), progress.wall
+            if unknown:
+                self._log(f"{unknown_nodes_warning(len(unknown))}, such as {min(unknown)!r}")
+        return iter(())
+
+
+def _to_alerts(items: Sequence[Mapping[str, Any]], groups: KeyGroups) -> Iterator[Any]:
+    """Send each item to the subtask that has its incident's id."""
+    shares = defaultdict[int, list[Mapping[str, Any]]](list)
+    owners = groups.subtasks_of(pa.array([item["id"] for item in items], pa.string()))
+    for owner, item in zip(owners.tolist(), items, strict=True):
+        shares[owner].append(item)
+    return ((ALERTS, Row(groups.routing_key_of(n), own)) for n, own in shares.items())

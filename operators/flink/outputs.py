@@ -17,10 +17,14 @@ KEYED = Types.ROW([Types.STRING(), BYTES])
 
 FREQUENCIES = OutputTag("frequencies", Types.STRING())
 INCIDENTS = OutputTag("incidents", Types.STRING())
+PAGES = OutputTag("pages", Types.STRING())
 STOPS = OutputTag("stops", Types.STRING())
 REJECTS = OutputTag("rejects", Types.STRING())
 ALERTS = OutputTag("alerts", KEYED)
 STATUS = OutputTag("status", KEYED)
+
+UNKNOWN_NODES = "unknown nodes"
+"""The accumulator of the nodes of a replay's incidents that its topology lacks."""
 
 _LINES_PER_ELEMENT = 2000
 

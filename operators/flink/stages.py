@@ -13,30 +13,36 @@ from oncewatch.operators.flink.handles import add_to_result, key_groups, task_of
 from oncewatch.operators.flink.outputs import (
     FREQUENCIES,
     INCIDENTS,
+    PAGES,
     REJECTS,
     STOPS,
+    UNKNOWN_NODES,
     addressed,
     in_blocks,
     pending_name,
 )
 from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.records import Rejects, to_json
+from oncewatch.operators.stages.causes import CauseOutput, CauseStage, Pages
 from oncewatch.operators.stages.count import CountOutput, CountStage
-from oncewatch.operators.stages.incidents import Incidents, Views
+from oncewatch.operators.stages.incidents import IncidentOutput, Incidents
 from oncewatch.operators.stages.stage import Stage, Subtask
 
 S = TypeVar("S", bound=Stage[Any])
-StageResult = CountOutput | Incidents | Views | Envelope
+StageResult = CountOutput | IncidentOutput | CauseOutput
 
 
 class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
     """Runs the stage that `create` makes, which so many `sources` feed.
 
-    The main output is the envelopes for the next stage, and every record is a side output.
+    The main output is the envelopes for the next stage, and every record is a side output. That
+    stage has as many subtasks as this one, or else so many `receivers`.
     """
 
-    def __init__(self, create: Callable[[Subtask], S], sources: int = 1) -> None:
-        self._create, self._sources = create, sources
+    def __init__(
+        self, create: Callable[[Subtask], S], sources: int = 1, receivers: int | None = None
+    ) -> None:
+        self._create, self._sources, self._receivers = create, sources, receivers
 
     def open(self, runtime_context: RuntimeContext) -> None:
         # A batch makes many tuples and no cycles, so the collector's usual pace only costs time.
@@ -44,6 +50,7 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
         # NumPy and Arrow let go of the GIL at each call, and must not wait long to have it back.
         sys.setswitchinterval(0.0005)
         self._context, self._groups = runtime_context, key_groups(runtime_context)
+        self._next_groups = key_groups(runtime_context, self._receivers)
         self._number = task_of(runtime_context).getIndexOfThisSubtask()
         self._store = FlinkStore(runtime_context)
         self._stage = self._create(Subtask(self._store, self._groups, self._number, self._sources))
@@ -57,13 +64,15 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
     def _emit(self, result: StageResult) -> Iterator[Any]:
         match result:
             case Envelope():
-                yield from addressed(result, self._groups)
+                yield from addressed(result, self._next_groups)
             case FrequencyUpdates():
                 yield from ((FREQUENCIES, block) for block in result.blocks)
             case Stops():
                 yield from ((STOPS, block) for block in result.blocks)
             case Incidents():
                 yield INCIDENTS, "\n".join(map(to_json, result))
+            case Pages():
+                yield PAGES, "\n".join(map(to_json, result))
             case Rejects():
                 yield from in_blocks(REJECTS, [reject.line() for reject in result])
 
@@ -76,3 +85,12 @@ class ReplayCountFunction(StageFunction[CountStage]):
         if value.progress and self._stage.time.is_last:
             for name, number in self._stage.unreached.items():
                 add_to_result(self._context, pending_name(name), number)
+
+
+class ReplayCauseFunction(StageFunction[CauseStage]):
+    """Also tells the job's result how many nodes of incidents the topology lacks."""
+
+    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
+        yield from super().process_element(value, ctx)
+        if value.progress and self._stage.time.is_last:
+            add_to_result(self._context, UNKNOWN_NODES, len(self._stage.judge.unknown_nodes))

@@ -49,6 +49,7 @@ class GroupJudge:
 
     def __init__(self, book: Rulebook, timing: Timing) -> None:
         self.rules = {rule.state_id: rule for rule in book.rules}
+        self.waiting_rules = {rule.name for rule in book.rules if rule.waits}
         self._book = book
         self._schedules = {rule.state_id: book.schedule(rule) for rule in book.rules}
         self._timing = timing

@@ -75,6 +75,8 @@ class Viewer:
                 view = _present(cast(IncidentView, opened), window, total, rule)
                 view["condition"] = rule.incident.condition
                 view["evidence"] = evidence.listed(window, rule)
+                if view["id"] in group.state.held:
+                    view["is_held"] = True
                 if self._is_news(view := _described(view, rule, group)):
                     yield view
 

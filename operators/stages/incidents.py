@@ -3,12 +3,15 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
+from typing import Any, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.operators.batches.envelopes import Envelope, Revision
-from oncewatch.operators.batches.rows import OCCURRENCE, Rows
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.batches.rows import OCCURRENCE, Clock, Rows
+from oncewatch.operators.causes.changes import rows_of_changes
+from oncewatch.operators.causes.pages import IncidentChange
 from oncewatch.operators.incidents.backlog import GROUPS_AT_ONCE, Backlog
 from oncewatch.operators.incidents.evidence import GroupEvent
 from oncewatch.operators.incidents.grouped import GroupedOccurrences
@@ -16,10 +19,10 @@ from oncewatch.operators.incidents.judge import Group, GroupJudge
 from oncewatch.operators.incidents.sieve import Sieve
 from oncewatch.operators.incidents.views import Viewer
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.records import IncidentRecord, IncidentView
+from oncewatch.operators.records import IncidentRecord, IncidentView, milliseconds
 from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state import names
-from oncewatch.operators.state.group import GroupState
+from oncewatch.operators.state.group import GroupState, Lag
 from oncewatch.operators.time.live import OccurrenceTime
 from oncewatch.operators.time.policy import EventTime, TimePolicy
 from oncewatch.operators.time.timers import TimerQueue
@@ -40,35 +43,74 @@ class Views(list[IncidentView]):
     """How incidents stand now. They begin with its opening, and end with its resolved record."""
 
 
+IncidentOutput = Incidents | Views | Envelope
+
+
 class IncidentStage(Stage[Incidents | Views]):
     """Hands each group's due occurrences and timers to a `GroupJudge`."""
 
     def __init__(self, subtask: Subtask, time: TimePolicy, book: Rulebook) -> None:
         super().__init__(subtask, time)
         self._judge, self._timers = GroupJudge(book, time.timing), TimerQueue()
-        self._backlog = Backlog()
+        self._backlog, self._book = Backlog(), book
 
     def _judge_groups(
         self, groups: Iterable[tuple[str, Mapping[str, list[GroupEvent]]]]
-    ) -> Iterator[Incidents | Views]:
+    ) -> Iterator[IncidentOutput]:
         """Load, judge and store groups, many in one call into Java and one element of output."""
         left = iter(groups)
         while events := dict(islice(left, _GROUPS_IN_ONE)):
             records, views, changed = Incidents(), Views(), dict[str, bytes]()
+            passed_on = list[tuple[IncidentChange, Lag]]()
             for group, stored in self._load(list(events)):
+                lags = dict(group.state.lags) if self._book.has_pages or group.state.held else None
                 new = list(self._judge.judge(group, events[group.key], self._backlog.rules))
-                if (updated := group.state.dump()) != stored:
+                if lags is not None:
+                    group.state.held += (own["id"] for own in new if self._is_held(own))
+                updated = group.state.dump()
+                own_views = self._views(group, new, bool(events[group.key]) or updated != stored)
+                if lags is not None and new:
+                    passed_on += self._changes(group, own_views or new, lags | group.state.lags)
+                    updated = group.state.dump()
+                if updated != stored:
                     changed[group.key] = updated
                 self._timers.add(group.key, self._judge.next_timer(group))
                 records += new
-                views += self._views(group, new, bool(events[group.key]) or updated != stored)
+                views += own_views
             if changed:
                 self._store.set_values(names.GROUP, pa.array(changed), pa.array(changed.values()))
             for start in range(0, len(records), _RECORDS_AT_ONCE):
                 yield Incidents(records[start : start + _RECORDS_AT_ONCE])
                 yield from [Views(views[start : start + _RECORDS_AT_ONCE])] if views else ()
+            if passed_on:
+                yield Envelope(self.sender, rows_of_changes(passed_on))
 
-    def _fire(self, keys: Iterable[str]) -> Iterator[Incidents | Views]:
+    def _is_held(self, record: IncidentRecord) -> bool:
+        return record["status"] == "opened" and record["rule"] in self._judge.waiting_rules
+
+    def _changes(
+        self, group: Group, records: Sequence[Any], lags: Mapping[str, Lag]
+    ) -> Iterator[tuple[IncidentChange, Lag]]:
+        """Yield what the cause stage must know of a group's new records, and mark the held ones."""
+        lag, held = min(lags.values(), default=Lag(0, Clock.RIGHT)), group.state.held
+        for record in records:
+            status, time = record["status"], milliseconds(record["time"])
+            content = {name: record[name] for name in ("id", "rule", "group")}
+            if record["id"] in held:
+                if "labels" in record:
+                    content = {name: own for name, own in record.items() if name != "evidence"}
+                if status == "resolved":
+                    held.remove(record["id"])
+                status = "held" if status == "opened" else status
+                self._mark_held(record)
+            elif not self._book.has_pages:
+                continue
+            yield IncidentChange(time, status, cast(IncidentView, content)), lag
+
+    def _mark_held(self, view: IncidentView) -> None:
+        """Keep a view from Alertmanager, if the job makes any."""
+
+    def _fire(self, keys: Iterable[str]) -> Iterator[IncidentOutput]:
         return self._judge_groups((key, {}) for key in keys)
 
     def _views(
@@ -94,11 +136,11 @@ class ReplayIncidentStage(IncidentStage):
         super().__init__(subtask, EventTime(OCCURRENCE), book)
         self._sieve, self._judged_to = Sieve(book), -FOREVER
 
-    def _process(self, rows: Rows) -> Iterator[Incidents | Views]:
+    def _process(self, rows: Rows) -> Iterator[IncidentOutput]:
         span = self._judged_to, self.inputs.progress.event_watermark
         return self._judge_groups(self._sieve.sift(GroupedOccurrences.of(rows), *span).by_group())
 
-    def _on_watermark(self) -> Iterator[Incidents | Views]:
+    def _on_watermark(self) -> Iterator[IncidentOutput]:
         self._judged_to = self.inputs.progress.event_watermark
         return self._fire(self._timers.due(self.time.watermark))
 
@@ -115,6 +157,8 @@ class LiveIncidentStage(IncidentStage):
         self._unrevised: Iterator[str] = iter(())
         """The groups that have not been judged by the last revision yet."""
         self._unviewed: Iterator[str] = iter(())
+        self._is_revised, self._judged = False, Progress()
+        """Whether there are none, and the last progress that no group's judging was behind."""
         self._changed_rules: set[str] = set()
         self._open: dict[str, int] = {}
         self.open_incidents = 0
@@ -123,7 +167,7 @@ class LiveIncidentStage(IncidentStage):
     def is_busy(self) -> bool:
         return bool(self._backlog or self._overdue)
 
-    def catch_up(self) -> Iterator[Incidents | Views]:
+    def catch_up(self) -> Iterator[IncidentOutput]:
         """Judge some of the groups that a storm has left waiting."""
         if self._backlog:
             self.buffer.has_changed = True
@@ -133,13 +177,16 @@ class LiveIncidentStage(IncidentStage):
             del self._overdue[key]
         return self._fire(keys)
 
-    def _process(self, rows: Rows) -> Iterator[Incidents | Views]:
+    def _process(self, rows: Rows) -> Iterator[IncidentOutput]:
         return self._judge_groups(self._backlog.add(GroupedOccurrences.of(rows)).by_group())
 
-    def _on_watermark(self) -> Iterator[Incidents | Views]:
+    def _on_watermark(self) -> Iterator[IncidentOutput]:
         watermark = self.time.watermark
         if watermark.wall > 0 and not self._backlog:
-            yield from self._fire(islice(self._unrevised, _REVISED_AT_ONCE))
+            keys = list(islice(self._unrevised, _REVISED_AT_ONCE))
+            self._is_revised = len(keys) < _REVISED_AT_ONCE
+            yield from self._fire(keys)
+            yield from self._announce([key for key in keys if key in self._open])
         if len(due := self._timers.due(watermark)) > GROUPS_AT_ONCE:
             self._overdue |= dict.fromkeys(due)
         else:
@@ -152,9 +199,10 @@ class LiveIncidentStage(IncidentStage):
         views = Views(view for group, _ in stale for view in self._viewer.look(self._judge, group))
         yield from filter(None, [views])
 
-    def _revise(self, revision: Revision) -> Iterator[Incidents | Views | Envelope]:
+    def _revise(self, revision: Revision) -> Iterator[IncidentOutput]:
         """Occurrences that the new rules would group or stop otherwise are judged by the old."""
-        judge, buffer = GroupJudge(revision.rulebook(), self.time.timing), self.buffer
+        book, buffer = revision.rulebook(), self.buffer
+        judge = GroupJudge(book, self.time.timing)
         old, new = ({n: _grouping(r) for n, r in x.rules.items()} for x in (self._judge, judge))
         ending = [json.dumps(name) for name in old if new.get(name) != old[name]]
         if ending and (rows := buffer.rows):
@@ -165,7 +213,7 @@ class LiveIncidentStage(IncidentStage):
             yield from self.catch_up()
         if rows := buffer.rows:
             buffer.take(judge.strays(rows))
-        before, self._judge = self._judge.rules, judge
+        before, self._judge, self._book, self._is_revised = self._judge.rules, judge, book, False
         self._changed_rules = {n for n, rule in judge.rules.items() if before.get(n) != rule}
         self._unviewed = iter(()) if self.time.watermark.wall > 0 else self._store.keys(names.GROUP)
         self._unrevised = chain(list(self._open), self._store.keys(names.GROUP))
@@ -178,6 +226,27 @@ class LiveIncidentStage(IncidentStage):
             group, has_changed or not self._changed_rules.isdisjoint(group.state.opened)
         )
         return self._viewer.after(records, self._judge, group)
+
+    def _mark_held(self, view: IncidentView) -> None:
+        view["is_held"] = True
+
+    def _announce(self, keys: list[str]) -> Iterator[Envelope]:
+        """Report incidents that may have opened before any rule had causes, and so have paged."""
+        changes = []
+        for group, _ in self._load(keys if self._book.has_pages else []):
+            for state_id, opened in group.state.opened.items():
+                own = {"id": opened["id"], "rule": opened["rule"], "group": opened["group"]}
+                change = IncidentChange(
+                    milliseconds(opened["time"]), "open", cast(IncidentView, own)
+                )
+                changes += [(change, group.state.lags[state_id])] * (
+                    own["id"] not in group.state.held
+                )
+        return iter([Envelope(self.sender, rows_of_changes(changes))] if changes else [])
+
+    def _passed_on(self, progress: Progress) -> Progress:
+        self._judged = progress if self._is_revised and not self.is_busy else self._judged
+        return self._judged._replace(wall=progress.wall)
 
     def _note_open(self, group: Group, has_changed: bool) -> None:
         size = len(group.state.opened)

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
+from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
 from oncewatch.operators.batches.inputs import Inputs
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.rows import Rows
@@ -94,7 +94,11 @@ class Stage(ABC, Generic[Result]):
                 yield from self._process_all(filter(None, own))
             progress = self.time.advance(self.inputs.progress)
             yield from self._on_watermark()
-            yield Envelope(self.sender, progress=progress)
+            yield Envelope(self.sender, progress=self._passed_on(progress))
+
+    def _passed_on(self, progress: Progress) -> Progress:
+        """Return the progress for the next stage, which is less while work is left undone."""
+        return progress
 
     def _process_all(self, due: Iterable[Rows | Rejects]) -> Iterator[Result | Envelope | Rejects]:
         for item in due:

@@ -27,11 +27,20 @@ class GroupState:
     lags: dict[str, Lag] = field(default_factory=dict)
     pending: dict[str, bool] = field(default_factory=dict)
     """Those that may open without a new occurrence: after a `for`, or as maintenance ends."""
+    held: list[str] = field(default_factory=list)
+    """The ids of the open incidents whose alerts wait for the cause stage."""
 
     def dump(self) -> bytes:
         """Return the stored value, which is empty if there is no window."""
-        fields = [self.due, self.bases, self.reached, self.opened, self.lags, self.pending]
-        return codec.dump_json(fields, 7) if self.due else b""
+        fields: list[object] = [
+            self.due,
+            self.bases,
+            self.reached,
+            self.opened,
+            self.lags,
+            self.pending,
+        ]
+        return codec.dump_json(fields + [self.held] * bool(self.held), 7) if self.due else b""
 
     @classmethod
     def load(cls, stored: bytes | None, wall: int) -> "GroupState":

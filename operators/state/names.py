@@ -16,7 +16,10 @@ OCCMAP, DEADLINES, STANDING = "occmap/", "deadlines/", "standing/"
 # The incident stage, and that operator's second function. By group:
 GROUP, WINDOWS = "docket", "windows"
 
-# That operator alone:
+# The cause stage. By an incident's id, and under the first routing key:
+OPEN_INCIDENT, CAUSE_TIME = "open-incident", "time"
+
+# `count_episodes` alone:
 BUFFER, WATERMARK = "buffer", "watermark"
 NEWER_TIMERS, OLDER_TIMERS = "newer-timers", "older-timers"
 

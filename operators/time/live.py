@@ -1,6 +1,6 @@
 """The time policies of a live job, in which rows are due a delay after they have arrived."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from operator import itemgetter
 from typing import Any
@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of
 from oncewatch.operators.batches.envelopes import Progress
-from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, Clock, Rows, moments, split_steps
+from oncewatch.operators.batches.rows import (
+    ALARM,
+    INCIDENT,
+    OCCURRENCE,
+    Clock,
+    Rows,
+    moments,
+    split_steps,
+)
 from oncewatch.operators.limits import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Reject, Rejects, overflow
 from oncewatch.operators.time.moments import (
@@ -181,7 +189,54 @@ class OccurrenceTime(_ArrivalTime):
         wall = min(self.released_to, progress.settled - timing.delay_ms - timing.hold_ms)
         self._stream.move_on(progress, wall - timing.jitter_ms)
         self.watermark = Watermark(self._stream.time, wall)
-        return progress._replace(arrival_watermark=wall, current=self.is_current)
+        sent = progress._replace(arrival_watermark=wall, event_watermark=self._stream.time)
+        return sent._replace(current=self.is_current)
+
+
+class IncidentTime(TimePolicy):
+    """The cause stage's policy: an instant is due when all incidents up to it must have come.
+
+    That goes by the wall clock or, while the latest incident is history, by the stream's time.
+    """
+
+    def __init__(self, timing: Timing) -> None:
+        super().__init__(ReorderBuffer(INCIDENT, itemgetter("time")), timing)
+        self._latest, self._lag_ms, self._clock = -FOREVER, 0, int(Clock.RIGHT)
+        self.waits_for_timers = False
+        """Whether incidents may open or resolve by timers, which fire a delay after their time."""
+
+    @property
+    def present(self) -> int:
+        """The watermark, unless the input is history: that may go on from any time."""
+        return -FOREVER if runs_on_event_time(self._clock, self.is_current) else self.watermark.time
+
+    def admit(self, rows: Rows) -> None:
+        time, sent, clock = rows.data[["time", "sent", "clock"]][rows.data["time"].argmax()].item()
+        if time >= self._latest:
+            self._latest, self._lag_ms, self._clock = time, sent - time, clock
+        super().admit(rows)
+
+    def release(self, progress: Progress) -> Iterator[Rows]:
+        jitter_ms = self.timing.jitter_ms
+        due = progress.arrival_watermark - (
+            jitter_ms if self.waits_for_timers else min(jitter_ms, 5000)
+        )
+        if runs_on_event_time(self._clock, self.is_current):
+            due = max(due - self._lag_ms, progress.event_watermark)
+        if progress.arrival_watermark > 0:
+            yield from filter(None, [self.buffer.take_until(due)])
+            self.watermark = Watermark(due)
+
+    def advance(self, progress: Progress) -> Progress:
+        return progress
+
+    def fields(self) -> list[int]:
+        """Return what `resume` needs."""
+        return [self.watermark.time, self._latest, self._lag_ms, self._clock]
+
+    def resume(self, fields: Sequence[int], wall: int) -> None:
+        time, latest, self._lag_ms, self._clock = fields
+        self.watermark, self._latest = Watermark(min(time, wall)), min(latest, wall)
 
 
 def _keep_order(rows: Rows) -> None:

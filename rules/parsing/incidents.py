@@ -9,13 +9,14 @@ from yaml import Node, SequenceNode
 from oncewatch.rules.durations import parse_duration, parse_window
 from oncewatch.rules.model import Severity, Threshold, key_columns_of
 from oncewatch.rules.names import fold
+from oncewatch.rules.parsing.causes import read_causes
 from oncewatch.rules.parsing.document import Document, one_of
 from oncewatch.rules.parsing.steps import read_steps
 from oncewatch.rules.templates import read_templates
 
 INCIDENT_KEYS = (
     "per", "more_than", "at_least", "over", "severity", "until", "count", "for", "keep_for",
-    "labels", "annotations",
+    "labels", "annotations", "caused_by", "wait", "node",
 )  # fmt: skip
 
 
@@ -53,6 +54,7 @@ def read_threshold(document: Document, node: Node, by: tuple[str, ...]) -> Thres
     labels, annotations = (
         read_templates(document, fields.get(key), key, per) for key in ("labels", "annotations")
     )
+    caused_by, wait_ms, node_column = read_causes(document, fields, per)
     if bound is None:
         return None
     is_of_locations = counted == "locations" and not bound[1]
@@ -68,6 +70,9 @@ def read_threshold(document: Document, node: Node, by: tuple[str, ...]) -> Thres
         keep_ms,
         labels,
         annotations,
+        caused_by,
+        wait_ms,
+        node_column,
     )
     _refuse_the_meaningless(document, node, fields, threshold, by)
     if threshold.share and counted == "occurrences":

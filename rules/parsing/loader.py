@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
+from oncewatch.rules.causes import mistakes_in_causes
 from oncewatch.rules.durations import parse_window
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Episode, Frequency, Order, Rule, Ties
@@ -40,7 +41,12 @@ def load_rules(source: str | os.PathLike[str]) -> list[Rule]:
     first_lines: dict[str, int] = {}
     rules = [_rule(document, node, first_lines) for node in nodes]
     document.raise_problems()
-    return [rule for rule in rules if rule]
+    loaded = [rule for rule in rules if rule]
+    for rule, mistake in mistakes_in_causes(loaded):
+        document.subject = f"rule {rule.name!r}: "
+        document.complain(nodes[loaded.index(rule)], mistake)
+    document.raise_problems()
+    return loaded
 
 
 def locate(source: str | os.PathLike[str], suffix: str = ".yaml") -> Path:

@@ -19,7 +19,7 @@ def _row(schedule, alarm, time):
 
 
 class Files:
-    """The job's rules, inventory and maintenance."""
+    """The job's rules and tables."""
 
     def __init__(self, schedule, folder):
         self._schedule, self._folder = schedule, folder
@@ -28,6 +28,10 @@ class Files:
         if windows := [(iso(start), iso(end), *place) for start, end, *place in schedule.windows]:
             planned = write_csv(folder / "planned.csv", "start,end,cell,district", windows)
             self._flags["maintenance"] = planned
+        if schedule.links:
+            self._flags["topology"] = write_csv(
+                folder / "links.csv", "parent,child", schedule.links
+            )
         flags = self._flags | {"max_delay": f"{schedule.delay}ms", "history": schedule.history}
         flags |= {"extract": [_LINE]} if schedule.source == "log" else {}
         self.settings = load_settings(

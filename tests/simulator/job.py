@@ -3,6 +3,7 @@
 import json
 from copy import deepcopy
 from functools import cache
+from itertools import chain
 
 import pyarrow as pa
 
@@ -13,8 +14,9 @@ from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.limits import MAX_PENDING
 from oncewatch.operators.records import Rejects
+from oncewatch.operators.stages.causes import LiveCauseStage, Pages, Symptoms
 from oncewatch.operators.stages.count import LiveCountStage
-from oncewatch.operators.stages.incidents import Incidents, LiveIncidentStage
+from oncewatch.operators.stages.incidents import Incidents, LiveIncidentStage, Views
 from oncewatch.operators.stages.stage import Subtask
 from oncewatch.operators.state.store import MemoryStore
 from tests.support.harness import Context
@@ -32,20 +34,25 @@ class Job:
 
     def __init__(self, settings, plan, is_on_topic, parallelism, wall, snapshot=None):
         self.parallelism, self.output = parallelism, []
-        self._groups, self._checkpoints = KeyGroups(_KEY_GROUPS, parallelism), 0
+        self._groups, self._checkpoints = [KeyGroups(_KEY_GROUPS, n) for n in (parallelism, 1)], 0
+        self._sizes = parallelism, parallelism, 1
         self._marks, entries = deepcopy(snapshot) or ({}, [])
-        self.stores = [[MemoryStore() for _ in range(parallelism)] for _ in range(2)]
+        self.stores = [[MemoryStore() for _ in range(size)] for size in self._sizes]
         for stage, name, key, value in entries:
-            self.stores[stage][_owner(key, parallelism)].states[name][key] = value
-        counting, judging = (
-            [Subtask(store, self._groups, n) for n, store in enumerate(stores)]
+            self.stores[stage][_owner(key, self._sizes[stage])].states[name][key] = value
+        counting, judging, paging = (
+            [
+                Subtask(store, KeyGroups(_KEY_GROUPS, len(stores)), n)
+                for n, store in enumerate(stores)
+            ]
             for stores in self.stores
         )
         self._stages = [
             [LiveCountStage(subtask, settings.timing, MAX_PENDING) for subtask in counting],
             [LiveIncidentStage(subtask, settings.timing) for subtask in judging],
+            [LiveCauseStage(subtask, settings.timing) for subtask in paging],
         ]
-        for stage in (*self._stages[0], *self._stages[1]):
+        for stage in chain(*self._stages):
             stage.restore(wall)
         self._sources = [FolderFunction(None, settings, parallelism, None)]
         if is_on_topic:
@@ -79,21 +86,24 @@ class Job:
         """Give a source a block of records, a tick, a revision or a checkpoint's id."""
         for row in self._sources[subtask].process_element(element, None):
             if type(row) is not tuple:
-                self._send(*row)
+                self._send(0, *row)
 
     def catch_up(self):
         for stage in self._stages[1]:
             while stage.is_busy:
-                self._note(stage.catch_up())
+                self._pass_on(1, stage.catch_up())
 
-    def _send(self, routing_key, envelope):
-        counting = self._stages[0][_owner(routing_key, self.parallelism)]
-        for result in self._note(counting.receive(envelope)):
-            for target, share in result.addressed(self._groups):
-                self._note(self._stages[1][_owner(target, self.parallelism)].receive(share))
+    def _send(self, stage, routing_key, envelope):
+        subtask = self._stages[stage][_owner(routing_key, self._sizes[stage])]
+        self._pass_on(stage, subtask.receive(envelope))
+
+    def _pass_on(self, stage, results):
+        for result in self._note(results):
+            for target, share in result.addressed(self._groups[stage]) if stage < 2 else ():
+                self._send(stage + 1, target, share)
 
     def _note(self, results):
-        """Returns the shipments among them."""
+        """Returns the envelopes among them."""
         envelopes = []
         for result in results:
             if isinstance(result, Envelope):
@@ -102,6 +112,12 @@ class Job:
                 self.output += [("frequencies", json.loads(line)) for line in result.lines]
             elif isinstance(result, Incidents):
                 self.output += [("incidents", record) for record in result]
+            elif isinstance(result, Pages):
+                self.output += [("pages", record) for record in result]
+            elif isinstance(result, Views):
+                self.output += [("views", view) for view in result]
+            elif isinstance(result, Symptoms):
+                self.output += [("symptoms", {"id": n, "texts": t}) for n, t in result.items()]
             elif isinstance(result, Rejects):
                 self.output += [("rejects", reject._asdict()) for reject in result]
         return envelopes

@@ -7,10 +7,12 @@ from itertools import combinations, pairwise, permutations
 from pathlib import Path
 from unittest.mock import patch
 
+from oncewatch.operators.causes.changes import changes_of
+from oncewatch.operators.causes.pages import PageJudge
 from oncewatch.operators.counting import batch_counter
 from oncewatch.operators.incidents import backlog
 from oncewatch.operators.records import milliseconds
-from tests.simulator.schedule import LATENESS, MINUTE, TOLERANCE, Schedule
+from tests.simulator.schedule import HOUR, LATENESS, MINUTE, TOLERANCE, Schedule
 from tests.simulator.world import World
 
 
@@ -60,9 +62,45 @@ class Promises:
                 yield from self._timed(key, live, replay) if is_same else ()
             elif key[0] in ("link", "beat", "down", "area") and self._is_in_order(key[1]):
                 yield "nothing stands", len(live) % 2 <= len(replay) % 2, key
-        ids = [r["id"] for _, _, r in self._world.output if r.get("status") == "opened"]
+        ids = [r["id"] for _, r in self._written("incidents") if r["status"] == "opened"]
         yield "ids", len(set(ids)) == len(ids), ""
         yield from self._reports()
+        yield from self._causes() if self._world.replay.has_pages else ()
+
+    def _written(self, stream):
+        return [(wall, record) for wall, name, record in self._world.output if name == stream]
+
+    def _causes(self):
+        """What pages follows from the job's own incidents, as it would in a replay."""
+        schedule, pages = self._schedule, self._written("pages")
+        paged = [(wall, record) for wall, record in pages if record["status"] == "paged"]
+        yield "pages once", len({record["id"] for _, record in paged}) == len(paged), ""
+        incidents = [r for _, r in self._written("incidents") if r["rule"] in self._rules]
+        incidents.sort(key=lambda record: record["time"])
+        book, end = self._world.plan, schedule.end + schedule.epoch - HOUR
+        judge, settled = PageJudge(book), set()
+        defined = [*judge.apply(changes_of(incidents, book)), *judge.advance(end)]
+        times = {r["id"]: milliseconds(r["time"]) for r in defined if r["status"] == "paged"}
+        found = {
+            r["id"]: (wall, milliseconds(r["time"]))
+            for wall, r in paged
+            if r["rule"] in self._rules
+        }
+        settled.update(record["id"] for _, record in pages)
+        yield "none is passed over", settled >= times.keys(), ""
+        if all(
+            self._is_told(rule, json.dumps({"cell": d.cell}))
+            for rule in self._rules
+            for d in schedule.devices
+        ):
+            yield (
+                "causes",
+                {own: time for own, (_, time) in found.items() if time <= end} == times,
+                "",
+            )
+            for wall, time in () if self._may_be_history() else found.values():
+                time -= schedule.epoch
+                yield "paged on time", time - TOLERANCE <= wall <= self._world.due_by(time), ""
 
     def _paired(self, stream, column):
         pairs = defaultdict(lambda: ([], []))

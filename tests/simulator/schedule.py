@@ -97,6 +97,7 @@ class Schedule:
         self.changes = sorted(self._any_time() for _ in range(pick.choice([0, 0, 1, 3])))
         self.alarms = sorted(self._deliver(sorted(self._raised())))
         self.end = max([self.alarms[-1].written, *(f.end for f in self.faults)]) + 2 * HOUR
+        self.links = self._add_causes(random.Random(-seed)) if seed % 4 < 2 else []
 
     def is_during(self, kinds, wall, partition=None):
         return any(
@@ -117,6 +118,24 @@ class Schedule:
         return [*rules, _USUAL[0] | {"name": f"passing-{changes % 2}"}][
             : len(rules) + bool(changes)
         ]
+
+    def _add_causes(self, pick):
+        """Let the rules by cell be each other's causes, and return the topology's links."""
+        names = [rule["name"] for rule in self.rules if rule["by"] == "cell"]
+        of_cells = [
+            r["name"] for r in self.rules if r["name"] in names and "per" not in r["incident"]
+        ]
+        for number, rule in enumerate(self.rules):
+            causes = [{"rule": of_cells, "via": "topology"}] * (rule["name"] in of_cells)
+            if not causes and of_cells:
+                causes.append(
+                    {"rule": pick.choice(of_cells), "same": pick.choice(["district", []])}
+                )
+            wait = {"wait": pick.choice(["0s", "42s", "400s"])}
+            more = pick.choice([wait, *[wait | {"caused_by": causes}] * 4 * bool(causes), {}])
+            self.rules[number] = rule | {"incident": rule["incident"] | more}
+        cells = [device.cell for device in self.devices]
+        return [(pick.choice(cells[:n]), cells[n]) for n in range(1, len(cells)) for _ in "ab"]
 
     def _device(self, number, share_wrong):
         pick = self.random

@@ -2,6 +2,7 @@ from collections import Counter
 
 import pytest
 
+from oncewatch.operators.causes.incident import OpenIncident
 from oncewatch.operators.time.moments import LocationClock
 from oncewatch.operators.time.read_progress import ReadProgress
 from oncewatch.operators.time.wall_clock import WallClock
@@ -14,6 +15,7 @@ def test_the_promises_hold_in_a_hundred_schedules(first):
     assert {seed: broken for seed, (broken, _) in played.items() if broken} == {}
     checks = Counter(name for _, names in played.values() for name in names)
     assert checks["pages"] > 200 and checks["moments"] > 300 and checks["nothing stands"] > 50
+    assert checks["causes"] > 15 and checks["paged on time"] > 40
 
 
 @pytest.mark.parametrize(
@@ -43,6 +45,7 @@ def test_the_promises_hold_in_rare_schedules(seeds):
         (ReadProgress, "_unread", lambda *_: [], "pages"),
         (LocationClock, "_compare", lambda *_: (True, False), "pages"),
         (LocationClock, "own_times", lambda _, times: times, "counts"),
+        (OpenIncident, "dump", lambda _: b"", "causes"),
         (WallClock, "read", lambda _, monotonic, machine: machine, "pages"),
     ],
 )

@@ -26,7 +26,7 @@ class World:
         self._schedule, self._clocks = schedule, Clocks(NOW)
         self._topic, self._folder = Topic(schedule), Folder(schedule, folder)
         self._files = Files(schedule, folder)
-        self.replay = self._files.replay()
+        self.replay, self.plan = self._files.replay(), self._files.plan(0)
         self.gaps = [
             (fault.start - _UNSAVED_MS * (fault.kind == "kill"), fault.end)
             for fault in schedule.faults
@@ -112,7 +112,7 @@ class World:
         for alarm in schedule.alarms:
             waits = -1000, 0, 1000, delay + 2000, delay + hold + 3000
             ticks.update(alarm.written + after for after in waits)
-        for record in self.replay.incidents:
+        for record in (*self.replay.incidents, *self.replay.pages):
             time = milliseconds(record["time"]) - schedule.epoch
             ticks.update([time - 10_000, time + 3 * delay + 12_000, self.due_by(time) - 2000])
         ticks.update(schedule.random.randrange(NOW, schedule.end) for _ in range(4))

@@ -9,12 +9,20 @@ from collections import Counter
 from contextlib import ExitStack
 
 from oncewatch.operators.records import iso, milliseconds
-from tests.soak.feed import RULES, Feed
+from tests.soak.feed import LINKS, RULES, Feed
 from tests.support.alertmanager import Alertmanager
 from tests.support.kafka import Broker
 from tests.support.needs import ROOT
 from tests.support.outages import YEAR, now
-from tests.support.runs import LiveJob, canonical, kill_tree, oncewatch, records, write_rules
+from tests.support.runs import (
+    LiveJob,
+    canonical,
+    kill_tree,
+    oncewatch,
+    records,
+    write_csv,
+    write_rules,
+)
 from tests.support.streams import write_jsonl
 
 FOLDER = ROOT / "build/soak"
@@ -27,6 +35,7 @@ class Soak:
         shutil.rmtree(FOLDER, ignore_errors=True)
         (FOLDER / "kafka").mkdir(parents=True)
         self._rules = write_rules(FOLDER / "rules.yaml", *RULES)
+        self._topology = write_csv(FOLDER / "links.csv", "upstream,downstream", LINKS)
         self._broker = Broker(FOLDER / "kafka")
         stack.callback(self._broker.stop)
         timers = {"group_by": ["incident"], "group_wait": "2s", "group_interval": "5s"}
@@ -68,7 +77,7 @@ class Soak:
         last = {"time": now() + YEAR, "alarm": "end", "cell": "c0", "district": "d0"}
         alarms = write_jsonl(FOLDER / "alarms.jsonl", [*self._feed.events, last])
         flags = ["--input", alarms, "--time-unit", "ms", "--out", FOLDER / "replay"]
-        oncewatch("run", "--rules", self._rules, *flags)
+        oncewatch("run", "--rules", self._rules, "--topology", self._topology, *flags)
         deadline = time.monotonic() + 300
         while any((result := self._differences())[1].values()) and time.monotonic() < deadline:
             time.sleep(10)
@@ -81,21 +90,23 @@ class Soak:
             FOLDER / f"job-{self._starts}.txt",
             *("--rules", self._rules, "--input", url, "--out", url, "--state", FOLDER / "state"),
             *("--max-delay", "2s", "--alertmanager", self._alertmanager.url),
+            *("--topology", self._topology),
             *("--parallelism", self._random.choice([1, 2])),
         )
         return self._job
 
     def _differences(self):
         sizes, faults = {"alarms": len(self._feed.events)}, {}
-        for stream in ("frequencies", "incidents", "rejects"):
+        for stream in ("frequencies", "incidents", "pages", "rejects"):
             found = self._broker.records(self._topic, stream)
             live = Counter(canonical(found))
             replay = Counter(canonical(map(self._as_shown, records(FOLDER / "replay", stream))))
             sizes[stream] = live.total()
             faults[f"{stream} lost"], faults[f"{stream} extra"] = replay - live, live - replay
-        opened = {record["id"] for record in self._broker.records(self._topic, "incidents")}
-        sizes["pages"] = len(opened & self._alertmanager.paged())
-        faults["not paged"] = opened - self._alertmanager.paged()
+        pages, alerts = self._broker.records(self._topic, "pages"), self._alertmanager.paged()
+        paged = {record["id"] for record in pages if record["status"] == "paged"}
+        sizes["alerts"] = len(alerts)
+        faults["not paged"], faults["paged in vain"] = paged - alerts, alerts - paged
         return sizes, faults
 
     def _as_shown(self, record):

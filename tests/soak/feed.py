@@ -12,12 +12,21 @@ OFFSETS = {0: -180_000, 1: -2 * HOUR, 2: 50 * 60_000, 3: -50 * YEAR, 4: 30 * YEA
 STEPS = {4: -30 * YEAR, 5: 26 * HOUR, 6: -HOUR, 7: -50 * YEAR}
 """These are added to the offsets for 130 s, and then not for as long."""
 _OUTAGE = {"sequence": ["hum", "trip"], "within": "15s", "by": "cell"}
+_CAUSES = {"caused_by": [{"rule": ["stays", "down"], "via": "topology"}], "wait": "7013ms"}
+LINKS = [
+    (f"c{cell // n}", f"c{cell}")
+    for cell in range(1, CELLS)
+    for n in ((3, 4) if cell % 7 == 0 else (3,))
+]
 # Alarms lie on a grid of 100 ms, so a window's edge is never within a corrected time's error.
 RULES = [
     _OUTAGE | {"name": "cell", "incident": {"per": "cell", "at_least": 1, "over": "20050ms"}},
     _OUTAGE | {"name": "area", "incident": {"per": "district", "at_least": 3, "over": "30050ms"}},
     {"name": "stays", "sequence": ["hum"], "not_followed_by": {"alarm": "trip", "for": "20050ms"}}
-    | {"by": "cell", "incident": {"at_least": 1, "until": ["trip"], "keep_for": "5020ms"}},
+    | {
+        "by": "cell",
+        "incident": {"at_least": 1, "until": ["trip"], "keep_for": "5020ms"} | _CAUSES,
+    },
     {"name": "silent", "sequence": ["chat"], "not_followed_by": {"alarm": "chat", "for": "12050ms"}}
     | {"by": "cell", "incident": {"at_least": 1, "until": ["chat"]}},
     {"name": "down", "sequence": ["hum"], "not_preceded_by": {"alarm": "trip", "for": "5s"}}

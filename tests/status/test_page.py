@@ -11,6 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.server import LOOPBACK, serving
+from oncewatch.operators.causes.picture import Painter
 from tests.support.boards import RULES, view
 from tests.support.browser import FLAGS
 from tests.support.needs import program
@@ -95,3 +96,21 @@ def test_serve_binds_to_loopback_only_reads_and_is_missed_when_it_ends(job, tmp_
         kill_tree(process)
     expect(page.locator("#problems")).to_contain_text("server does not answer")
     expect(page.locator("#health")).to_have_text("stale")
+
+
+def test_a_root_cause_comes_first_with_its_symptoms_folded_and_drawn(job, server, page):
+    root, *symptoms = views = [view(n, f"D{n}", is_held=True) for n in range(2000)]
+    job.tell("viewed", [*views[::-1], view(5000, "Apart", severity="critical")])
+    standings = {own["id"]: {"paged": False, "causes": [root["id"]]} for own in symptoms}
+    job.tell("explained", standings | {root["id"]: {"paged": True, "causes": []}})
+    picture = Painter(None).draw((HOSTILE, ""), [], [("outage", "")] * 1999)
+    job.tell("explained", {root["id"]: {"picture": picture}})
+    job.write(ago_ms=AHEAD_MS)
+    page.goto(server.url)
+    places = page.locator("#incidents tbody td:nth-child(4)")
+    expect(places).to_have_text(["D0", "Apart"])
+    expect(page.locator("#network .node-label")).to_have_text([HOSTILE, "outage: 1,999"])
+    page.get_by_role("button", name="1,999 symptoms").click()
+    expect(places).to_have_text([*(f"D{n}" for n in range(101)), "Apart"])
+    page.locator("#incidents tr", has_text="D17").click()
+    expect(page.locator("#paging")).to_have_text("It has not paged. Root causes: outage in D0.")

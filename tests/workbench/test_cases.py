@@ -82,7 +82,7 @@ def test_a_failure_shows_both_sides_exits_1_and_writes_junit(suite, tmp_path):
 @pytest.mark.parametrize(
     ("line", "events", "message"),
     [
-        ("until: 1h", FLAPS, "must expect 'counts', 'incidents' or both"),
+        ("until: 1h", FLAPS, "must expect 'counts', 'incidents' or 'pages'"),
         ("counts: [{rule: rr, count: 0}]", FLAPS, "no rule 'rr'; did you mean 'r'"),
         ("counts: [{rule: r, location: {site: x}, count: 0}]", FLAPS, "must give 'cell'"),
         ("counts: none", " [{time: 0s, alarm: a, location: {cel: x}}]", "did you mean 'cell'"),

@@ -7,6 +7,7 @@ from playwright.sync_api import sync_playwright
 from oncewatch.job.legend import write_legend
 from oncewatch.job.results import LEGEND
 from tests.support.browser import FLAGS
+from tests.support.causes import NODE_DOWN
 from tests.support.needs import program
 from tests.support.runs import Reading, oncewatch, write_csv, write_rules
 from tests.support.streams import START
@@ -40,7 +41,7 @@ def results(tmp_path):
 
 def saved(reading, tmp_path):
     streams = vars(reading.outcome()) | {"rejects": [r._asdict() for r in reading.rejects]}
-    del streams["pending"]
+    del streams["pending"], streams["has_pages"]
     for name, found in streams.items():
         (folder := tmp_path / "out" / name).mkdir(parents=True)
         (folder / "part-0.jsonl").write_text("".join(json.dumps(r) + "\n" for r in found))
@@ -194,3 +195,23 @@ def test_maintenance_is_listed_and_left_out_of_curves_and_evidence(tmp_path, bro
     assert "inside one: 1" in page.inner_text("#planned") and "site B" in page.inner_text(
         "#planned"
     )
+
+
+def test_root_causes_come_first_with_their_symptoms_folded_and_drawn(browse, tmp_path):
+    links = [("wan", "core"), ("wan", "apart"), *(("core", f"r{n}") for n in range(30))]
+    links += [(f"r{n % 30}", f"c{n}") for n in range(3000)]
+    hosts = ["apart", *(host for _, host in reversed(links[2:])), "core"]
+    rows = [(START + n, "node down", host) for n, host in enumerate(hosts)]
+    alarms = write_csv(
+        tmp_path / "alarms.csv", "time,alarm,host", [*rows, (START + 10**5, "x", "")]
+    )
+    topology = write_csv(tmp_path / "links.csv", "parent,child", links)
+    reading = Reading(write_rules(tmp_path / "rules.yaml", NODE_DOWN), alarms, topology=topology)
+    page = browse(saved(reading, tmp_path))
+    assert totals(page)[:2] == ["3,032", "2"]
+    places = page.locator("#incidents tbody td:nth-child(5)")
+    assert places.all_inner_texts() == ["core", "apart"]
+    labels = page.locator("#network .node-label").all_text_contents()
+    assert {"core", "wan", "r0", "100 nodes", "23 more nodes, 2,323 symptoms"} <= set(labels)
+    page.get_by_role("button", name="3,030 symptoms").click()
+    assert places.all_inner_texts()[:3] == ["core", "c2999", "c2998"]

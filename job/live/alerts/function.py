@@ -15,7 +15,6 @@ from oncewatch.operators.flink.handles import logger, task_of
 from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import Beat, status_update
 from oncewatch.operators.flink.store import FlinkStore
-from oncewatch.operators.records import IncidentView
 from oncewatch.operators.state import names
 from oncewatch.operators.time.wall_clock import WallClock
 from oncewatch.rules.network.keys import strings
@@ -24,7 +23,7 @@ _STEP_MS = 500
 
 
 class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
-    """An element is a beat, or the views of incidents whose ids are this subtask's keys.
+    """An element is a beat, or the views or symptoms of incidents that are this subtask's keys.
 
     It runs without URLs too, so that a restart may add or remove them. One timer drives it, so that
     alerts are resent while the input stands still.
@@ -47,13 +46,16 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._told: tuple[dict[str, str], str] = {}, ""
         self._count_failing()
 
-    def process_element(self, value: list[IncidentView] | Beat, ctx: Any) -> Iterator[Any]:
+    def process_element(self, value: list[Any] | Beat, ctx: Any) -> Iterator[Any]:
         self._start(ctx.timer_service())
         if isinstance(value, Beat):
             self._pager.hear_beat(value)
         else:
-            for view in value:
-                self._pager.hear(view)
+            for item in value:
+                if "status" in item:
+                    self._pager.hear(item)
+                else:
+                    self._pager.hear_symptoms(item["id"], item["symptoms"])
         self._save()
         return iter(())
 

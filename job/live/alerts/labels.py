@@ -35,7 +35,12 @@ def incident_alert(
         "value": value,
         "locations": to_json(incident["locations"]),
     }
-    alert = _alert(labels, annotations | incident.get("annotations", {}), starts_at, ends_at)
+    alert = _alert(
+        labels,
+        annotations | incident.get("symptoms", {}) | incident.get("annotations", {}),
+        starts_at,
+        ends_at,
+    )
     return alert | ({"generatorURL": f"{page}/#{incident['id']}"} if page else {})
 
 

@@ -59,6 +59,8 @@ class Pager:
     ) -> None:
         self._members, self._max_hold_ms, self._page, self._job = members, max_hold_ms, page, job
         self._deliveries: dict[str, Delivery] = {}
+        self._held: dict[str, IncidentView] = {}
+        self._symptoms: dict[str, dict[str, str]] = {}
         self._timers = TimerQueue()
         self._changed: set[str] = set()
         self._starts = [0] * len(members)
@@ -83,13 +85,35 @@ class Pager:
         with.
         """
         incident, is_over = view["id"], view["status"] == "resolved"
+        if view.get("is_held"):
+            # Only the cause stage starts and ends such an alert, but these views are the latest.
+            self._held[incident] = view
+            if is_over:
+                del self._held[incident]
+            if is_over or incident not in self._deliveries:
+                return
         if is_over or incident not in self._deliveries:
             self._changed.add(incident)
         own = self._deliveries.setdefault(incident, Delivery(view, self._wall))
         own.is_resolved |= is_over
+        if incident in self._symptoms:
+            own.opened["symptoms"] = self._symptoms[incident]
+        view = self._held.get(incident, view)
         news = () if own.is_resolved else _CURRENT
         own.current = {n: view.get(n) for n in news if view.get(n) != own.opened.get(n)}
         self._send(incident, is_again=bool(own.held) and not own.is_resolved)
+
+    def hear_symptoms(self, incident: str, annotations: dict[str, str] | None) -> None:
+        """Note what an incident's alert stands for, which may come before its first view."""
+        if annotations is None:
+            self._symptoms.pop(incident, None)
+            return
+        self._symptoms[incident] = annotations
+        own = self._deliveries.get(incident)
+        if own and not own.is_resolved and own.opened.get("symptoms", {}) != annotations:
+            own.opened["symptoms"] = annotations
+            self._changed.add(incident)
+            self._send(incident, is_again=bool(own.held))
 
     def hear_beat(self, beat: Beat) -> None:
         """Renew the watchdog whenever every subtask has judged further, and has no fault."""

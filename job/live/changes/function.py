@@ -2,7 +2,7 @@
 
 import json
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -18,6 +18,7 @@ from oncewatch.operators.flink.handles import logger, new_glue
 from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import BYTES, status_update
 from oncewatch.operators.state import codec, names
+from oncewatch.rules.errors import UsageError
 
 
 class Watch(NamedTuple):
@@ -35,9 +36,14 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
     A job that recovers goes on with the revision in its checkpoint, whatever the files hold by
     then. One that is submitted anew starts from its files, so that revision is read only by the
     release that wrote it. Without a `watch` this does nothing, so that a restart may drop the flag.
+
+    `pages` is the request for that topic, if the output goes to Kafka.
     """
 
-    def __init__(self, settings: Settings, watch: Watch | None) -> None:
+    def __init__(
+        self, settings: Settings, watch: Watch | None, pages: Sequence[str] | None
+    ) -> None:
+        self._pages = pages if watch else None
         self._settings = settings.for_reading()
         self._watch = watch
         self._submission = secrets.token_hex(8)
@@ -47,6 +53,7 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._metrics = Metrics(runtime_context)
         self._log = logger(runtime_context)
         self._publisher = new_glue(runtime_context, "Publisher")
+        self._maker: Any = self._pages and new_glue(runtime_context, "KafkaTopicMaker")
         self._watcher: Watcher | None = None
         self._is_restored = False
         self._changed_at: int | None = None
@@ -82,5 +89,13 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
                 revision, self._changed_at = Revision(book), changed_at
             own = digests if submission == self._submission else watch.digests
             plan = cast(Plan, revision.rulebook())
-            self._watcher = Watcher(self._settings, watch.paths, plan, own, self._log)
+            self._watcher = Watcher(
+                self._settings, watch.paths, plan, own, self._log, self._prepare
+            )
             yield revision
+
+    def _prepare(self, plan: Plan) -> None:
+        if self._pages and plan.has_pages and (fault := self._maker.create("\0".join(self._pages))):
+            raise UsageError(
+                f"the topic {self._pages[0]!r} is needed, and cannot be created: {fault}"
+            )

@@ -10,11 +10,13 @@ from oncewatch.job.live.fit import check_fit
 from oncewatch.job.plan import Plan, check_maps
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import check_maintenance, load_maintenance
-from oncewatch.job.settings import Settings
+from oncewatch.job.reading.topology import load_topology
+from oncewatch.job.settings import TABLES, Settings
 from oncewatch.rules.changes import UNCHANGED, effects, outline_of
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.network.inventory import check_inventory
 from oncewatch.rules.parsing.loader import load_rules
+from oncewatch.rules.rulebook import check_causes
 
 _RECHECK_MS = 3000
 _RETRY_MS = 15_000
@@ -26,7 +28,7 @@ _QUOTED_CHARS = 2000
 def watched_paths(settings: Settings) -> dict[str, Path]:
     """Return the files by their settings' names. A pack cannot change."""
     rules = Path(settings.rules) if Path(settings.rules).is_file() else None
-    paths = {"rules": rules, "inventory": settings.inventory, "maintenance": settings.maintenance}
+    paths = {"rules": rules} | {name: getattr(settings, name) for name in TABLES}
     return {name: path.absolute() for name, path in paths.items() if path}
 
 
@@ -44,7 +46,8 @@ class Watcher:
 
     `plan` was made from the `paths` when they had the `digests`. Time is an argument.
 
-    Files that change together are tried together, and then without those that are at fault.
+    Files that change together are tried together, and then without those that are at fault. A
+    plan that is the first to have pages is given to `prepare`, which may refuse it.
     """
 
     def __init__(
@@ -54,13 +57,14 @@ class Watcher:
         plan: Plan,
         digests: Mapping[str, str],
         log: Callable[[str], None],
+        prepare: Callable[[Plan], None] = lambda _: None,
     ) -> None:
         self.plan = plan
         self.refused: dict[str, str] = {}
         """By a file's name, why the job does not go by it."""
         self._settings = settings
         self._files = {n: WatchedFile(path, digests[n], n != "rules") for n, path in paths.items()}
-        self._log = log
+        self._log, self._prepare = log, prepare
         self._tried: object = None
         self._retry_at = 0
         self._pending_since: int | None = None
@@ -129,9 +133,15 @@ class Watcher:
                 raise UsageError(f"{own.path} keeps changing")
         elif maintenance:
             check_maintenance(maintenance.rows, rules)
-        check_maps(self._settings, plan := Plan(rules, inventory, maintenance))
+        topology = old.topology
+        if "topology" in names:
+            topology = load_topology(files["topology"].path, self._settings.core, options)
+        check_maps(self._settings, plan := Plan(rules, inventory, maintenance, topology))
+        check_causes(plan)
         if rules is not old.rules or inventory is not old.inventory:
             check_fit(self._settings, plan, old)
+        if plan.has_pages and not old.has_pages:
+            self._prepare(plan)
         return plan
 
     def _accept(self, plan: Plan, names: Collection[str]) -> None:

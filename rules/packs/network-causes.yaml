@@ -1,0 +1,85 @@
+# The `network` pack with causes: the same incidents, and fewer pages. It needs --topology, whose
+# nodes are the values of `host`.
+version: 1
+rules:
+  - name: link-flapping
+    sequence:
+      - &link-down
+        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_DOWN_LINK_FAILURE", "*SNMP_TRAP_LINK_DOWN"]
+        where: {message: {matches: "(?i)(state to|is|ifOperStatus) (down|lowerLayerDown)"}}
+      - {<<: *link-down, times: 2}
+    within: 5m
+    by: [host, interface]
+    incident:
+      at_least: 1
+      over: 15m
+      severity: minor
+      caused_by: [{rule: link-stays-down, same: [host, interface]}]
+      wait: 0s
+
+  - name: link-stays-down
+    sequence: [*link-down]
+    not_followed_by:
+      <<: &link-up
+        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_UP", "*SNMP_TRAP_LINK_UP"]
+        where: {message: {matches: "(?i)(state to|is|ifOperStatus) up"}}
+      for: 10m
+    by: [host, interface]
+    incident:
+      at_least: 1
+      until: [*link-up]
+      over: 7d
+      caused_by: [{rule: heartbeat-missing, same: host}]
+
+  - name: session-lost-after-link
+    sequence:
+      - *link-down
+      - like:
+          - "*BGP-5-ADJCHANGE"
+          - "*OSPF*-5-ADJCH*"
+          - "*RPD_BGP_NEIGHBOR_STATE_CHANGED"
+          - "*RPD_OSPF_NBRDOWN"
+        where: {message: {matches: "(?i)\\bdown\\b|from Established to"}}
+    within: 4m  # BGP's usual hold time is 3 minutes
+    ties: any-order
+    by: host
+    incident:
+      at_least: 1
+      over: 15m
+      caused_by: [{rule: [link-flapping, link-stays-down], same: host}]
+
+  - name: bgp-cleared
+    sequence:
+      - {like: "*BGP-5-ADJCHANGE", where: {message: {matches: "(?i)\\bdown\\b.*user (clear|reset)"}}}
+    frequency: distinct  # one for each neighbour, also within one millisecond
+    by: host
+    incident: {at_least: 1, over: 2m, severity: warning}
+
+  - name: reboot-after-power-fault
+    sequence:
+      - like: ["*-PS_FAIL", "*-PSFAIL", "*-PEMFAIL", "*-FRU_PS_ACCESS"]
+      - like: ["*SYS-5-RESTART", "ASCII-CFG-2-CONF_CONTROL"]
+    within: 30m
+    by: host
+    incident: {at_least: 1, over: 1h, severity: critical}
+
+  - name: login-after-failures
+    sequence:
+      - {alarm: [SEC_LOGIN-4-LOGIN_FAILED, SECURITY-SSHD-4-INFO_FAILURE], times: 5}
+      - {alarm: SEC_LOGIN-5-LOGIN_SUCCESS, like: "SECURITY-SSHD-6-INFO_SUCCESS*"}
+    within: 10m
+    ties: any-order
+    by: host
+    incident: {at_least: 1, over: 1h, severity: critical}
+
+  - name: heartbeat-missing
+    sequence: [heartbeat]
+    not_followed_by: {alarm: heartbeat, for: 5m}
+    by: host
+    incident:
+      at_least: 1
+      until: [heartbeat]
+      over: 7d
+      severity: critical
+      caused_by: [{rule: heartbeat-missing, via: topology}]
+      wait: 150s  # heartbeats are up to two minutes apart, and so are the incidents of one outage
