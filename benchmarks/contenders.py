@@ -1,5 +1,6 @@
 """oncewatch and its peers on one workload, each checked against the others' counts."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -44,16 +45,34 @@ class Contest:
         self._clear()
         return self._checked(run([*ONCEWATCH, *self._ours(str(self.workload.alarms)), *flags]))
 
+    def backtest(self, flags: Sequence[str] = ()) -> Run:
+        """It writes no results, so its counts are held against the others' by rule alone."""
+        arguments = ["backtest", *self.workload.flags(), "--input", str(self.workload.alarms)]
+        self.workload.folder.mkdir(exist_ok=True)
+        done = run(
+            [*ONCEWATCH, *arguments, *flags, "--json"],
+            output=(path := self.workload.folder / "backtest.json"),
+        )
+        if self.counts is None:
+            self.replay()
+        expected = Counter[str]()
+        for (rule, _), size in (self.counts or {}).items():
+            expected[rule] += size
+        found = {
+            rule["name"]: rule["occurrences"] for rule in json.loads(path.read_text())["rules"]
+        }
+        if Counter(found) != expected:
+            raise AssertionError(f"{found} against {expected}")
+        return done
+
     def replay_log(self, form: str) -> Run:
         path, flags = logs.written(self.workload, form)
         self._clear()
         return self._checked(run([*ONCEWATCH, *self._ours(str(path)), *flags]))
 
-    def backlog(self, topic: str, flags: Sequence[str] = (), parallelism: int = 1) -> Run:
+    def backlog(self, topic: str, flags: Sequence[str] = ()) -> Run:
         """A live job never ends, so it is timed until its last occurrence is committed."""
-        arguments, is_complete = self.backlog_job(
-            topic, [*flags, "--parallelism", str(parallelism)]
-        )
+        arguments, is_complete = self.backlog_job(topic, flags)
         done = self._checked(run([*ONCEWATCH, *arguments], until=is_complete))
         log = (self.out / "state" / LOG).read_text()
         if "Failed to trigger or complete checkpoint" in log:

@@ -22,13 +22,13 @@ from benchmarks import (
     workload,
 )
 from benchmarks.contenders import Contest
-from benchmarks.timing import Figures, at_its_best, paired
+from benchmarks.timing import Figures, paired
 
 NAMES = (
     "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
     "maintenance", "causes", "outage", "page", "paging",
     "folder", "dividing", "latency", "sustained",
-    "own_job", "counters", "mining", "workbench",
+    "backtest", "own_job", "counters", "mining", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
@@ -80,7 +80,7 @@ class Suite:
         for cells in (_REGION, _NATION):
             month = self._month(cells=cells)
             with topics.filled_topic(month.workload) as topic:
-                ours = {"oncewatch": at_its_best(partial(month.backlog, topic, ()), (1, 2))}
+                ours = {"oncewatch": partial(month.backlog, topic)}
                 contenders = ours | month.peers(["CEP"], topic)
                 figures[f"{cells:,} locations"] = paired(contenders, self.rounds)
         return figures
@@ -178,6 +178,25 @@ class Suite:
         feed = live.Feed(30_000, _NATION, round(600 * self.scale), wrong=_NATION // 100)
         with topics.running_broker(self.work) as broker:
             return live.watch(self.work, broker, feed, ["--max-delay", "2s"])
+
+    def backtest(self) -> Figures:
+        figures = {}
+        for name, months in (("the month", 1), ("ten months", 10)):
+            month = self._month(months=months)
+            contenders = month.peers(["ClickHouse"], parallelisms=[2]) | {
+                "backtest": month.backtest
+            }
+            if months == 1:
+                shares = ",".join(f"{tenths / 10}%" for tenths in range(10, 60, 5))
+                contenders["--vary"] = partial(month.backtest, ["--vary", f"r0.more_than={shares}"])
+            figures[name] = paired(contenders, self.rounds)
+        if (source := self.data / "Alarm.csv").exists():
+            size = len(workload.read_microwave(source))
+            real = Contest(workload.microwave(self.work, source, size), self.limit_s)
+            figures["microwave"] = paired(
+                {"backtest": real.backtest, "run": real.replay}, self.rounds
+            )
+        return figures
 
     def own_job(self) -> Figures:
         """`count_episodes` takes one alarm at a time, so it gets a small share of the month."""

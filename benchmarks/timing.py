@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -28,11 +29,12 @@ def run(
     limit_s: float = 1800,
     until: Callable[[], bool] = lambda: False,
     env: Mapping[str, str] | None = None,
+    output: Path | None = None,
 ) -> Run:
     """Run to the end, or to the limit, or until an endless job has done its work."""
-    with tempfile.TemporaryFile("w+") as log:
+    with tempfile.TemporaryFile("w+") as log, output.open("w") if output else log as printed:
         start, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, stdout=log, stderr=log, env=env)
+        process = psutil.Popen(command, stdout=printed, stderr=log, env=env)
         try:
             while (status := _wait(process)) is None:
                 peak = max(peak, resident_mib(process))

@@ -62,9 +62,11 @@ def order_by(numbers: Numbers) -> Numbers:
     """Return a stable `argsort` of numbers from 0 to 2^31, much faster than NumPy's own."""
     if numbers.max(initial=0) < 1 << 16:
         return numbers.astype(np.uint16).argsort(kind="stable")
-    packed: Numbers = numbers.astype(np.int64) << 32 | np.arange(len(numbers))
+    packed = np.arange(len(numbers), dtype="<i8")
+    packed.view("<i4")[1::2] = numbers
     packed.sort()
-    return packed & 0xFFFFFFFF
+    packed &= 0xFFFFFFFF
+    return packed
 
 
 def order_by_time(locations: Numbers, times: Numbers) -> Numbers:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from oncewatch.rules.model import CausedBy, Rule
 from oncewatch.rules.names import did_you_mean, fold
@@ -46,3 +47,10 @@ def _way_back(start: str, goal: str, rules: Mapping[str, Rule]) -> list[str]:
                 ways[cause] = [*ways[name], cause]
                 queue.append(cause)
     return ways.get(goal, [])
+
+
+def without_causes(rule: Rule) -> Rule:
+    """Return the rule with the same incidents, each of which pages as it opens."""
+    return replace(
+        rule, incident=rule.incident and replace(rule.incident, caused_by=(), wait_ms=None)
+    )

@@ -1,5 +1,7 @@
 """The `oncewatch` command, and its exit statuses."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -51,9 +53,11 @@ for command in (
 for tool in (
     workbench.inspect,
     workbench.test,
+    workbench.backtest,
     workbench.explain,
     workbench.mine,
     workbench.report,
+    workbench.incidents,
     workbench.schema,
 ):
     app.command(cls=_Command, rich_help_panel="Workbench")(tool)
@@ -84,6 +88,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Else each of the many calls that build a job waits 5 ms for the thread that reads the input.
     sys.setswitchinterval(0.0005)
+    # Loading modules and counting make many objects and few cycles, and at the end none matters.
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="oncewatch")
     except (UsageError, RunError, OSError) as error:

@@ -1,5 +1,6 @@
 """The commands for rule authors."""
 
+import json
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated
@@ -102,6 +103,55 @@ def explain(
 
 
 @options.with_reading_options
+def backtest(
+    context: typer.Context,
+    rules: options.Rules = None,
+    input: options.Files = None,
+    against: Annotated[
+        str | None, option("FILE", "Earlier rules: list the pages gained, lost and moved.")
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        option("RULE.KEY=V1,V2", "Try values of 'within' or a key of 'incident'. Repeatable."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    html: Annotated[Path | None, option("FILE", "Also draw it as a page.")] = None,
+    inventory: options.Inventory = None,
+    maintenance: options.Maintenance = None,
+    topology: options.Topology = None,
+    core: options.Core = None,
+    max_pending: Annotated[str | None, option("N", "As for run.")] = None,
+    config: options.Config = None,
+    **reading: object,
+) -> None:
+    """Show how often rules would have paged, and what a change of them does. Starts no Java."""
+    from oncewatch.job.reading.intake import show_choices
+    from oncewatch.job.settings import load_settings
+    from oncewatch.job.workbench.backtest.command import run_backtest
+    from oncewatch.job.workbench.backtest.show import show_backtest
+
+    settings = load_settings(context.params, required=("rules", "input"))
+    if html:
+        from oncewatch.job.report.assembly import check_target
+
+        check_target(html, "--html")
+    done, summary = run_backtest(settings, settings.rules, against, vary or ())
+    if as_json:
+        typer.echo(json.dumps(summary))
+    else:
+        show_choices(done.reader.choices)
+        show_backtest(summary)
+    for warning in summary["warnings"]:
+        warn(warning)
+    if html:
+        from oncewatch.job.workbench.backtest.page import write_page
+
+        write_page(summary, done.results[0], html)
+        if not as_json:
+            say(f"The page is {html}")
+
+
+@options.with_reading_options
 def mine(
     context: typer.Context,
     within: Annotated[str, option("DURATION", "The longest an occurrence may take.")],
@@ -152,6 +202,24 @@ def report(
     from oncewatch.job.report.page import write_report
 
     say(f"The report is {write_report(folder, out)}")
+
+
+def incidents(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a run.")],
+    since: Annotated[str | None, option("TIME", "Only those open after it.", name="--from")] = None,
+    until: Annotated[str | None, option("TIME", "Only those open before it.", name="--to")] = None,
+    rule: Annotated[list[str] | None, option("NAME", "Only this rule's. Repeatable.")] = None,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    timezone: Annotated[str | None, option("ZONE", "For all times. Default: UTC.")] = None,
+) -> None:
+    """List the incidents of a replay or of a running job, one in each row."""
+    from oncewatch.job.settings import load_settings
+    from oncewatch.job.workbench.explain import choose_period
+    from oncewatch.job.workbench.listing import list_incidents
+
+    settings = load_settings({"timezone": timezone})
+    period = choose_period(since, until, settings.reading)
+    list_incidents(folder, period, rule or (), settings.reading.timezone, as_csv)
 
 
 def schema() -> None:

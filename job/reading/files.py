@@ -1,7 +1,7 @@
 """Reading a run's files into events, with what was decided about each."""
 
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -34,6 +34,7 @@ _SHIFTS = {
 
 _TABLE_BITS = 40
 _SURVEYED_ALIKE = 3
+_BLOCKS_AHEAD = 4
 
 
 @dataclass
@@ -93,7 +94,8 @@ class FileReader:
                 reading = self.start(path, table)
                 size = table.source.path.stat().st_size if table.source.path == path else 0
                 blocks = map(reading.prepare, table.blocks(reading.wanted))
-                for block in _one_ahead(blocks) if table.is_log and not self._live else blocks:
+                is_ahead = not self._live and (table.is_log or path.stat().st_size > 1 << 20)
+                for block in _ahead(blocks) if is_ahead else blocks:
                     piece = self.decode(reading, block, max(0, after - first))
                     piece.position += first
                     piece.share = table.bytes_read() / size if size else 0
@@ -206,13 +208,16 @@ class FileReader:
         return self._orders[path]
 
 
-def _one_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
-    """Let another thread turn a log's lines into columns, which is half of the work."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, blocks, None)
-        while block := coming.result():
-            coming = pool.submit(next, blocks, None)
+def _ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Let another thread turn lines into columns, which is half of the work."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        coming = deque(pool.submit(next, blocks, None) for _ in range(_BLOCKS_AHEAD))
+        while block := coming.popleft().result():
+            coming.append(pool.submit(next, blocks, None))
             yield block
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

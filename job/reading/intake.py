@@ -42,6 +42,11 @@ class Intake:
     def used(self) -> int:
         return self.records - self.ignored - self.duplicates - self.rejected.total()
 
+    def account(self) -> dict[str, int]:
+        """Return what became of the records."""
+        kinds = {"used": self.used, "ignored": self.ignored, "duplicate": self.duplicates}
+        return {"read": self.records, **kinds, "rejected": self.rejected.total()}
+
     def read(self, reader: FileReader, meter: Meter) -> Iterator[Decoded]:
         """Yield every block of the input. It is a UsageError if no record can be read."""
         done, total = 0, sum(path.stat().st_size for path in reader.paths)

@@ -41,7 +41,7 @@ def count(
         try:
             plan = load_plan(settings, rules)
             locator = plan.locator()
-            reader = FileReader(paths, settings.reading, locator, Decoder(locator))
+            reader = FileReader(paths, settings.reading, locator, Decoder(locator, remembers=True))
             for decoded in intake.read(reader, progress):
                 runs.add(decoded.batch)
                 spool.write_rejects(decoded.rejects + decoded.notices)

@@ -1,6 +1,7 @@
 """Cutting events that come in any order into slices of time, through sorted runs on disk."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,20 +25,26 @@ class Runs:
         self._slice_events = slice_events
         self._step = max(1, slice_events // _SAMPLES_PER_SLICE)
         self._unsorted: list[Batch] = []
-        self._size = 0
+        self._events, self._size = np.empty(slice_events + slice_events // 4, EVENT), 0
         self._samples: list[NDArray[np.int64]] = []
 
     def add(self, batch: Batch) -> None:
         if self._size >= self._slice_events:
             self._write_run()
-        self._unsorted.append(batch)
-        self._size += len(batch.events)
+        # Memory is slow when it is first used, so the events are gathered in one place for good.
+        start, self._size = self._size, self._size + len(batch.events)
+        if self._size > len(self._events):
+            earlier, self._events = self._events[:start], np.empty(2 * self._size, EVENT)
+            self._events[:start] = earlier
+        self._events[start : self._size].view(np.int64)[:] = batch.events.view(np.int64)
+        self._unsorted.append(replace(batch, events=np.empty(0, EVENT)))
 
     def close(self) -> list[int]:
         """Return the time before which each slice ends. An instant is never cut."""
         if not self._samples:
             return [FOREVER]
         self._write_run()
+        self._events = np.empty(0, EVENT)
         samples = np.sort(np.concatenate(self._samples))
         per_slice = max(self._slice_events // self._step, len(samples) // _MAX_SLICES + 1)
         return [*np.unique(samples[per_slice::per_slice]).tolist(), FOREVER]
@@ -53,7 +60,8 @@ class Runs:
             yield join([self._read_run(n).take(s) for n, s in spans if s.start < s.stop or not n])
 
     def _take_unsorted(self) -> Batch:
-        batch, self._unsorted, self._size = join(self._unsorted), [], 0
+        batch = join(self._unsorted, self._events[: self._size])
+        self._unsorted, self._size = [], 0
         return batch
 
     def _write_run(self) -> None:

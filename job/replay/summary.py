@@ -47,13 +47,7 @@ def summarize(
     assert intake.first is not None and intake.last is not None
     return {
         "version": 1,
-        "records": {
-            "read": intake.records,
-            "used": intake.used,
-            "ignored": intake.ignored,
-            "duplicate": intake.duplicates,
-            "rejected": intake.rejected.total(),
-        },
+        "records": intake.account(),
         "rejected": dict(intake.rejected),
         "unknown_locations": intake.unknown_locations,
         "first_event": iso(intake.first),

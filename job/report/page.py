@@ -1,21 +1,17 @@
-"""Putting the data, the plotting library and the page's own script into one file."""
+"""`oncewatch report`: gathering what its page shows."""
 
 import base64
-import hashlib
-import json
 import zlib
 from collections.abc import Callable
-from importlib.resources import files
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from plotly.offline import get_plotlyjs
 
 from oncewatch.job import results
 from oncewatch.job.legend import Legend
+from oncewatch.job.report.assembly import asset, check_target, write_html
 from oncewatch.job.report.causes import causes_in
 from oncewatch.job.report.collect import Results
 from oncewatch.job.report.curves import curves
@@ -25,8 +21,7 @@ from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
 
-_ASSETS = files("oncewatch.job.report")
-_SCRIPTS = ("text.js", "data.js", "charts.js", "network.js", "page.js")
+_SCRIPTS = ("text.js", "data.js", "plot.js", "charts.js", "network.js", "page.js")
 _TIMES = ("times", "ends", "stops")
 
 
@@ -34,10 +29,7 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
     if not any((folder / stream).is_dir() for stream in results.STREAMS):
         raise UsageError(f"{folder} holds no results; give the folder that a run had as --out")
     out = out or folder / results.REPORT
-    if out.is_dir():
-        raise UsageError(f"{out} is a folder; --out names the page's file")
-    if out.is_file() and out.stat().st_size and out.suffix.lower() not in (".html", ".htm"):
-        raise UsageError(f"{out} exists and is not a page; choose another --out")
+    check_target(out, "--out")
     with meter() as progress:
         try:
             data = _gather(folder, progress.update)
@@ -45,23 +37,8 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
             if isinstance(error, UsageError):
                 raise
             raise UsageError(f"{folder} holds a record that no run wrote ({error!r})") from None
-    # The policy lets only these two scripts run, and lets nothing reach the network.
-    library, script = get_plotlyjs(), "\n".join(map(_asset, _SCRIPTS))
-    hashes = (base64.b64encode(hashlib.sha256(s.encode()).digest()) for s in (library, script))
-    page = Template(_asset("page.html")).substitute(
-        allowed=" ".join(f"'sha256-{digest.decode()}'" for digest in hashes),
-        style=_asset("page.css"),
-        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
-        library=library,
-        script=script,
-    )
-    results.make_folder(out.parent)
-    out.write_text(page, "utf-8", newline="\n")
+    write_html(out, asset("page.html"), [asset(name) for name in _SCRIPTS], data)
     return out
-
-
-def _asset(name: str) -> str:
-    return (_ASSETS / name).read_text("utf-8")
 
 
 def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:

@@ -1,21 +1,19 @@
 """`oncewatch explain`: what is asked, and which parts of the answer it needs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from oncewatch.job.plan import Plan, check_maps, load_plan
-from oncewatch.job.reading.events.batches import join
-from oncewatch.job.reading.intake import Intake
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.settings import Settings
-from oncewatch.job.terminal import say
+from oncewatch.job.terminal import meter, say
 from oncewatch.job.workbench import explain
+from oncewatch.job.workbench.backtest.engine import Backtest
 from oncewatch.job.workbench.groups import explain_incidents, incidents_at
-from oncewatch.job.workbench.history import read_history
-from oncewatch.job.workbench.simulate import simulate
 from oncewatch.operators.records import IncidentRecord
-from oncewatch.rules.causes import on_topology
+from oncewatch.rules.causes import on_topology, without_causes
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.parsing.loader import load_rules
@@ -69,7 +67,9 @@ def _explain_location(
 
 def _incidents(settings: Settings, plan: Plan) -> tuple[list[IncidentRecord], int]:
     """Return a replay's incident records, and the time of its last event."""
-    intake = Intake()
-    batch = join([decoded.batch for decoded in read_history(settings, plan, intake)])
-    assert intake.last is not None
-    return simulate(plan, batch, intake.last).incidents, intake.last
+    with meter() as progress:
+        done = Backtest(
+            settings, [replace(plan, rules=list(map(without_causes, plan.rules)))], progress
+        )
+    assert done.intake.last is not None
+    return done.results[0].incidents, done.intake.last

@@ -22,7 +22,7 @@ from oncewatch.job.workbench.cases import Case, Expected, Suite
 from oncewatch.job.workbench.simulate import Outcome, simulate
 from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import iso, milliseconds
-from oncewatch.rules.causes import on_topology
+from oncewatch.rules.causes import on_topology, without_causes
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import names_fit
@@ -122,10 +122,9 @@ def _run(suite: Suite, case: Case) -> Outcome:
 
 def _as_needed(rule: Rule, case: Case) -> Rule:
     """Return the rule without what the case does not check."""
-    if case.pages is not None or not rule.incident:
+    if case.pages is not None:
         return rule
-    unheld = replace(rule.incident, caused_by=(), wait_ms=None)
-    return replace(rule, incident=None if case.incidents is None else unheld)
+    return replace(rule, incident=None) if case.incidents is None else without_causes(rule)
 
 
 def _as_block(case: Case) -> Block:

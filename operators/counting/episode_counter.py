@@ -3,7 +3,7 @@
 The count stage calls this with a batch of locations, and `count_episodes` with one at a time.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ from oncewatch.operators.records import Rejects
 from oncewatch.operators.state.location_store import LocationStore
 from oncewatch.operators.state.store import Store
 from oncewatch.operators.time.policy import TimePolicy
-from oncewatch.rules.model import Rule, by_key_columns
+from oncewatch.rules.model import KeyColumns, Rule, by_key_columns
 from oncewatch.rules.rulebook import Rulebook
 
 _STEPS_AT_ONCE = 1 << 16
@@ -36,7 +36,8 @@ class EpisodeCounter:
 
     `list_names` has the name of each rule's lists by its state id. With `evidence`, an occurrence
     takes its steps along to its incident. If the inventory `may_change`, each occurrence that waits
-    or stands notes whether its device is listed.
+    or stands notes whether its device is listed. `observe` is shown the alarms as they are counted:
+    by location and time, and without repeats.
     """
 
     def __init__(
@@ -49,7 +50,9 @@ class EpisodeCounter:
         *,
         evidence: bool = False,
         may_change: bool = False,
+        observe: Callable[[KeyColumns, Rows, SelectorMatches], None] | None = None,
     ) -> None:
+        self._observe = observe
         self._rules = {digest(rule.state_id): rule for rule in book.rules}
         self._evidence = evidence
         self.locations = LocationStore(store, list_names, time.timing)
@@ -70,7 +73,7 @@ class EpisodeCounter:
         for columns, own in alarms.by_key_columns():
             if counter := self._counters.get(columns):
                 after = {n: a for n, a in self.after_match.items() if a.rule.key_columns == columns}
-                yield from self._count_level(counter, after, own)
+                yield from self._count_level(columns, counter, after, own)
 
     def fire_timers(self) -> Iterator[CountResult]:
         """Count the occurrences whose deadlines the watermark has passed."""
@@ -109,7 +112,11 @@ class EpisodeCounter:
             counted = None
 
     def _count_level(
-        self, counter: BatchCounter, after: Mapping[int, AfterMatch], alarms: Rows
+        self,
+        columns: KeyColumns,
+        counter: BatchCounter,
+        after: Mapping[int, AfterMatch],
+        alarms: Rows,
     ) -> Iterator[CountResult]:
         matches = SelectorMatches()
         if counter.has_selectors or any(own.former_until[0] for own in after.values()):
@@ -124,8 +131,10 @@ class EpisodeCounter:
                         result = result.only(~goes_on)
                     final.append(result)
                     steps += result.times.size
-                case Rows() if after:
-                    counted.append(result.data)
+                case Rows():
+                    counted += [result.data] if after else []
+                    if self._observe:
+                        self._observe(columns, result, matches)
                 case Rejects() if result:
                     yield result
             if steps >= _STEPS_AT_ONCE:
@@ -149,7 +158,7 @@ class EpisodeCounter:
         for found in Occurrences.by_length(parts):
             digests, numbers = np.unique(found.rules, return_inverse=True)
             rules = [self._rules[number] for number in digests.tolist()]
-            yield FrequencyUpdates.of(found, rules, numbers)
+            yield FrequencyUpdates(found, rules, numbers)
             if to_incidents:
                 lasts, times = (
                     Rows(found.lasts, found.texts),

@@ -20,24 +20,31 @@ _TIME_BYTES = len("2014-05-01T00:00:00.000")
 _TIME_SEPARATOR = np.frombuffer(b'Z", "', np.uint8)
 
 
+def _lines_of(blocks: list[str]) -> list[str]:
+    return [line for block in blocks for line in block.split("\n")]
+
+
 @dataclass
-class _Lines:
-    blocks: list[str]
+class FrequencyUpdates:
+    """Occurrences for the `frequencies` stream, whose `numbers` are indexes into `rules`."""
+
+    found: Occurrences
+    rules: Sequence[Rule]
+    numbers: Numbers
+
+    @property
+    def by_rule(self) -> dict[str, int]:
+        sizes = np.bincount(self.numbers, minlength=len(self.rules)).tolist()
+        return {rule.name: size for rule, size in zip(self.rules, sizes, strict=True)}
 
     @property
     def lines(self) -> list[str]:
-        return [line for block in self.blocks for line in block.split("\n")]
+        return _lines_of(self.blocks)
 
-
-@dataclass
-class FrequencyUpdates(_Lines):
-    """Blocks of lines for the `frequencies` stream, and how many lines there are of each rule."""
-
-    by_rule: dict[str, int]
-
-    @classmethod
-    def of(cls, found: Occurrences, rules: Sequence[Rule], numbers: Numbers) -> "FrequencyUpdates":
-        """Write the occurrences that were `found`, whose `numbers` are indexes into `rules`."""
+    @property
+    def blocks(self) -> list[str]:
+        """Their lines of JSON, which are written only when they are asked for."""
+        found, rules, numbers = self.found, self.rules, self.numbers
         keys = found.texts.take(found.lasts["key"])
         heads = pa.array([f'{{"rule": {to_json(rule.name)}, "location": ' for rule in rules])
         start, end, listed = _times(found.own_times)
@@ -53,13 +60,18 @@ class FrequencyUpdates(_Lines):
             pa.array([_tail(rule) for rule in rules]).take(numbers),
             "",
         )
-        sizes = np.bincount(numbers, minlength=len(rules)).tolist()
-        by_rule = {rule.name: size for rule, size in zip(rules, sizes, strict=True)}
-        return cls(list(_blocks(lines)), by_rule)
+        return list(_blocks(lines))
 
 
-class Stops(_Lines):
+@dataclass
+class Stops:
     """Blocks of lines for the `stops` stream: one for each instant that ended some occurrences."""
+
+    blocks: list[str]
+
+    @property
+    def lines(self) -> list[str]:
+        return _lines_of(self.blocks)
 
     @classmethod
     def of(cls, rule: Rule, keys: pa.Array, times: Numbers) -> "Stops":

@@ -65,6 +65,20 @@ class Router:
         self.fan_out = int(sizes.max(initial=1))
         """The most rules that one event goes to."""
 
+    def _not_alone(
+        self, times: Numbers, locations: Numbers, after: Numbers, horizon: Numbers
+    ) -> Numbers:
+        """Leave out the events that are too far from all others to be part of any occurrence."""
+        if not len(self._shortest) or self._shortest.min() < 2:
+            return np.arange(len(times))
+        reach_ms = self._within_ms.max()
+        wanted = times - reach_ms <= after.take(locations)
+        wanted |= times + reach_ms > horizon.take(locations)
+        is_near = (np.diff(times) <= reach_ms) & (locations[1:] == locations[:-1])
+        wanted[1:] |= is_near
+        wanted[:-1] |= is_near
+        return np.flatnonzero(wanted)
+
     def route(
         self, times: Numbers, alarms: Numbers, locations: Numbers, after: Numbers, horizon: Numbers
     ) -> Series:
@@ -73,13 +87,14 @@ class Router:
         Other events may lie up to a location's time in `after`, and beyond its `horizon`. A burst
         within a window of either stays, since it may go on there.
         """
-        known = self._alarms[:-1].searchsorted(alarms)
+        rows = self._not_alone(times, locations, after, horizon)
+        known = self._alarms[:-1].searchsorted(alarms := alarms[rows])
         sizes = self._sizes[known] * (self._alarms[known] == alarms)
-        routes, rows = self._firsts[known], None
+        routes = self._firsts[known]
         if self.fan_out > 1 or not sizes.all():
-            routes, rows = ranges(routes, sizes), np.arange(len(sizes)).repeat(sizes)
+            routes, rows = ranges(routes, sizes), rows.repeat(sizes)
         order = order_by(self._rules[routes])
-        routes, rows = routes[order], order if rows is None else rows[order]
+        routes, rows = routes[order], rows[order]
         rules, times, locations = self._rules[routes], times[rows], locations[rows]
 
         firsts = changes(rules, locations)

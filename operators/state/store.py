@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +108,9 @@ class MemoryStore(Store):
 
     def set_entry(self, name: str, field: str, value: bytes | None) -> None:
         self._set(f"{name}/{field}", value)
+
+    def values(self, name: str, keys: pa.Array) -> pa.Array:
+        return pa.array(list(map(self.states[name].get, strings(keys), repeat(b""))), pa.binary())
 
     def _set(self, name: str, value: object) -> None:
         if value:

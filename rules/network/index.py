@@ -43,41 +43,61 @@ def _hashes(texts: pa.Array) -> Hashes:
 
 
 class Index:
-    """Finds texts among `listed` ones, which are all different."""
+    """Finds texts among `listed` ones, which are all different. It is a table of open addresses."""
 
     def __init__(self, listed: pa.Array) -> None:
-        self._listed = listed
-        hashed = hashes(listed)
-        self._shift = 63 - len(listed).bit_length()
-        buckets = (hashed >> self._shift).view(np.int64)
-        order = np.sort(buckets << 31 | np.arange(len(listed))) & (1 << 31) - 1
-        sizes = np.bincount(buckets, minlength=1 << 64 - self._shift)
-        self._starts = np.append(0, sizes.cumsum()).astype(np.int32)
-        # The last entries answer for a search that has run off the end.
-        self._hashes = np.append(hashed[order], ~np.uint64(0))
-        self._numbers = np.append(order, -1).astype(np.int32)
+        self._listed = listed[:0]
+        self._hashes, self._lengths = np.zeros(1, np.uint64), np.zeros(1, np.uint8)
+        """Their last entries answer for an empty place in the table."""
+        self._table, self._shift = np.full(2, -1, np.int32), 63
+        self.add(listed)
+
+    def __len__(self) -> int:
+        return len(self._listed)
+
+    def add(self, texts: pa.Array) -> None:
+        """List further texts, which are all new and different."""
+        first, self._listed = len(self), pa.concat_arrays([self._listed, texts])
+        self._hashes = np.concatenate([self._hashes[:-1], hashes(texts), self._hashes[-1:]])
+        lengths = np.diff(buffers(texts)[0]).clip(max=255).astype(np.uint8)
+        self._lengths = np.concatenate([self._lengths[:-1], lengths, self._lengths[-1:]])
+        if 3 * len(self) > len(self._table):
+            first, self._shift = 0, 62 - len(self).bit_length()
+            self._table = np.full(1 << 64 - self._shift, -1, np.int32)
+        numbers = np.arange(first, len(self), dtype=np.int32)
+        places = (self._hashes[first:-1] >> self._shift).view(np.int64)
+        while len(numbers):
+            is_free = self._table[places] < 0
+            self._table[places[is_free]] = numbers[is_free]
+            left = np.flatnonzero(self._table[places] != numbers)
+            numbers, places = numbers[left], places[left] + 1 & len(self._table) - 1
 
     def find(self, texts: pa.Array) -> NDArray[np.int32]:
         """Return each text's position in the list, or -1."""
         numbers = self.guess(texts)
+        # The hashes of texts that have one length, of up to eight bytes, are all different.
+        lengths = np.diff(buffers(texts)[0])
+        if (
+            lengths.max(initial=0) <= 8
+            and ((self._lengths.take(numbers) == lengths) | (numbers < 0)).all()
+        ):
+            return numbers
         guessed = self._listed.take(pa.array(numbers, mask=numbers < 0))
-        wrong = np.flatnonzero(pc.not_equal(guessed, texts).fill_null(False).to_numpy(False))
-        if len(wrong):
+        if (are_equal := pc.equal(guessed, texts)).false_count:
+            wrong = np.flatnonzero(~are_equal.fill_null(True).to_numpy(False))
             numbers[wrong] = pc.index_in(texts.take(wrong), self._listed).fill_null(-1)
         return numbers
 
     def guess(self, texts: pa.Array) -> NDArray[np.int32]:
         """Like `find`, but a text is taken for any that has the same 64 bits of hash."""
         wanted = hashes(texts)
-        buckets = (wanted >> self._shift).view(np.int64)
-        positions, stops = self._starts[buckets], self._starts[buckets + 1]
-        rows = np.flatnonzero(self._hashes[positions] != wanted)
-        while len(rows):
-            positions[rows] += 1
-            is_past = positions[rows] >= stops[rows]
-            positions[rows[is_past]] = -1
-            rows = rows[~is_past]
-            rows = rows[self._hashes[positions[rows]] != wanted[rows]]
+        places = (wanted >> self._shift).view(np.int64)
+        numbers = self._table.take(places)
+        rows = np.flatnonzero(self._hashes.take(numbers) != wanted)
+        while len(rows := rows[numbers[rows] >= 0]):
+            places[rows] += 1
+            numbers[rows] = found = self._table.take(places[rows], mode="wrap")
+            rows = rows[self._hashes.take(found) != wanted[rows]]
         if texts.null_count:
-            positions[texts.is_null().to_numpy(False)] = -1
-        return np.asarray(self._numbers[positions])
+            numbers[texts.is_null().to_numpy(False)] = -1
+        return numbers

@@ -1,6 +1,7 @@
 """The rule file format."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, get_args
 
@@ -31,7 +32,31 @@ RULE_KEYS = (
 
 def load_rules(source: str | os.PathLike[str]) -> list[Rule]:
     """Load a rule file, or a shipped pack by its name. A UsageError lists every mistake."""
+    return _load(Document(locate(source)), lambda node: node)
+
+
+def load_varied(source: str | os.PathLike[str], name: str, key: str, value: str) -> list[Rule]:
+    """Load rules as if the one with this name had another `within`, or key of its `incident`."""
     document = Document(locate(source))
+
+    def changed(node: Node, key: str, new: Node) -> Node:
+        rival = {"at_least": "more_than", "more_than": "at_least"}.get(key)
+        fields = document.mapping(node, "a rule") | {key: new}
+        pairs = [(ScalarNode("", k, node.start_mark), v) for k, v in fields.items() if k != rival]
+        return MappingNode("", pairs, node.start_mark)
+
+    def varied(node: Node) -> Node:
+        fields, new = document.mapping(node, "a rule"), ScalarNode("", value, node.start_mark)
+        if document.text(fields.get("name"), "'name'") != name:
+            return node
+        if key == "within":
+            return changed(node, key, new)
+        return changed(node, "incident", changed(fields["incident"], key, new))
+
+    return _load(document, varied)
+
+
+def _load(document: Document, edit: Callable[[Node], Node]) -> list[Rule]:
     keys = ("version", "rules")
     top = document.mapping(document.root, "the file", keys, required=keys)
     document.parsed(top.get("version"), "'version'", one_of(1))
@@ -39,7 +64,7 @@ def load_rules(source: str | os.PathLike[str]) -> list[Rule]:
     if not nodes and isinstance(top.get("rules"), SequenceNode):
         document.complain(top["rules"], "'rules' is empty")
     first_lines: dict[str, int] = {}
-    rules = [_rule(document, node, first_lines) for node in nodes]
+    rules = [_rule(document, edit(node), first_lines) for node in nodes]
     document.raise_problems()
     loaded = [rule for rule in rules if rule]
     for rule, mistake in mistakes_in_causes(loaded):

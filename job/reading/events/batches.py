@@ -3,13 +3,13 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.operators.arrays import Numbers, offsets_of, order_by, pieces, renumbered
+from oncewatch.operators.arrays import Marks, Numbers, offsets_of, order_by, pieces, renumbered
 from oncewatch.operators.batches.events import (
     EVENT,
     Events,
@@ -38,6 +38,8 @@ class Batch:
     slot_numbers: NDArray[np.int32]
     slots: pa.Table
     fits: pa.Array | None = None
+    edition: object = None
+    """If it has one, its slots begin with those of the batch before that has the same."""
 
     def keys(self, level: int) -> pa.Array:
         column = self.slots.column(2 * level)
@@ -79,16 +81,24 @@ class Batch:
             if len(own.events):
                 yield level, rows, own
 
-    def by_location(self, limit: int) -> Iterator["Batch"]:
-        """Sort one level's events, and cut them into pieces of at most `limit`, or one location."""
+    def by_location(self, limit: int, slots: Marks | None = None) -> Iterator["Batch"]:
+        """Cut one level's events into pieces of at most `limit`, or one location, and sort each.
+
+        With `slots`, take only the events of those that are marked.
+        """
         numbers, keys = numbered(self.keys(0))
-        slot_numbers, whole = numbers[self.slot_numbers], self
-        if self.slots[1].null_count == len(self.slots):
-            slots = pa.table([keys, pa.nulls(len(keys), pa.string())], self.slots.column_names)
-            whole = replace(self, slot_numbers=slot_numbers, slots=slots)
-        order, edges = order_by(slot_numbers), offsets_of(np.bincount(slot_numbers))
+        whole = self
+        if len(keys) < len(self.slots) and self.slots[1].null_count == len(self.slots):
+            table = pa.table([keys, pa.nulls(len(keys), pa.string())], self.slots.column_names)
+            whole = replace(self, slot_numbers=numbers.take(self.slot_numbers), slots=table)
+        rows = None if slots is None else np.flatnonzero(slots.take(self.slot_numbers))
+        locations = numbers.take(
+            self.slot_numbers if rows is None else self.slot_numbers.take(rows)
+        )
+        order, edges = order_by(locations), offsets_of(np.bincount(locations))
         for first, stop in pieces(edges, limit):
-            yield whole.take(order[edges[first] : edges[stop]])
+            own = order[edges[first] : edges[stop]]
+            yield whole.take(own if rows is None else rows.take(own))
 
     def count_duplicates(self) -> int:
         some = self.take(suspects(self.events))
@@ -126,15 +136,17 @@ def pack_level(batch: Batch, level: KeyColumns, stamps: Stamps | None = None) ->
     return Rows(data, pa.concat_arrays(texts))
 
 
-def join(batches: Sequence[Batch]) -> Batch:
-    """Join batches of one origin."""
-    if len(batches) == 1:
+def join(batches: Sequence[Batch], events: Events | None = None) -> Batch:
+    """Join batches of one origin, whose `events` may have been joined already."""
+    if len(batches) == 1 and events is None:
         return batches[0]
-    starts = accumulate((len(batch.slots) for batch in batches), initial=0)
-    slot_numbers = [
-        batch.slot_numbers + np.int32(start) for batch, start in zip(batches, starts, strict=False)
-    ]
-    slots = pa.concat_tables([batch.slots for batch in batches])
-    events = concatenate([batch.events for batch in batches])
+    slot_numbers, tables, start = [], [], 0
+    for batch, after in zip_longest(batches, batches[1:]):
+        slot_numbers.append(batch.slot_numbers + np.int32(start) if start else batch.slot_numbers)
+        if not (after and batch.edition and after.edition is batch.edition):
+            tables.append(batch.slots)
+            start += len(batch.slots)
+    slots = pa.concat_tables(tables).combine_chunks()
+    events = concatenate([batch.events for batch in batches]) if events is None else events
     fits = None if batches[0].fits is None else pa.concat_arrays([b.fits for b in batches])
     return Batch(batches[0].origin, events, np.concatenate(slot_numbers), slots, fits)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from oncewatch.job.reading.events.batches import Batch
 from oncewatch.job.reading.events.clears import alarm_names, clear_times
 from oncewatch.job.reading.events.columns import Layout
+from oncewatch.job.reading.events.known import KnownLocations
 from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
 from oncewatch.job.reading.formats.cells import coded, encoded, texts, trimmed
 from oncewatch.job.reading.formats.table import Block
@@ -74,10 +75,16 @@ def combine(
 
 
 class Decoder:
-    """With `every_alarm`, no alarm is ignored; that is for the tools that explore a history."""
+    """With `every_alarm`, no alarm is ignored; that is for the tools that explore a history.
 
-    def __init__(self, locator: Locator, every_alarm: bool = False) -> None:
-        self._locator = locator
+    If it `remembers` locations, a batch's slots are those of all the input so far. That is much
+    quicker where the batches will be joined.
+    """
+
+    def __init__(
+        self, locator: Locator, every_alarm: bool = False, remembers: bool = False
+    ) -> None:
+        self._locator, self._known = locator, KnownLocations(locator) if remembers else None
         self._every_alarm = every_alarm
         self._noticed: set[str] = set()
         self._selecting = Selecting(locator.rules)
@@ -111,7 +118,7 @@ class Decoder:
 
         digests = list(map(_digest_of, alarms))
         fits = self._selecting.by_name(alarms)
-        rows = np.flatnonzero(valid & self._are_kept(fits)[names])
+        rows = np.flatnonzero(valid & self._are_kept(fits).take(names))
         matches, values = names[rows], self._values(block, layout, rows)
         if values and len(rows):
             cells = {name: encoded(column) for name, column in values.items()}
@@ -119,13 +126,9 @@ class Decoder:
             kept = self._are_kept(fits)[matches]
             rows, matches = rows[kept], matches[kept]
         named = self._locator.alarms.values()
-        numbers, combinations = combine([block.columns[c] for c in layout.locations.values()], rows)
-        known = len(combinations[0]) if combinations else 1
-        located = self._locator.locate(
-            dict(zip(layout.locations, combinations, strict=True)), known
-        )
+        numbers, located, edition = self._locate(block, layout, rows)
 
-        notices, keys = [], located.slots.columns[::2]
+        notices, keys, known = [], located.slots.columns[::2], len(located.slots)
         if any(k.null_count for k in keys) or any(k.null_count < known for k in located.unknown):
             wanted = [[self._every_alarm or not own.isdisjoint(f) for own in named] for f in fits]
             concerns = np.array(wanted, bool).reshape(len(fits), len(named))[matches]
@@ -157,19 +160,43 @@ class Decoder:
         is_used, is_counted = np.zeros(len(times), bool), np.zeros(size, bool)
         is_used[rows] = is_counted[own[rows]] = True
         is_counted[list(faults)] = False
-        seen = np.flatnonzero(np.bincount(names[valid], minlength=len(alarms))).tolist()
+        good = valid if faults else slice(None)
+        seen = np.flatnonzero(np.bincount(names[good], minlength=len(alarms))).tolist()
         return Decoded(
-            Batch(origin, events, numbers, located.slots, self._selecting.noted(matches, fits)),
+            Batch(
+                origin,
+                events,
+                numbers,
+                located.slots,
+                self._selecting.noted(matches, fits),
+                edition,
+            ),
             whole,
             records=records,
             ignored=records - len(rejects) - np.count_nonzero(is_counted),
             rejects=rejects,
             notices=notices,
-            rows=own[valid],
-            used=is_used[valid],
-            times=times[valid],
+            rows=own[good],
+            used=is_used[good],
+            times=times[good],
             alarms={digests[name]: alarms[name] for name in seen},
             values=values if self._every_alarm else {},
+        )
+
+    def _locate(
+        self, block: Block, layout: Layout, rows: NDArray[np.intp]
+    ) -> tuple[NDArray[np.int32], Locations, object]:
+        """Return each row's number in a table of locations, that table, and its edition if any."""
+        columns = {name: block.columns[column] for name, column in layout.locations.items()}
+        if self._known and columns:
+            own = {name: column.take(rows) for name, column in columns.items()}
+            return *self._known.locate(own), self._known.edition
+        numbers, combinations = combine(list(columns.values()), rows)
+        size = len(combinations[0]) if combinations else 1
+        return (
+            numbers,
+            self._locator.locate(dict(zip(columns, combinations, strict=True)), size),
+            None,
         )
 
     def _are_kept(self, fits: Sequence[Fits]) -> NDArray[np.bool_]:

@@ -59,7 +59,7 @@ class DelimitedTable(LineTable):
                 line, start = line + 1, chunk.index(b"\n", start) + 1
             if not (chunk := chunk[start:]):
                 return [], b""
-            if block := self._read_clean(chunk, line, count_lines(chunk), wanted, rows):
+            if block := self._read_clean(chunk, line, wanted, rows):
                 return [block], b""
             unfinished = self._read_carefully(chunk, line, more is More.NO, rows)
             return [rows.block()], unfinished
@@ -67,7 +67,7 @@ class DelimitedTable(LineTable):
         return parse
 
     def _read_clean(
-        self, chunk: bytes, line: int, size: int, wanted: Sequence[str], rows: RowCollector
+        self, chunk: bytes, line: int, wanted: Sequence[str], rows: RowCollector
     ) -> Block | None:
         """Read a chunk in which every line is one well-formed record, or return None."""
         last_line = chunk[chunk.rfind(b"\n", 0, -1) + 1 :]
@@ -82,7 +82,7 @@ class DelimitedTable(LineTable):
                 pyarrow.csv.ReadOptions(
                     column_names=rows.names, use_threads=False, block_size=len(chunk) + 1
                 ),
-                pyarrow.csv.ParseOptions(delimiter=self._separator),
+                pyarrow.csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
                     include_columns=names,
                     column_types=dict.fromkeys(names, pa.string()) | {names[1]: _CODED},
@@ -91,10 +91,11 @@ class DelimitedTable(LineTable):
         except pa.ArrowInvalid:
             return None
         columns = [column.combine_chunks() for column in table.columns]
-        if len(table) != size or rows.may_have_filler(columns[1].dictionary):
+        has_split_records = b'"' in chunk and len(table) != count_lines(chunk)
+        if has_split_records or rows.may_have_filler(columns[1].dictionary):
             return None
         split = cache(lambda: chunk.split(b"\n"))
-        positions = np.arange(line, line + size)
+        positions = np.arange(line, line + len(table))
         return Block(
             dict(zip(wanted, columns, strict=True)), positions, lambda i: readable(split()[i])
         )

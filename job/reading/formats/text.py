@@ -109,8 +109,10 @@ def _with_line_feeds(chunk: bytes) -> bytes:
 
 
 def count_lines(chunk: bytes) -> int:
-    """Count line breaks, several times as fast as `bytes.count`."""
-    return int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+    """Count line breaks, several times as fast as `bytes.count`. A piece fits the cache."""
+    data, size = np.frombuffer(chunk, np.uint8), 1 << 19
+    pieces = (data[start : start + size] for start in range(0, len(data), size))
+    return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
 
 def readable(data: bytes | str) -> str:

@@ -1,0 +1,1 @@
+"""`oncewatch backtest`: what rules would have done with a history, without Java."""
