@@ -13,10 +13,10 @@ from oncewatch.rules.causes import on_topology
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, quoted
-from oncewatch.rules.network.inventory import describe
+from oncewatch.rules.network.inventory import conflicts, describe
 from oncewatch.rules.network.maintenance import Maintenance
 from oncewatch.rules.parsing.loader import load_rules
-from oncewatch.rules.rulebook import Rulebook, check_causes
+from oncewatch.rules.rulebook import Rulebook, check_tables
 
 
 class Plan(Rulebook):
@@ -67,6 +67,7 @@ class Plan(Rulebook):
 
     def _about_inventory(self) -> Iterator[str]:
         """Merged cells in a spreadsheet leave all but a group's first row without its name."""
+        yield from conflicts(self.rules, self.inventory) if self.inventory else ()
         shares = {
             (r.key_columns, r.incident.key_columns)
             for r in self.rules
@@ -86,7 +87,7 @@ def load_plan(settings: Settings, rules: list[Rule] | None = None, is_whole: boo
     inventory = load_inventory(settings.inventory, rules, settings.reading)
     maintenance = load_maintenance(settings.maintenance, rules, inventory, settings.reading)
     topology = load_topology(settings.topology, settings.core, settings.reading)
-    check_causes(plan := Plan(rules, inventory, maintenance, topology), is_whole)
+    check_tables(plan := Plan(rules, inventory, maintenance, topology), is_whole)
     check_maps(settings, plan)
     return plan
 

@@ -43,3 +43,8 @@ def rounded(duration_ms: int) -> str:
         number, left = divmod(left, size)
         parts += [f"{number}{unit}"] if number else []
     return " ".join(parts[:2]) or "0s"
+
+
+def short_duration(duration_ms: int) -> str:
+    """Like `rounded`, but less than a second keeps its milliseconds."""
+    return rounded(duration_ms) if duration_ms >= 1000 else format_duration(duration_ms)

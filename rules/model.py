@@ -20,7 +20,9 @@ Ties = Literal["strict", "any-order"]
 Order = Literal["listed", "any"]
 Severity = Literal["critical", "major", "minor", "warning"]
 
-MAX_STEPS = 64
+MAX_STEPS = 1000
+MAX_STEPS_AS_BITS = 64
+"""Where an event may fill one of several steps, the OccMap has those steps in 64 bits."""
 
 KeyColumns = tuple[str, ...]
 """The columns that make the key of a location or a group, folded and sorted. The locations that
@@ -75,6 +77,13 @@ class Episode:
         for value, kind in ((self.frequency, Frequency), (self.ties, Ties), (self.order, Order)):
             if value not in get_args(kind):
                 raise ValueError(f"{value!r} is not one of {', '.join(get_args(kind))}")
+        if (size := len(self.sequence)) > MAX_STEPS_AS_BITS and (
+            self.order == "any" or (self.frequency == "distinct" and self.shares_events)
+        ):
+            raise ValueError(
+                f"in any order, or distinct with steps that one event may fit, a sequence has at "
+                f"most {MAX_STEPS_AS_BITS} steps, not {size}; count with 'at_least' and 'over'"
+            )
 
     @cached_property
     def shares_events(self) -> bool:
@@ -226,6 +235,12 @@ class Rule:
 def location_columns(rules: Sequence[Rule]) -> set[str]:
     wider = (column for rule in rules if rule.incident for column in rule.incident.key_columns)
     return {column for rule in rules for column in rule.key_columns}.union(wider)
+
+
+def columns_of(rules: Sequence[Rule]) -> set[str]:
+    """Return the columns that the rules count by, group by or test."""
+    tested = (column for rule in rules for step in rule.selectors for column, _ in step.where)
+    return location_columns(rules).union(tested)
 
 
 def refuse_shares(rules: Sequence[Rule], option: str = "--inventory") -> None:

@@ -15,10 +15,14 @@ def fold(name: str) -> str:
     return " ".join(name.lower().split())
 
 
-def near_spellings(name: str, candidates: Iterable[str], limit: int = 3) -> list[str]:
+def near_spellings(
+    name: str, candidates: Iterable[str], limit: int = 3, cutoff: float = 0.65
+) -> list[str]:
     """Return the candidates that look like `name`, the closest first."""
     spelled = {fold(candidate): candidate for candidate in candidates}
-    return [spelled[match] for match in difflib.get_close_matches(fold(name), spelled, limit, 0.65)]
+    return [
+        spelled[match] for match in difflib.get_close_matches(fold(name), spelled, limit, cutoff)
+    ]
 
 
 def did_you_mean(name: str, candidates: Iterable[str]) -> str:

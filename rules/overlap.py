@@ -1,13 +1,27 @@
-"""Whether one event could fit two steps. In doubt, it could."""
+"""Whether an event could fit a step, or two steps. In doubt, it could."""
 
 from decimal import Decimal
 from itertools import product
 
 from oncewatch.rules.names import fold
-from oncewatch.rules.selectors import Cleared, Condition, Selector, Step, as_selector, token
+from oncewatch.rules.selectors import (
+    Cleared,
+    Comparison,
+    Condition,
+    Selector,
+    Step,
+    as_selector,
+    token,
+)
 
 _ANY, _ONE = 0, 1
 _Glob = list[str | int]
+_OPPOSITES: dict[Comparison, Comparison] = {
+    "at_least": "less_than",
+    "more_than": "at_most",
+    "at_most": "more_than",
+    "less_than": "at_least",
+}
 
 
 def may_overlap(first: Step, second: Step) -> bool:
@@ -20,6 +34,29 @@ def may_overlap(first: Step, second: Step) -> bool:
         for (column, a), (same, b) in product(one.where, other.where)
         if column == same
     )
+
+
+def impossible_columns(step: Step) -> list[str]:
+    """Return the columns of a step whose conditions no value can meet."""
+    where = as_selector(step).where
+    pairs = ((column, a, b) for (column, a), (same, b) in product(where, where) if column == same)
+    return list(dict.fromkeys(c for c, a, b in pairs if _excludes(a, b) or _is_outside(a, b)))
+
+
+def _is_outside(one: Condition, other: Condition) -> bool:
+    """Tell whether `one` allows only numbers, and `other` bars them all by bounds or by `not`."""
+    if other.negated and len(other.negated.bounds) == 1:
+        ((name, bound),) = other.negated.bounds
+        opposite = Condition(bounds=((_OPPOSITES[name], bound),))
+        is_bare = other.negated == Condition(bounds=other.negated.bounds)
+        if is_bare and (_excludes(one, opposite) or _excludes(opposite, one)):
+            return True
+    try:
+        numbers = [Decimal(value) for value in one.values]
+    except ArithmeticError:
+        return False
+    points = (Condition(bounds=(("at_least", n), ("at_most", n))) for n in numbers)
+    return bool(numbers) and all(_excludes(p, other) or _excludes(other, p) for p in points)
 
 
 def _excludes(one: Condition, other: Condition) -> bool:

@@ -13,6 +13,7 @@ from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.maintenance import Maintenance
 from oncewatch.rules.network.schedule import Schedule
 from oncewatch.rules.network.topology import Topology
+from oncewatch.rules.templates import inventory_columns
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ class Rulebook:
         return {}
 
 
-def check_causes(book: Rulebook, is_whole: bool = True) -> None:
-    """Raise a UsageError unless every entry of `caused_by` has its topology and its columns.
+def check_tables(book: Rulebook, is_whole: bool = True) -> None:
+    """Raise a UsageError unless causes and labels have the topology and the columns they need.
 
     Unless the rulebook `is_whole`, a table that it lacks may be given later.
     """
@@ -71,6 +72,9 @@ def check_causes(book: Rulebook, is_whole: bool = True) -> None:
     for rule, entry in entries(book.rules):
         both = rule, *(by_name[name] for name in entry.rules if name in by_name)
         needs += [(own, column, "'same'") for own in both for column in entry.same or ()]
+    for rule in book.rules:
+        named = inventory_columns(rule.incident) if rule.incident else ()
+        needs += [(rule, column, "a label or an annotation") for column in named]
     for rule, column, key in needs if inventory or is_whole else ():
         group = rule.incident.key_columns if rule.incident else ()
         if column not in group and not (inventory and inventory.supplies(group, column)):

@@ -10,7 +10,9 @@ from oncewatch.job.terminal import say, show_table, warn
 from oncewatch.rules.advice import warnings_for
 from oncewatch.rules.changes import effects, outline_of
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.names import quoted
 from oncewatch.rules.parsing.loader import load_rules
+from oncewatch.rules.templates import inventory_columns
 
 
 def check(
@@ -35,10 +37,16 @@ def check(
     for rule in rules:
         for warning in warnings_for(rule):
             warn(f"rule {rule.name!r}: {warning}")
+        if rule.incident and not settings.inventory and (own := inventory_columns(rule.incident)):
+            warn(f"rule {rule.name!r}: its alert needs an inventory with {quoted(own)}")
     if settings.inventory or settings.maintenance or settings.topology or settings.core:
         from oncewatch.job.plan import load_plan
+        from oncewatch.rules.network.inventory import conflicts
 
-        for warning in load_plan(settings, rules, is_whole=False).warnings():
+        plan = load_plan(settings, rules, is_whole=False)
+        if plan.inventory and (found := conflicts(rules, plan.inventory)):
+            raise UsageError("\n".join(found))
+        for warning in plan.warnings():
             warn(warning)
     before = list(map(outline_of, load_rules(against))) if against else None
     if settings.state and not against:

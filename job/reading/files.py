@@ -155,6 +155,7 @@ class FileReader:
         if (options.clear_when or options.clear_patterns) and not self._saw_clear:
             yield "no record matches --clear-when, so every record is a raised alarm"
         yield from self.doubts().values()
+        yield from self._decoder.ties.warnings()
         for remark, number in self.remarks.items():
             yield f"{number:,} {remark}"
 

@@ -19,7 +19,7 @@ from oncewatch.job.reading.topology import load_topology, topology_of
 from oncewatch.rules.durations import parse_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule, location_columns
-from oncewatch.rules.names import did_you_mean, fold, quoted
+from oncewatch.rules.names import did_you_mean, fold, near_spellings, quoted
 from oncewatch.rules.network.inventory import Inventory, Lines
 from oncewatch.rules.network.maintenance import Maintenance, Work
 from oncewatch.rules.network.topology import Topology
@@ -124,8 +124,7 @@ class _CaseReader:
     def __init__(self, document: Document, rules: Sequence[Rule]) -> None:
         self._document = document
         self._rules = {fold(rule.name): rule for rule in rules}
-        self._columns = location_columns(rules)
-        self._columns |= {c for rule in rules for s in rule.selectors for c, _ in s.where}
+        self._levels = location_columns(rules)
 
     def case(self, node: Node, inventory: Inventory | None, top: Mapping[str, Node]) -> Case:
         document = self._document
@@ -134,10 +133,10 @@ class _CaseReader:
             document.complain(node, "a case must expect 'counts', 'incidents' or 'pages'")
         tables = {**top, **fields}
         inventory = self.inventory(fields.get("inventory")) or inventory
-        columns = self._columns.union(inventory.columns if inventory else ())
+        known = self._levels.union(inventory.columns if inventory else ())
         events: list[Event] = []
         for item in document.items(fields.get("events"), "'events'"):
-            events += self._events(item, columns, MAX_EVENTS - len(events))
+            events += self._events(item, known, MAX_EVENTS - len(events))
         if isinstance(fields.get("events"), SequenceNode) and not fields["events"].value:
             document.complain(fields["events"], "'events' is empty")
         last = max((event.time for event in events), default=0)
@@ -222,7 +221,7 @@ class _CaseReader:
             Work(start, end, name, at, source) for at in self._expanded(node, given, MAX_EVENTS)
         ]
 
-    def _events(self, node: Node, columns: set[str], room: int) -> list[Event]:
+    def _events(self, node: Node, known: set[str], room: int) -> list[Event]:
         document = self._document
         fields = document.mapping(node, "an event", _EVENT_KEYS, required=_EVENT_KEYS[:2])
         time = document.parsed(fields.get("time"), "'time'", _parse_time)
@@ -233,11 +232,12 @@ class _CaseReader:
             document.complain(node, "give 'repeat', of 1 or more, and 'every' together")
         repeat = repeat or 1
         locations = self._locations(node, fields.get("location"), room // repeat)
+        for column in sorted(locations[0].keys() - known) if locations else ():
+            if near := near_spellings(column, self._levels - locations[0].keys(), 1, 0.8):
+                document.complain(node, f"no rule uses {column!r}; did you mean {near[0]!r}?")
         given = document.mapping(fields.get("fields"), "'fields'").items()
         others = {fold(column): self._value(value, repr(column)) for column, value in given}
         locations = [location | others for location in locations]
-        for column in sorted(locations[0].keys() - columns) if locations else ():
-            document.complain(node, f"no rule uses {column!r}{did_you_mean(column, columns)}")
         if time is None or alarm is None:
             return []
         line = node.start_mark.line + 1

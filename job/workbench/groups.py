@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from oncewatch.job.plan import Plan
 from oncewatch.job.terminal import place_text, say, show_table
 from oncewatch.job.workbench.paging import PagingStory
-from oncewatch.operators.causes.finders import GroupValues
 from oncewatch.operators.records import IncidentRecord, milliseconds
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import fold
+from oncewatch.rules.network.values import GroupValues
 
 _SHOWN_INCIDENTS = 20
 _SHOWN_LOCATIONS = 10

@@ -26,10 +26,10 @@ from oncewatch.rules.causes import on_topology, without_causes
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import names_fit
-from oncewatch.rules.model import Rule
-from oncewatch.rules.names import fold, near_spellings
+from oncewatch.rules.model import Rule, columns_of
+from oncewatch.rules.names import did_you_mean, fold, near_spellings
 from oncewatch.rules.network.inventory import check_inventory
-from oncewatch.rules.rulebook import check_causes
+from oncewatch.rules.rulebook import check_tables
 from oncewatch.rules.selectors import Cleared, as_selector, token
 
 # No folded column has a capital letter, so these cannot collide with a location's.
@@ -64,7 +64,14 @@ def run_case(suite: Suite, case: Case) -> Verdict:
 
 
 def likely_typos(suite: Suite) -> Iterator[str]:
-    """Warn of misspelt alarms, which would let a case that expects nothing pass."""
+    """Warn of misspelt alarms and columns, which would let a case that expects nothing pass."""
+    used = columns_of(suite.rules)
+    for case in suite.cases:
+        known = used.union(case.inventory.columns if case.inventory else ())
+        others = {c: event.line for event in case.events for c in event.location if c not in known}
+        for column, line in others.items():
+            if hint := did_you_mean(column, known):
+                yield f"{suite.path}:{line}: no rule uses {column!r}{hint}"
     selectors = [as_selector(step) for rule in suite.rules for step in rule.named.values()]
     named = {token(alarm): str(alarm) for selector in selectors for alarm in selector.alarms}
     lines = {event.alarm: event.line for case in suite.cases for event in case.events}
@@ -104,14 +111,14 @@ def _run(suite: Suite, case: Case) -> Outcome:
     plan = Plan(rules, case.inventory, case.maintenance, case.topology)
     if on_topology(rules) and not case.topology:
         raise UsageError("'via: topology' needs a 'topology'")
-    check_causes(plan)
+    check_tables(plan)
     block = _as_block(case)
     columns = [column for column in block.columns if column not in (_TIME, _ALARM, _CLEAR)]
-    locator = plan.locator()
-    if missing := locator.missing(columns):
-        raise UsageError(f"neither the events nor the inventory give {missing[0]!r}")
-    places = {column: column for column in columns if column in locator.columns}
     fields = {"alarm": _ALARM} | {column: column for column in columns}
+    locator = plan.locator()
+    if missing := locator.missing(fields):
+        raise UsageError(f"neither the events nor the inventory give {missing[0]!r}")
+    places = {name: column for name, column in fields.items() if name in locator.columns}
     layout = Layout((_TIME,), _ALARM, None, places, ((_CLEAR, "true"),), (), fields)
     times = TimeReader(ReadOptions(time_unit="ms"))
     decoded = Decoder(locator).decode(block, Origin("line"), layout, times)
@@ -122,6 +129,9 @@ def _run(suite: Suite, case: Case) -> Outcome:
 
 def _as_needed(rule: Rule, case: Case) -> Rule:
     """Return the rule without what the case does not check."""
+    rule = replace(
+        rule, incident=rule.incident and replace(rule.incident, labels=(), annotations=())
+    )
     if case.pages is not None:
         return rule
     return replace(rule, incident=None) if case.incidents is None else without_causes(rule)

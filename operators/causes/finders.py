@@ -3,48 +3,24 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from functools import cache
+from collections.abc import Collection, Iterable, Iterator
 from operator import itemgetter
 from typing import Generic, TypeVar, cast
 
 from oncewatch.operators.causes.incident import OpenIncident
 from oncewatch.operators.causes.reachability import Reachability
 from oncewatch.operators.limits import FOREVER
-from oncewatch.rules.model import CausedBy, KeyColumns
+from oncewatch.rules.model import CausedBy
 from oncewatch.rules.names import fold
-from oncewatch.rules.network.inventory import Inventory
-from oncewatch.rules.network.keys import location_key, strings
+from oncewatch.rules.network.keys import location_key
 from oncewatch.rules.network.maintenance import Work, covers
 from oncewatch.rules.network.schedule import Schedule
+from oncewatch.rules.network.values import GroupValues
 from oncewatch.rules.rulebook import Rulebook
 
 Key = TypeVar("Key", int, tuple[str, ...])
 
 _NO_CAUSES = frozenset[OpenIncident]()
-
-
-class GroupValues:
-    """Gives an incident's value in a column: from its group, or else from the inventory."""
-
-    def __init__(self, inventory: Inventory | None) -> None:
-        self._inventory, self._fold = inventory, cache(fold)
-        self._listed = cache(self._list)
-
-    def of(self, group: Mapping[str, str], column: str) -> str | None:
-        known = {self._fold(name): value for name, value in group.items()}
-        if column in known or not self._inventory:
-            return known.get(column)
-        level = tuple(sorted(known.keys() & self._inventory.columns))
-        return self._listed(level, column).get(tuple(map(known.__getitem__, level)))
-
-    def _list(self, level: KeyColumns, column: str) -> dict[tuple[str, ...], str | None]:
-        if not (self._inventory and level):
-            return {}
-        listing = self._inventory.listing(level)
-        known = dict(zip(level, listing.columns(listing.numbers), strict=True))
-        found = strings(self._inventory.look_up(known, column, len(listing)))
-        return dict(zip(listing.values(listing.numbers), found, strict=True))
 
 
 class Finder(ABC, Generic[Key]):

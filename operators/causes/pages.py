@@ -13,13 +13,14 @@ from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import Any, Literal, NamedTuple, cast
 
-from oncewatch.operators.causes.finders import Finder, GroupValues, SameFinder, TopologyFinder
+from oncewatch.operators.causes.finders import Finder, SameFinder, TopologyFinder
 from oncewatch.operators.causes.incident import PLANNED, OpenIncident
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import IncidentView, PageRecord, iso
 from oncewatch.rules.causes import entries, on_topology
 from oncewatch.rules.model import CausedBy
 from oncewatch.rules.names import fold
+from oncewatch.rules.network.values import GroupValues
 from oncewatch.rules.rulebook import Rulebook
 
 _EntryFinder = Finder[int] | Finder[tuple[str, ...]]

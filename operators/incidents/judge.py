@@ -22,6 +22,7 @@ from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.model import Rule
 from oncewatch.rules.network.inventory import Grouping
 from oncewatch.rules.network.keys import strings
+from oncewatch.rules.network.values import GroupValues
 from oncewatch.rules.rulebook import Rulebook
 
 
@@ -50,7 +51,7 @@ class GroupJudge:
     def __init__(self, book: Rulebook, timing: Timing) -> None:
         self.rules = {rule.state_id: rule for rule in book.rules}
         self.waiting_rules = {rule.name for rule in book.rules if rule.waits}
-        self._book = book
+        self._book, self.values = book, GroupValues(book.inventory)
         self._schedules = {rule.state_id: book.schedule(rule) for rule in book.rules}
         self._timing = timing
 

@@ -48,7 +48,7 @@ class Viewer:
                 if len(still_open) == 1 and _present(view, window, total, rule) == view:
                     self._stale.pop(group.key, None)  # A further look would show nothing new.
                     self._timers.add(group.key, due)
-            self._is_news(_described(view, rule, group))
+            self._is_news(_described(view, rule, group, judge))
         return views
 
     def touch(self, key: str) -> None:
@@ -77,7 +77,7 @@ class Viewer:
                 view["evidence"] = evidence.listed(window, rule)
                 if view["id"] in group.state.held:
                     view["is_held"] = True
-                if self._is_news(view := _described(view, rule, group)):
+                if self._is_news(view := _described(view, rule, group, judge)):
                     yield view
 
     def _is_news(self, view: IncidentView) -> bool:
@@ -91,10 +91,10 @@ def _present(view: IncidentView, window: Window, total: int | None, rule: Rule) 
     return view | {"value": window.value, "total": total, "locations": locations}
 
 
-def _described(view: IncidentView, rule: Rule, group: Group) -> IncidentView:
+def _described(view: IncidentView, rule: Rule, group: Group, judge: GroupJudge) -> IncidentView:
     """Fill in the rule's labels and annotations."""
     assert rule.incident is not None
-    fields = group.values, view["value"], view["total"]
+    fields = group.values, view["value"], view["total"], judge.values.of
     view["labels"] = filled_in(rule.incident.labels, *fields)
     view["annotations"] = filled_in(rule.incident.annotations, *fields)
     return view

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.model import KeyColumns, Rule, refuse_shares
+from oncewatch.rules.model import KeyColumns, Rule, columns_of, location_columns, refuse_shares
 from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.network.index import Index, hashes
 from oncewatch.rules.network.keys import buffers, location_keys, numbered, strings
@@ -75,10 +75,15 @@ class Listing:
 class Grouping:
     """Which group each location belongs to."""
 
-    def __init__(self, locations: Listing, groups: Listing, parents: Numbers) -> None:
+    def __init__(
+        self, locations: Listing, groups: Listing, parents: Numbers, ambiguous: int, conflict: str
+    ) -> None:
         self.locations = locations
         self.groups = groups
         self.parents = parents
+        self.ambiguous, self.conflict = ambiguous, conflict
+        """How many locations are listed under several groups, and so have none; and the first."""
+        self.grouped = int(np.count_nonzero(parents >= 0))
         # The last entries answer for -1.
         self._parents = np.append(parents, -1)
         self._sizes = np.bincount(parents[parents >= 0], minlength=len(groups) + 1)
@@ -122,7 +127,6 @@ class Inventory:
         self._lines = lines
         self._listings: dict[KeyColumns, Listing] = {}
         self._groupings: dict[tuple[KeyColumns, KeyColumns], Grouping] = {}
-        self._determined: dict[tuple[KeyColumns, str], bool] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What is worked out from the table is larger than the table, so it does not travel."""
@@ -152,25 +156,46 @@ class Inventory:
 
     def grouping(self, level: KeyColumns, wider: KeyColumns) -> Grouping:
         """Return each location's group. It is a UsageError if one belongs to two."""
+        if (grouping := self._grouping(level, wider)).conflict:
+            raise UsageError(grouping.conflict)
+        return grouping
+
+    def conflict(self, level: KeyColumns, column: str) -> str:
+        """Describe a location that has two values in a column, if most of its level have one.
+
+        If the inventory has none of the `level`, that is taken to be its finest column.
+        """
+        others = [name for name in self.columns if name != column]
+        if column not in self.columns or not others:
+            return ""
+        known = tuple(name for name in level if name in others)
+        known = known or (max(others, key=lambda name: len(self.listing((name,)))),)
+        return self._grouping(known, (column,)).conflict * self._mostly_determines(known, column)
+
+    def _grouping(self, level: KeyColumns, wider: KeyColumns) -> Grouping:
         if (level, wider) not in self._groupings:
             locations, groups = self.listing(level), self.listing(wider)
             rows = np.flatnonzero((locations.of_rows >= 0) & (groups.of_rows >= 0))
             own, theirs = locations.of_rows[rows], groups.of_rows[rows]
             parents = np.full(len(locations), -1, np.int32)
             parents[own[::-1]] = theirs[::-1]
-            for other in np.flatnonzero(parents[own] != theirs)[:1]:
+            conflict, strays = "", np.flatnonzero(parents[own] != theirs)
+            for other in strays[:1]:
                 both = rows[[np.argmax(own == own[other]), other]]
                 (location,) = locations.values(own[[other]])
                 under = [
                     f"under {describe(wider, group)} ({self._lines.prefix}{self._lines.numbers[n]})"
                     for n, group in zip(both, groups.values(groups.of_rows[both]), strict=True)
                 ]
-                raise UsageError(
+                conflict = (
                     f"the inventory lists {describe(level, location)} {' and '.join(under)}; keep "
                     "one of the rows or, if names repeat between groups, put both columns in the "
                     "rule's 'by'"
                 )
-            self._groupings[level, wider] = Grouping(locations, groups, parents)
+            parents[ambiguous := np.unique(own[strays])] = -1
+            self._groupings[level, wider] = Grouping(
+                locations, groups, parents, len(ambiguous), conflict
+            )
         return self._groupings[level, wider]
 
     def sole_parents(self, by: Sequence[str], per: Sequence[str]) -> list[pa.Array]:
@@ -211,20 +236,21 @@ class Inventory:
         found = pa.nulls(size, pa.string())
         levels = _sources(tuple(sorted(known.keys() & self.columns)))
         for level in levels if column in self.columns else ():
-            if found.null_count and self._determines(level, column):
-                grouping = self.grouping(level, (column,))
+            if found.null_count and self._mostly_determines(level, column):
+                grouping = self._grouping(level, (column,))
                 keys = location_keys({name: known[name] for name in level}, size)
                 found = pc.coalesce(found, *grouping.groups.columns(grouping.groups_of(keys)))
         return found
 
     def _determines(self, level: KeyColumns, column: str) -> bool:
-        if (level, column) not in self._determined:
-            try:
-                is_placed = self.grouping(level, (column,)).parents >= 0
-                self._determined[level, column] = bool(is_placed.any())
-            except UsageError:
-                self._determined[level, column] = False
-        return self._determined[level, column]
+        grouping = self._grouping(level, (column,))
+        return grouping.grouped > 0 and not grouping.ambiguous
+
+    def _mostly_determines(self, level: KeyColumns, column: str) -> bool:
+        """Otherwise the level is the wider one, and a few of its locations are merely small."""
+        grouping = self._grouping(level, (column,))
+        is_finer = not grouping.ambiguous or len(grouping.locations) >= len(grouping.groups)
+        return is_finer and grouping.grouped >= max(1, grouping.ambiguous)
 
 
 def _unpacked(table: bytes, size: int) -> Inventory:
@@ -272,3 +298,14 @@ def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
             )
             if rule.incident.share or finer:
                 inventory.grouping(rule.key_columns, rule.incident.key_columns)
+
+
+def conflicts(rules: Sequence[Rule], inventory: Inventory) -> list[str]:
+    """Describe, for each column that the rules may look up, a location that has two values."""
+    needs = {
+        (rule.key_columns, column)
+        for rule in rules
+        for column in columns_of([rule])
+        if not (rule.incident and rule.incident.share and column in location_columns([rule]))
+    }
+    return list(dict.fromkeys(filter(None, (inventory.conflict(*need) for need in sorted(needs)))))

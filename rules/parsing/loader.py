@@ -119,7 +119,11 @@ def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule |
     incident = read_threshold(document, fields["incident"], by) if "incident" in fields else None
     if len(document.problems) > known_problems:
         return None
-    episode = Episode(sequence, within_ms, frequency, ties, unless, order, before, after)
+    try:
+        episode = Episode(sequence, within_ms, frequency, ties, unless, order, before, after)
+    except ValueError as error:
+        document.complain(fields["sequence"], str(error))
+        return None
     return Rule(name, episode, by, incident)
 
 

@@ -38,7 +38,7 @@ def test_every_mistake_is_reported_at_once_with_its_line(load):
         "7: rule 'r': 'ties': 'strikt' is not one of strict, any-order; did you mean 'strict'?",
         "8: rule 'R': a rule lacks the key 'within'",
         "8: rule 'R': the name is taken by line 3",
-        "8: rule 'R': 'sequence' needs 1 to 64 steps, not 0",
+        "8: rule 'R': 'sequence' needs 1 to 1000 steps, not 0",
     ]
 
 
@@ -55,7 +55,7 @@ def test_every_mistake_is_reported_at_once_with_its_line(load):
         (RULE + "\0", "control characters"),
         (RULE.replace("3m", "180"), "like 500ms"),
         (RULE.replace("[a, b]", "a, b"), "must be a list"),
-        (RULE.replace("a, b", ", ".join("a" * 65)), "1 to 64 steps"),
+        (RULE.replace("a, b", ", ".join("a" * 1001)), "1 to 1000 steps"),
         (RULE.replace("cell", "[cell, Cell]"), "names a column twice"),
         (RULE + "    incident: {over: 1h}", "exactly one of"),
         (RULE + "    incident: {at_least: 1, more_than: 1}", "exactly one of"),

@@ -40,8 +40,8 @@ def load(tmp_path):
     [
         ({"unless": "[{alarm: a, times: 2}]"}, "'times' has no meaning in 'unless'", True),
         ({"sequence": "[{alarm: a, for: 1m}]"}, "'for' has no meaning in 'sequence'", True),
-        ({"sequence": "[{alarm: a, times: 0}]"}, "from 1 to 64", True),
-        ({"sequence": "[a, {alarm: a, times: 64}]"}, "1 to 64 steps, not 65", False),
+        ({"sequence": "[{alarm: a, times: 0}]"}, "from 1 to 1000", True),
+        ({"sequence": "[a, {alarm: a, times: 1000}]"}, "1 to 1000 steps, not 1001", False),
         ({"sequence": "[[a, b]]"}, "write {alarm: [a, b]}", True),
         ({"sequence": "[{alarm: []}]"}, "an empty list", True),
         ({"sequence": "[{lik: a}]"}, "did you mean 'like'", True),

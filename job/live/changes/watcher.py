@@ -16,7 +16,7 @@ from oncewatch.rules.changes import UNCHANGED, effects, outline_of
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.network.inventory import check_inventory
 from oncewatch.rules.parsing.loader import load_rules
-from oncewatch.rules.rulebook import check_causes
+from oncewatch.rules.rulebook import check_tables
 
 _RECHECK_MS = 3000
 _RETRY_MS = 15_000
@@ -137,7 +137,7 @@ class Watcher:
         if "topology" in names:
             topology = load_topology(files["topology"].path, self._settings.core, options)
         check_maps(self._settings, plan := Plan(rules, inventory, maintenance, topology))
-        check_causes(plan)
+        check_tables(plan)
         if rules is not old.rules or inventory is not old.inventory:
             check_fit(self._settings, plan, old)
         if plan.has_pages and not old.has_pages:

@@ -11,7 +11,7 @@ from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.network.keys import strings
 
-_ROWS = 5000
+SAMPLE_ROWS = 5000
 _COLUMNS = 300
 
 
@@ -58,7 +58,7 @@ def sample_of(table: Table, options: ReadOptions) -> Sample:
     )
     sample = Sample({name: [] for name in wanted}, 0, 0, is_whole=True)
     for block in table.sampled().blocks(extractor.needs(wanted)):
-        room = _ROWS - sample.size - sample.unsplit
+        room = SAMPLE_ROWS - sample.size - sample.unsplit
         sample.is_whole = len(block.positions) <= room
         if room <= 0:
             break

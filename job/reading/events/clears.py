@@ -39,6 +39,12 @@ def alarm_names(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[A
     return codes + clears * np.int32(len(names)), alarms + [Cleared(name) for name in names]
 
 
+def raised_names(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[str]]:
+    """Return each row's index into a list of names, where a clear has the name of its raise."""
+    codes, names = coded(block.columns[layout.alarm])
+    return codes, [layout.pairs.get(fold(name), name) for name in names]
+
+
 def clear_times(
     column: pa.Array, raised_at: Milliseconds, rows: Marks, time_reader: TimeReader
 ) -> tuple[Numbers, Milliseconds, dict[int, str]]:

@@ -117,9 +117,12 @@ class ColumnChooser:
             for name in self._locations
             if (column := find(maps.get(name, name), required=name in maps))
         }
-        alarm = self.alarm(columns, list(locations.values()))
+        alarm = self.alarm(columns, [c for name, c in locations.items() if name != "alarm"])
         severities = list(filter(is_severity, columns))
         roles = {"alarm": alarm} | ({"severity": severities[0]} if len(severities) == 1 else {})
+        for name in roles.keys() & self._locations - maps.keys():
+            if not find_column(name, columns, required=False):
+                locations[name] = roles[name]
         fields = {
             name: column
             for name in self._fields

@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.events.batches import Batch
-from oncewatch.job.reading.events.clears import alarm_names, clear_times
+from oncewatch.job.reading.events.clears import alarm_names, clear_times, raised_names
 from oncewatch.job.reading.events.columns import Layout
 from oncewatch.job.reading.events.known import KnownLocations
+from oncewatch.job.reading.events.ties import TieFinder
 from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
 from oncewatch.job.reading.formats.cells import coded, encoded, texts, trimmed
 from oncewatch.job.reading.formats.table import Block
@@ -86,6 +87,7 @@ class Decoder:
     ) -> None:
         self._locator, self._known = locator, KnownLocations(locator) if remembers else None
         self._every_alarm = every_alarm
+        self.ties = TieFinder(locator)
         self._noticed: set[str] = set()
         self._selecting = Selecting(locator.rules)
         self.unseen = set(locator.fields)
@@ -94,7 +96,8 @@ class Decoder:
         self._lines_until_warning: int | None = _LINES_OF_A_BANNER
 
     def warnings(self) -> Iterator[str]:
-        """Say once that no line has had an alarm, or no record a column of a `where`."""
+        """Say each once: ties, no line with an alarm, and no record with a column of a `where`."""
+        yield from self.ties.warnings()
         if self._lines_until_warning is not None and self._lines_until_warning <= 0:
             self._lines_until_warning = None
             yield "no line so far has had an alarm; see what `oncewatch inspect` makes of them"
@@ -162,15 +165,12 @@ class Decoder:
         is_counted[list(faults)] = False
         good = valid if faults else slice(None)
         seen = np.flatnonzero(np.bincount(names[good], minlength=len(alarms))).tolist()
+        noted = self._selecting.noted(matches, fits)
+        batch = Batch(origin, events, numbers, located.slots, noted, edition)
+        if not self._every_alarm:
+            self.ties.look(batch)
         return Decoded(
-            Batch(
-                origin,
-                events,
-                numbers,
-                located.slots,
-                self._selecting.noted(matches, fits),
-                edition,
-            ),
+            batch,
             whole,
             records=records,
             ignored=records - len(rejects) - np.count_nonzero(is_counted),
@@ -188,6 +188,9 @@ class Decoder:
     ) -> tuple[NDArray[np.int32], Locations, object]:
         """Return each row's number in a table of locations, that table, and its edition if any."""
         columns = {name: block.columns[column] for name, column in layout.locations.items()}
+        if layout.pairs and layout.locations.get("alarm") == layout.alarm:
+            codes, names = raised_names(block, layout)
+            columns["alarm"] = pa.array(names, pa.string()).take(codes)
         if self._known and columns:
             own = {name: column.take(rows) for name, column in columns.items()}
             return *self._known.locate(own), self._known.edition
