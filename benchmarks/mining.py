@@ -10,7 +10,8 @@ from benchmarks.contenders import ONCEWATCH
 from benchmarks.planted import TROUBLES, Log, planted
 from benchmarks.timing import Figures, run
 from benchmarks.workload import Numbers, read_microwave
-from oncewatch.job.workbench.mining.search import History, Miner
+from oncewatch.job.workbench.mining.history import History
+from oncewatch.job.workbench.mining.search import Miner
 from oncewatch.operators import Episode, occurrences
 from oncewatch.operators.batches.events import digest
 from oncewatch.rules import load_rules

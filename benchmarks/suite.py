@@ -16,6 +16,7 @@ from benchmarks import (
     mining,
     page,
     paging,
+    predicting,
     report,
     topics,
     workbench,
@@ -28,7 +29,7 @@ NAMES = (
     "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
     "maintenance", "causes", "outage", "page", "paging",
     "folder", "dividing", "latency", "sustained",
-    "backtest", "own_job", "counters", "mining", "workbench",
+    "backtest", "own_job", "counters", "mining", "predicting", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
@@ -213,6 +214,9 @@ class Suite:
 
     def mining(self) -> Figures:
         return mining.on_planted_logs() | mining.mining(self.work, self.data)
+
+    def predicting(self) -> Figures:
+        return predicting.on_generated_logs()
 
     def workbench(self) -> Figures:
         month = self._month()

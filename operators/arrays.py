@@ -150,3 +150,9 @@ def non_overlapping(following: Numbers) -> Numbers:
         chosen.append(index)
         index = jumps[index]
     return np.array(chosen)
+
+
+def percentiles(values: Numbers) -> dict[str, int]:
+    """Return the median, the 90th percentile and the greatest. Each is one of the values."""
+    ranks = [-(-len(values) * percent // 100) - 1 for percent in (50, 90, 100)]
+    return dict(zip(("median", "p90", "max"), np.sort(values)[ranks].tolist(), strict=True))

@@ -69,8 +69,10 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, request):
     assert "Stopped with the savepoint" in job.text
 
 
-def test_the_python_examples_run():
-    failed, tried = doctest.testfile(str(DOCS / "counting.md"), module_relative=False)
+@pytest.mark.parametrize("page", ["counting.md", "backtest.md"])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, tried = doctest.testfile(str(DOCS / page), module_relative=False)
     assert tried and not failed
 
 

@@ -17,7 +17,8 @@ def option(metavar: str, text: str, panel: str | None = None, name: str | None =
 
 
 Rules = Annotated[
-    str | None, option("FILE", "A rule file, or a pack: telecom, telecom-down-now, network.")
+    str | None,
+    option("FILE", "A rule file, or a pack: telecom, telecom-down-now, network, network-causes."),
 ]
 Input = Annotated[
     list[str] | None, option("PATH", "A file, folder, glob or kafka://HOST:PORT/TOPIC. Repeatable.")
@@ -29,6 +30,7 @@ Topology = Annotated[str | None, option("FILE", "A table of the links between no
 Core = Annotated[
     list[str] | None, option("NODE", "A node that the network is reached from. Repeatable.")
 ]
+KafkaJar = Annotated[str | None, option("FILE", "Flink's Kafka connector.", "Flink")]
 Config = Annotated[str | None, option("FILE", "These settings as YAML; flags win.")]
 PageHost = Annotated[
     str | None, option("ADDRESS", "Serve the page there. Default: loopback.", "Live")

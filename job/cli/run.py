@@ -108,7 +108,7 @@ def run(
     cluster_python: Annotated[
         str | None, option("PATH", "The TaskManagers' Python. Default: this one's path.", _FLINK)
     ] = None,
-    kafka_jar: Annotated[str | None, option("FILE", "Flink's Kafka connector.", _FLINK)] = None,
+    kafka_jar: options.KafkaJar = None,
     **reading: object,
 ) -> None:
     """Count episodes and raise incidents: replay files, or monitor a folder or a topic."""

@@ -44,35 +44,37 @@ def test(
 @options.with_reading_options
 def inspect(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="An export, a log or an archive.")],
+    file: Annotated[
+        str, typer.Argument(help="An export, a log, an archive or kafka://HOST:PORT/TOPIC.")
+    ],
+    reads_all: Annotated[
+        bool, typer.Option("--all", help="Read it all: top talkers, storms and durations.")
+    ] = False,
     rules: options.Rules = None,
     inventory: options.Inventory = None,
     config: options.Config = None,
+    kafka_jar: options.KafkaJar = None,
     **reading: object,
 ) -> None:
-    """Show what a file holds, and the command that reads it."""
-    from oncewatch.job.inputs import find_files
+    """Show what a file or a topic holds, and the command that reads it."""
     from oncewatch.job.plan import Plan
     from oncewatch.job.reading.inventory import load_inventory
     from oncewatch.job.settings import flag_of, load_settings
     from oncewatch.job.workbench import inspection
     from oncewatch.rules.parsing.loader import load_rules
 
-    settings, plan = load_settings(context.params), None
+    settings, plan = load_settings(context.params | {"input": [file]}), None
     if settings.rules:
         loaded = load_rules(settings.rules)
         plan = Plan(loaded, load_inventory(settings.inventory, loaded, settings.reading, False))
     given = [
         part
         for name, values in context.params.items()
-        if values and name != "file"
+        if values and name not in ("file", "reads_all")
         for value in ([values] if isinstance(values, str) else values)
         for part in (flag_of(name), value)
     ]
-    first, *others = find_files([str(file)])
-    if others:
-        say(f"Of {len(others) + 1:,} files, this is the first.")
-    inspection.inspect(first, settings.reading, plan, ["--input", str(file), *given])
+    inspection.inspect(file, settings, plan, given, reads_all)
 
 
 @options.with_reading_options
@@ -160,6 +162,12 @@ def mine(
     by: Annotated[
         list[str] | None, option("COLUMN", "The location. Repeatable. Default: the whole stream.")
     ] = None,
+    predict: Annotated[
+        str | None, option("ALARM", "Find what comes before this alarm, as an early warning.")
+    ] = None,
+    lead: Annotated[
+        str | None, option("DURATION", "With --predict: the least warning. Default: 1m.")
+    ] = None,
     top: Annotated[int, typer.Option(min=1, metavar="N", help="How many rules to write.")] = 20,
     max_length: Annotated[
         int, typer.Option(min=2, max=10, metavar="K", help="The most steps in a rule.")
@@ -180,18 +188,30 @@ def mine(
     from oncewatch.rules.names import fold
 
     settings = load_settings(context.params | {"out": None}, required=("input",))
-    try:
-        within_ms = parse_duration(within)
-    except ValueError as error:
-        raise UsageError(f"--within: {error}") from None
+    within_ms, lead_ms = _duration(within, "--within"), _duration(lead or "1m", "--lead")
     if within_ms == 0:
         raise UsageError("--within must be longer than zero")
+    if lead and not predict:
+        raise UsageError("--lead is for --predict")
+    if predict and lead_ms >= within_ms:
+        raise UsageError(f"--within must be longer than --lead, which is {lead or '1m'}")
     if out.is_dir() or (out.exists() and not overwrite):
         raise UsageError(f"{out} exists; choose another --out, or give --overwrite for a file")
     columns = tuple({fold(column): column for column in by or ()}.values())
     search = command.Search(columns, within_ms, top, max_length, min_count)
     # An input folder may hold the rule file of an earlier search.
-    command.mine(replace(settings, rules=str(out)), search, out)
+    settings = replace(settings, rules=str(out))
+    if predict:
+        command.predict(settings, search, predict, lead_ms, out)
+    else:
+        command.mine(settings, search, out)
+
+
+def _duration(text: str, flag: str) -> int:
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise UsageError(f"{flag}: {error}") from None
 
 
 def report(

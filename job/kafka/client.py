@@ -14,6 +14,8 @@ from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.runtime.jars import KAFKA_LIBRARIES, find_kafka_jars
 from oncewatch.job.settings import Settings, Topic
 from oncewatch.job.terminal import warn
+from oncewatch.rules.errors import UsageError
+from oncewatch.rules.names import did_you_mean
 
 ADMIN = {"request.timeout.ms": "5000", "default.api.timeout.ms": "10000"}
 
@@ -48,6 +50,15 @@ class Kafka:
             if "TimeoutException" in cause:
                 cause = "no answer; check the address, and security.protocol in --config"
             raise RunError(f"cannot use the Kafka broker at {server.servers}: {cause}") from None
+
+    def check_exists(self, topic: Topic) -> None:
+        with self.admin(topic) as admin:
+            names = list(admin.listTopics().names().get())
+        if topic.name not in names:
+            raise UsageError(
+                f"the topic {topic.name!r} does not exist at {topic.servers}, or may not be read"
+                + (did_you_mean(topic.name, names) or "; create it first")
+            )
 
     def properties(self, server: Topic, defaults: Mapping[str, str], **fixed: str) -> Any:
         """Return a client's properties.

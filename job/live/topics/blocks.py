@@ -47,6 +47,11 @@ class Messages:
             data[start + index_size :],
         )
 
+    def each(self) -> Iterator[bytes]:
+        """Yield the values."""
+        spans = zip([0, *(self.ends + 1).tolist()], self.ends.tolist(), strict=False)
+        return (self.values[start:stop] for start, stop in spans)
+
     def set_by(self, clock: WallClock) -> None:
         """Turn the fetcher's monotonic readings into those of the job's wall clock."""
         offset = clock.read(self.wall, self.head["machine"]) - self.wall

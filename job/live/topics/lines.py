@@ -36,8 +36,7 @@ class LineReader:
         data, ends, positions = messages.values, messages.ends, messages.positions
         needed = self._extractor.needs(self._wanted)
         if self._has_traps:
-            spans = zip([0, *(ends + 1).tolist()], ends.tolist(), strict=False)
-            records = zip(positions.tolist(), (data[a:b] for a, b in spans), strict=True)
+            records = zip(positions.tolist(), messages.each(), strict=True)
             block = traps.trap_block(records, self._origin, needed)
         else:
             block = log_block(data, ends, positions, self._origin, self._preset, needed)

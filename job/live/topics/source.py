@@ -8,8 +8,6 @@ from pyflink.datastream import StreamExecutionEnvironment
 from oncewatch.job.kafka.client import Kafka
 from oncewatch.job.settings import Topic
 from oncewatch.operators.flink.outputs import BYTES
-from oncewatch.rules.errors import UsageError
-from oncewatch.rules.names import did_you_mean
 
 _CONSUMER = {
     "isolation.level": "read_committed",
@@ -25,13 +23,7 @@ def group_of(kafka: Kafka) -> str:
 
 def read_topic(env: StreamExecutionEnvironment, kafka: Kafka, topic: Topic) -> Any:
     """Return a Java stream of blocks; see KafkaBlock.java."""
-    with kafka.admin(topic) as admin:
-        names = list(admin.listTopics().names().get())
-    if topic.name not in names:
-        raise UsageError(
-            f"the topic {topic.name!r} does not exist at {topic.servers}, or may not be read"
-            + (did_you_mean(topic.name, names) or "; create it first")
-        )
+    kafka.check_exists(topic)
     properties = kafka.properties(
         topic,
         _CONSUMER,

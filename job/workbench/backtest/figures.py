@@ -10,7 +10,7 @@ import numpy as np
 
 from oncewatch.job.reading.intake import Intake
 from oncewatch.job.workbench.backtest.engine import Backtest, Replayed
-from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.arrays import Numbers, percentiles
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.model import Rule
@@ -116,8 +116,4 @@ def _detail(backtest: Backtest, rule: Rule, incidents: Sequence[Incident]) -> Fi
 
 
 def _spread(values: Numbers) -> dict[str, int] | None:
-    """Each is one of the values: the least that so many of them do not exceed."""
-    if not len(values):
-        return None
-    ranks = [-(-len(values) * percent // 100) - 1 for percent in (50, 90, 100)]
-    return dict(zip(("median", "p90", "max"), np.sort(values)[ranks].tolist(), strict=True))
+    return percentiles(values) if len(values) else None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from oncewatch.job.terminal import place_text, say, show_table
 from oncewatch.operators.records import milliseconds
-from oncewatch.rules.durations import format_duration, rounded
+from oncewatch.rules.durations import rounded, short_duration
 
 _SHOWN = 30
 
@@ -101,8 +101,8 @@ def _change(page: Summary) -> list[object]:
         _clock(page["time"]),
         page["rule"],
         place_text(page["group"]),
-        "still open" if length is None else _length(length),
-        f"{_length(abs(by_ms))} {'later' if by_ms > 0 else 'earlier'}",
+        "still open" if length is None else short_duration(length),
+        f"{short_duration(abs(by_ms))} {'later' if by_ms > 0 else 'earlier'}",
     ]
 
 
@@ -119,11 +119,7 @@ def _ranking(places: Sequence[Summary], place: str, size: str) -> str:
 
 
 def _spread(spread: Mapping[str, int] | None) -> list[str]:
-    return [_length(spread[name]) if spread else "" for name in ("median", "p90")]
-
-
-def _length(ms: int) -> str:
-    return rounded(ms) if ms >= 1000 else format_duration(ms)
+    return [short_duration(spread[name]) if spread else "" for name in ("median", "p90")]
 
 
 def _clock(time: str) -> str:

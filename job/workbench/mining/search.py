@@ -1,24 +1,15 @@
 """Discovering serial episodes level by level, on the job's own non-overlapped count."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from heapq import nlargest
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from oncewatch.job.workbench.mining.credit import Credit
-from oncewatch.operators.arrays import Numbers, changes, edges_of, pieces
-from oncewatch.operators.batches.events import digest
-from oncewatch.operators.counting.batch_counter import ROUTED_AT_ONCE
-from oncewatch.operators.counting.location_counter import LocationCounter
-from oncewatch.operators.counting.series_counter import SeriesCounter
-from oncewatch.operators.episodes.flat_occmaps import FlatOccMaps
-from oncewatch.operators.limits import FOREVER
-from oncewatch.rules.model import Episode, Rule
-from oncewatch.rules.selectors import token
+from oncewatch.job.workbench.mining.history import History
 
 _CANDIDATES_PER_LEVEL = 1000
 # A longer episode explains a shorter one if it keeps this much of its count, and of its score.
@@ -38,14 +29,6 @@ class Finding:
     score: float
 
 
-class History(NamedTuple):
-    """Alarms in the order of their location and time. The locations are numbered from 0."""
-
-    times: Numbers
-    alarms: Numbers
-    locations: Numbers
-
-
 class Miner:
     """Searches a history for episodes, from the short to the long."""
 
@@ -54,10 +37,7 @@ class Miner:
         self._history = history
         self._names = names
         self._within_ms = within_ms
-        digests = np.array([digest(token(name)) for name in names], np.int64)
-        order = digests.argsort()
-        types = order[digests[order].searchsorted(history.alarms)]
-        self._credit = Credit(history.times, types, history.locations, within_ms)
+        self._credit = Credit(history.times, history.types(names), history.locations, within_ms)
 
     def mine(
         self, top: int, max_length: int, min_count: int, progress: Callable[[str, float], None]
@@ -74,8 +54,9 @@ class Miner:
             credited = sorted(steps for steps in candidates if scores[steps] > 0)
             best = nlargest(max(_CANDIDATES_PER_LEVEL, 2 * top), credited, scores.__getitem__)
             counts = np.zeros(len(best), np.int64)
-            for done, new in self._count(best):
-                counts += new
+            sequences = list(map(self._sequence, best))
+            for done, own in self._history.occurrences(sequences, self._within_ms):
+                counts += np.bincount(own.episodes, minlength=len(best))
                 progress(f"Counting {len(best):,} episodes of length {length}", done)
             frequent = []
             for steps, count in zip(best, counts.tolist(), strict=True):
@@ -89,31 +70,6 @@ class Miner:
 
     def _sequence(self, steps: Steps) -> list[str]:
         return [self._names[step] for step in steps]
-
-    def _count(self, candidates: Sequence[Steps]) -> Iterator[tuple[float, Numbers]]:
-        """Yield how far the counting has come, with each candidate's new occurrences."""
-        episodes = (Episode(self._sequence(steps), self._within_ms) for steps in candidates)
-        rules = [Rule(str(n), episode) for n, episode in enumerate(episodes)]
-        counter, alone, history = SeriesCounter(rules), LocationCounter(rules), self._history
-        indexes = np.array([int(rule.name) for rule in counter.rules])
-        by_digest = {digest(rule.state_id): number for number, rule in enumerate(rules)}
-        edges, limit = (
-            edges_of(changes(history.locations)),
-            ROUTED_AT_ONCE // counter.router.fan_out,
-        )
-        after, horizon = (np.full(len(edges), t) for t in (-FOREVER, FOREVER))
-        for first, stop in pieces(edges, limit) if candidates else ():
-            times, alarms, locations = (column[edges[first] : edges[stop]] for column in history)
-            counts = np.zeros(len(rules), np.int64)
-            if len(times) > limit:
-                for found in alone.count_history(times, alarms):
-                    counts[by_digest[found.rules[0]]] += len(found.rules)
-            else:
-                routed = counter.router.route(times, alarms, locations, after, horizon)
-                outcome = counter.count(routed, FlatOccMaps.empty(len(routed.rules)), None)
-                for series, _ in outcome.found:
-                    counts += np.bincount(indexes[routed.rules[series]], minlength=len(rules))
-            yield edges[stop] / edges[-1], counts
 
 
 def _unexplained(found: dict[Steps, Finding]) -> list[Finding]:
