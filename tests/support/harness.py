@@ -4,7 +4,7 @@ import json
 import struct
 from collections import Counter
 
-from oncewatch.operators.state.store import MemoryStore
+from oncewatch.operators.state.store import MemoryStore, Store
 
 
 class CountingStore(MemoryStore):
@@ -23,6 +23,8 @@ class CountingStore(MemoryStore):
     def value(self, name):
         self.accesses[f"{name.split('/')[0]}.read"] += 1
         return super().value(name)
+
+    values = Store.values
 
     def elements(self, name):
         self.accesses[f"{name.split('/')[0]}.read"] += 1

@@ -83,7 +83,8 @@ def test_it_gives_a_replays_results_in_one_slice_or_many(tmp_path, monkeypatch, 
         tables = {"inventory": tmp_path / "cells.csv"}
         tables |= {"maintenance": tmp_path / "planned.csv"} if crowd.windows else {}
         other = [rule | {"incident": {"at_least": 1, "over": "2s"}} for rule in crowd.rules]
-        result = backtest(tmp_path / "alarms.csv", crowd.rules, against=other, **tables)
+        rows = list(csv.DictReader((tmp_path / "alarms.csv").read_text().splitlines()))
+        result = backtest([rows[n::4] for n in range(4)], crowd.rules, against=other, **tables)
         outcome = crowd.reading.outcome()
         assert_equal_to(result, outcome.frequencies, outcome.incidents, "cell")
         before = Reading(
@@ -152,7 +153,7 @@ def test_the_steps_are_followed_as_a_plain_search_finds(monkeypatch, seed):
     ]
     ties, sequence = pick.choice(["strict", "any-order"]), pick.choice(["abc", "aab"])
     rule = {"name": "r", "sequence": list(sequence), "within": "9s", "by": "cell", "ties": ties}
-    (figures,) = backtest(events, [rule]).summary["rules"]
+    (figures,) = backtest([events[n::4] for n in range(4)], [rule]).summary["rules"]
     for (first, second), step in zip(pairwise(sequence), figures["steps"], strict=True):
         gaps = [
             [

@@ -68,7 +68,7 @@ class StepCounter:
             if own.waiting:
                 keys, times = zip(*own.waiting, strict=True)
                 is_open = (joined := np.concatenate(times)) + pair.longest_ms >= self._start
-                own.waiting = [(pa.concat_arrays(keys).filter(is_open), joined[is_open])]
+                own.waiting = [(pa.concat_arrays(keys).filter(pa.array(is_open)), joined[is_open])]
 
     def observe(self, level: KeyColumns, alarms: Rows, matches: SelectorMatches) -> None:
         if not (pairs := self._levels[level]):
@@ -143,4 +143,4 @@ def _follow_waiting(own: Followed, pair: _Pair, keys: pa.Array, times: Numbers) 
     found = pc.index_in(waiting, keys).fill_null(-1).to_numpy()
     gaps = (times[found] - since)[found >= 0]
     own.gaps.append(gaps[gaps <= pair.longest_ms])
-    own.waiting[0] = waiting.filter(found < 0), since[found < 0]
+    own.waiting[0] = waiting.filter(pa.array(found < 0)), since[found < 0]
