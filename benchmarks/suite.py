@@ -24,10 +24,11 @@ from benchmarks import (
 )
 from benchmarks.contenders import Contest
 from benchmarks.timing import Figures, paired
+from tests.support.avro import ALARM, registry
 
 NAMES = (
-    "replay", "selectors", "logs", "backlog", "sql", "storm", "microwave", "growth", "cliffs",
-    "maintenance", "causes", "outage", "page", "paging",
+    "replay", "selectors", "logs", "backlog", "avro", "sql", "storm", "microwave", "growth",
+    "cliffs", "maintenance", "causes", "outage", "page", "paging",
     "folder", "dividing", "latency", "sustained",
     "backtest", "own_job", "counters", "mining", "predicting", "workbench",
 )  # fmt: skip
@@ -85,6 +86,15 @@ class Suite:
                 contenders = ours | month.peers(["CEP"], topic)
                 figures[f"{cells:,} locations"] = paired(contenders, self.rounds)
         return figures
+
+    def avro(self) -> Figures:
+        month = self._month()
+        with topics.running_broker(self.work) as broker, registry({1: ALARM}) as server:
+            plain, framed = (topics.fill(broker, month.workload, own) for own in (False, True))
+            with_registry = partial(month.backlog, framed, ["--schema-registry", server.url])
+            return paired(
+                {"JSON": partial(month.backlog, plain), "Avro": with_registry}, self.rounds
+            )
 
     def sql(self) -> Figures:
         month = self._month()

@@ -1,16 +1,18 @@
-"""A real broker, with a workload's events in a topic as JSON."""
+"""A real broker, with a workload's events in a topic as JSON or Avro."""
 
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import fastavro
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from benchmarks.workload import Workload
 from oncewatch.rules.network.keys import strings
+from tests.support.avro import ALARM, encoded
 from tests.support.kafka import Broker
 
 PARTITIONS = 2
@@ -30,15 +32,21 @@ def running_broker(work: Path) -> Iterator[Broker]:
 
 @contextmanager
 def filled_topic(workload: Workload) -> Iterator[str]:
-    """Yield HOST:PORT/TOPIC."""
     with running_broker(workload.folder.parent) as broker:
-        topic = broker.topic(PARTITIONS)
-        producer = broker.producer(**{"linger.ms": 100, "enable.idempotence": True})
-        for batch in pyarrow.csv.open_csv(workload.alarms):
-            for value, partition in zip(*messages(*batch.columns), strict=True):
-                producer.produce(topic, value, partition=partition)
-            producer.flush()
-        yield f"{broker.address}/{topic}"
+        yield fill(broker, workload)
+
+
+def fill(broker: Broker, workload: Workload, as_avro: bool = False) -> str:
+    """Return HOST:PORT/TOPIC."""
+    topic, schema = broker.topic(PARTITIONS), fastavro.parse_schema(ALARM)
+    producer = broker.producer(**{"linger.ms": 100, "enable.idempotence": True})
+    for batch in pyarrow.csv.open_csv(workload.alarms):
+        texts, partitions = messages(*batch.columns)
+        values = (encoded(event, schema) for event in batch.to_pylist()) if as_avro else texts
+        for value, partition in zip(values, partitions, strict=True):
+            producer.produce(topic, value, partition=partition)
+        producer.flush()
+    return f"{broker.address}/{topic}"
 
 
 def messages(times: pa.Array, alarms: pa.Array, cells: pa.Array) -> tuple[list[str], list[int]]:

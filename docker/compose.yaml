@@ -4,7 +4,8 @@ name: oncewatch
 
 x-oncewatch: &oncewatch
   image: oncewatch
-  build: {context: .., dockerfile: docker/Dockerfile}
+  pull_policy: never
+  restart: unless-stopped
   volumes: [data:/data]
   environment:
     FLINK_PROPERTIES: |
@@ -15,6 +16,7 @@ x-oncewatch: &oncewatch
 services:
   kafka:
     image: apache/kafka:4.1.0
+    restart: unless-stopped
     volumes: [kafka:/var/lib/kafka/data]
     environment:
       KAFKA_LOG_DIRS: /var/lib/kafka/data
@@ -35,11 +37,16 @@ services:
 
   alertmanager:
     image: prom/alertmanager:v0.28.1
+    restart: unless-stopped
     configs: [{source: alertmanager, target: /etc/alertmanager/alertmanager.yml}]
     ports: ["127.0.0.1:9093:9093"]
 
   feed:
     <<: *oncewatch
+    # This service builds the image, which the two after it use.
+    build: {context: .., dockerfile: docker/Dockerfile}
+    pull_policy: build
+    restart: on-failure
     entrypoint: [python, /src/docker/feed.py, "kafka:9092", alarms, /data/inventory.csv]
     depends_on: {kafka: {condition: service_healthy}}
     healthcheck: {test: test -s /data/inventory.csv, interval: 2s, retries: 30}

@@ -16,6 +16,8 @@ spec:
     execution.checkpointing.savepoint-dir: file:///data/savepoints
     high-availability.type: kubernetes
     high-availability.storageDir: file:///data/ha
+    # Flink gives up on a job that keeps failing, and the operator then starts it again.
+    kubernetes.operator.job.restart.failed: "true"
     # Slots of one TaskManager share a Python lock, so scale by TaskManagers.
     taskmanager.numberOfTaskSlots: "1"
     # Python's memory is outside the JVM's heap.
@@ -35,12 +37,13 @@ spec:
             - {name: data, mountPath: /data}
             - {name: config, mountPath: /config}
       volumes:
-        # A ReadWriteMany claim, and a Secret with config.yaml, the rules and the inventory.
+        # A ReadWriteMany claim, which also has the inventory: a Secret holds at most 1 MiB.
         - {name: data, persistentVolumeClaim: {claimName: oncewatch}}
+        # config.yaml and the rules.
         - {name: config, secret: {secretName: oncewatch}}
   job:
     jarURI: local:///opt/flink/opt/flink-python-2.3.0.jar
     entryClass: org.apache.flink.client.python.PythonDriver
-    args: [-pym, oncewatch.job, run, --config, /config/config.yaml]
+    args: [-pym, oncewatch.job, run, --config, /config/config.yaml, --inventory, /data/inventory.csv]
     parallelism: 2
     upgradeMode: savepoint

@@ -9,11 +9,19 @@ from typing import Any
 from yaml import MappingNode, Node
 
 from oncewatch.rules.parsing.document import Document
+from oncewatch.rules.parsing.files import pack_names
 
 Parser = Callable[[str], Any]
 
-REPEATABLE = ("input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager", "core")
-_PATHS = ("rules", "input", "out", "inventory", "maintenance", "topology", "state", "kafka_jar")
+REPEATABLE = (
+    "input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager", "core", "streams",
+    "alertmanager_header",
+)  # fmt: skip
+_PATHS = (
+    "rules", "input", "out", "inventory", "maintenance", "topology", "state", "kafka_jar",
+    "alertmanager_ca", "alertmanager_token", "schema_registry_ca",
+)  # fmt: skip
+_OF_PAIRS = ("map", "clear_when", "pair", "alertmanager_header")
 
 
 def read_config(path: Path, parsers: Mapping[str, Parser]) -> dict[str, Any]:
@@ -25,7 +33,7 @@ def read_config(path: Path, parsers: Mapping[str, Parser]) -> dict[str, Any]:
         name = key.replace("-", "_")
         if name in ("flink", "kafka"):
             values[name] = _passed_through(document, node, key)
-        elif name in ("map", "clear_when", "pair") and isinstance(node, MappingNode):
+        elif name in _OF_PAIRS and isinstance(node, MappingNode):
             pairs = document.mapping(node, repr(key)).items()
             values[name] = tuple((k, text) for k, v in pairs for text in document.texts(v, repr(k)))
         else:
@@ -44,7 +52,7 @@ def _in_config(name: str, parser: Parser, folder: Path) -> Parser:
 
     def parse(text: str) -> Any:
         text = _expand(text)
-        is_pack = name == "rules" and text.isidentifier() and not (folder / text).exists()
+        is_pack = name == "rules" and text in pack_names() and not (folder / text).is_file()
         if name in _PATHS and "://" not in text and not is_pack:
             text = str(folder / Path(text).expanduser())
         return parser(text)

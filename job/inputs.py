@@ -11,6 +11,7 @@ from pathlib import Path
 from oncewatch.job.results import RESULT_NAMES
 from oncewatch.job.settings import TABLES, Settings
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.parsing.files import read_files
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload")
 
@@ -114,7 +115,10 @@ def _walk(pattern: Pattern, folder: str, steps: Steps) -> Iterator[str]:
 
 def own_files(settings: Settings) -> list[Path]:
     """Return what the run itself reads or writes, which an input folder must not give as alarms."""
-    paths = [Path(settings.rules) if settings.rules else None, settings.state]
+    paths = [settings.state]
+    with suppress(UsageError):
+        paths += read_files(settings.rules) if settings.rules else ()
+    paths += [Path(settings.rules)] if settings.rules and not Path(settings.rules).is_dir() else []
     paths += [getattr(settings, name) for name in TABLES]
     if isinstance(settings.out, Path):
         paths += [settings.out / name for name in RESULT_NAMES]

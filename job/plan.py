@@ -17,6 +17,7 @@ from oncewatch.rules.network.inventory import conflicts, describe
 from oncewatch.rules.network.maintenance import Maintenance
 from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.rulebook import Rulebook, check_tables
+from oncewatch.rules.selectors import as_selector
 
 
 class Plan(Rulebook):
@@ -68,16 +69,27 @@ class Plan(Rulebook):
     def _about_inventory(self) -> Iterator[str]:
         """Merged cells in a spreadsheet leave all but a group's first row without its name."""
         yield from conflicts(self.rules, self.inventory) if self.inventory else ()
-        shares = {
-            (r.key_columns, r.incident.key_columns)
-            for r in self.rules
-            if r.incident and r.incident.share
-        }
-        for level, wider in sorted(shares):
-            if self.inventory and (orphans := self.inventory.orphans(level, wider)):
+        shares = [rule for rule in self.rules if rule.incident and rule.incident.share]
+        for rule in shares:
+            yield from (f"rule {rule.name!r}: {text}" for text in self._about_total(rule))
+        for level, wider, of in dict.fromkeys(rule.grouping for rule in shares):
+            if self.inventory and (orphans := self.inventory.orphans(level, wider, of)):
                 yield (
                     f"the inventory gives no {quoted(wider)} for {len(orphans):,} locations, such "
                     f"as {describe(level, orphans[0])}, so they are left out of shares"
+                )
+
+    def _about_total(self, rule: Rule) -> Iterator[str]:
+        assert self.inventory is not None and rule.incident is not None
+        steps = (as_selector(step) for step in rule.episode.sequence)
+        tested = [c for step in steps for c, _ in step.where if c in self.inventory.columns]
+        if rule.incident.of and not self.inventory.grouping(*rule.grouping).grouped:
+            yield "no location of the inventory meets its 'of', so it can open no incident"
+        for column in () if rule.incident.of else dict.fromkeys(tested):
+            if column not in rule.incident.key_columns:
+                yield (
+                    f"its 'where' names {column!r}, but its share is of all locations; to leave "
+                    f"the others out of the total, give 'of: {{{column}: ...}}'"
                 )
 
 

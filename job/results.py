@@ -1,7 +1,7 @@
 """The results folder."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,15 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 LEGEND = "legend.json"
 LOG = "flink.log"
+DAY = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
+"""The name of a stream's folder for one day, as a glob."""
 RESULT_NAMES = (*STREAMS, SUMMARY, LEGEND, LOG, REPORT)
 
 
 def part_files(out: Path, stream: str) -> list[Path]:
     """Return the committed part files. Flink keeps the others hidden."""
-    return sorted((out / stream).glob("[!.]*"))
+    own = (path for path in (out / stream).glob("[!.]*") if not path.is_dir())
+    return sorted([*own, *(out / stream).glob(f"{DAY}/part-*.jsonl")])
 
 
 def read_records(out: Path, stream: str) -> Iterator[dict[str, Any]]:
@@ -42,15 +45,16 @@ def holds_earlier_results(out: object) -> UsageError:
     return UsageError(f"{out} holds earlier results; choose another --out, or give --overwrite")
 
 
-def clear_results(out: Path) -> None:
+def clear_results(out: Path, streams: Collection[str] = STREAMS) -> None:
     """Remove what a run wrote, and nothing else."""
     for name in (SUMMARY, REPORT):
         (out / name).unlink(missing_ok=True)
     for stream in STREAMS:
-        if stream not in ("stops", "pages"):
+        if stream in streams and stream not in ("stops", "pages"):
             make_folder(out / stream)
-        for path in (*(out / stream).glob("part-*"), *(out / stream).glob(".part-*")):
-            path.unlink()
+        for pattern in ("part-*", ".part-*", f"{DAY}/part-*.jsonl", f"{DAY}/.part-*"):
+            for path in (out / stream).glob(pattern):
+                path.unlink()
 
 
 def write_json(path: Path, value: object) -> None:

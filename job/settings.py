@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 from zoneinfo import ZoneInfo
 
 from oncewatch.job.config import REPEATABLE, read_config
 from oncewatch.job.reading.flags import READING_FLAGS, read_options, warn_of_repeated_maps
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.results import STREAMS
 from oncewatch.operators.limits import MAX_PENDING
 from oncewatch.operators.time.timing import LATENESS_MS, STATE_TTL_MS, Timing
 from oncewatch.rules.durations import parse_duration
@@ -87,6 +89,13 @@ class Settings:
     max_alert_hold: int = 15 * 60_000
     topology: Path | None = None
     core: tuple[str, ...] = ()
+    keep: int | None = None
+    streams: tuple[str, ...] = STREAMS
+    alertmanager_ca: Path | None = None
+    alertmanager_token: Path | None = None
+    alertmanager_header: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    schema_registry: str | None = field(default=None, repr=False)
+    schema_registry_ca: Path | None = None
 
     @property
     def timing(self) -> Timing:
@@ -183,10 +192,25 @@ def _address(text: str) -> tuple[str, int]:
 
 
 def _url(text: str) -> str:
-    parts = urlsplit(text)
-    if parts.scheme not in ("http", "https") or not parts.hostname:
-        raise ValueError("expected a URL like http://HOST:PORT")
-    return text.rstrip("/")
+    """All before the last `@` is the login, in which any sign may stand as it is."""
+    scheme, _, rest = text.partition("://")
+    login, at, place = rest.rpartition("@")
+    text = f"{scheme}://{quote(login, safe='%:', errors='surrogateescape')}{at}{place}"
+    with suppress(ValueError):
+        parts = urlsplit(text)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return text.rstrip("/")
+    raise ValueError("expected a URL like http://HOST:PORT")
+
+
+def _header(text: str) -> tuple[str, str]:
+    if not (match := re.fullmatch(r"([A-Za-z0-9-]+) *[=:] *([!-~][ -~]*)", text.strip())):
+        raise ValueError("expected NAME=VALUE in ASCII, like X-Scope-OrgID=noc")
+    return match[1], match[2]
+
+
+def _streams(text: str) -> tuple[str, ...]:
+    return tuple(one_of(*STREAMS)(name.strip()) for name in text.split(","))
 
 
 def _at_least(shortest: str) -> Callable[[str], int]:
@@ -228,6 +252,13 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "state_backend": one_of("heap", "rocksdb"),
     "delivery": one_of("exactly-once", "at-least-once"),
     "alertmanager": _url,
+    "alertmanager_ca": _path,
+    "alertmanager_token": _path,
+    "alertmanager_header": _header,
+    "schema_registry": _url,
+    "schema_registry_ca": _path,
+    "keep": _at_least("1s"),
+    "streams": _streams,
     "max_alert_hold": parse_duration,
     "watchdog": _boolean,
     "metrics_port": _whole_number(65535),
@@ -263,6 +294,10 @@ def load_settings(flags: Mapping[str, Any], required: tuple[str, ...] = ()) -> S
     if missing := [flag_of(name) for name in required if not values.get(name)]:
         raise UsageError(f"give {' and '.join(missing)}, as flags or in --config")
 
+    if "streams" in values:
+        values["streams"] = tuple(
+            own for own in STREAMS if any(own in s for s in values["streams"])
+        )
     if isinstance(start := values.get("start_from"), datetime) and start.tzinfo is None:
         values["start_from"] = start.replace(tzinfo=ZoneInfo(values.get("timezone", "UTC")))
     reading = {name: values.pop(name) for name in READING_FLAGS if name in values}

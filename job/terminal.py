@@ -33,6 +33,10 @@ def warn(text: str, label: str = "warning", style: str = "yellow") -> None:
     _console(stderr=True).print(Text.assemble((f"{label}: ", style), plain(text)), soft_wrap=True)
 
 
+def note(text: str) -> None:
+    warn(text, "note", "cyan")
+
+
 def place_text(place: Mapping[str, str]) -> str:
     return ", ".join(f"{column} {value}" for column, value in place.items()) or "whole stream"
 

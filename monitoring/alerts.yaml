@@ -61,10 +61,11 @@ groups:
         annotations:
           summary: "{{ $value }} devices have wrong clocks. The metric device_clock_skew_ms names them."
 
+      # A lost TaskManager fails a few in a row, so the failures must also go on.
       - alert: OncewatchCheckpointsFailing
         expr: >-
           max by (job) (increase(flink_jobmanager_job_numberOfCompletedCheckpoints{job_name="oncewatch"}[10m])) == 0
-          or max by (job) (increase(flink_jobmanager_job_numberOfFailedCheckpoints{job_name="oncewatch"}[10m])) > 5
+          or max by (job) (increase(flink_jobmanager_job_numberOfFailedCheckpoints{job_name="oncewatch"}[2m])) > 1
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -10,10 +10,11 @@ import numpy as np
 
 from oncewatch.rules.names import fold
 
+Reason = Literal["expired", "recovered", "maintenance", "changed"]
+"""Why an incident resolved. Of several at one instant, the one that is listed last is given."""
 
-class IncidentRecord(TypedDict):
-    """A record of the `incidents` stream, as docs/output.md describes it."""
 
+class _Incident(TypedDict):
     id: str
     rule: str
     group: dict[str, str]
@@ -27,16 +28,36 @@ class IncidentRecord(TypedDict):
     rule_version: str | None
 
 
+class IncidentRecord(_Incident, total=False):
+    """A record of the `incidents` stream, as docs/output.md describes it."""
+
+    peak: int
+    peak_time: str
+    reason: Reason
+
+
 class IncidentView(IncidentRecord, total=False):
     """An open incident's record with its present values, for its alert and the live page."""
 
     evidence: list[dict[str, Any]]
+    further_locations: list[dict[str, str]]
+    """Those past the ones that a record lists."""
+    opened: str
+    """When it opened, if it has resolved."""
     labels: dict[str, str]
     annotations: dict[str, str]
     is_held: bool
     """Whether it goes to Alertmanager only when the cause stage says so."""
     symptoms: dict[str, str]
     """The annotations that say what it stands for."""
+
+
+def for_alert(view: IncidentView) -> IncidentView:
+    """Return a view without the parts that only the live page shows."""
+    own = view.copy()
+    own.pop("evidence", None)
+    own.pop("further_locations", None)
+    return own
 
 
 class _Page(TypedDict):
@@ -103,3 +124,9 @@ def overflow(key: str, max_pending: int, what: str) -> Reject:
     """Return the notice that a location has passed `--max-pending`."""
     detail = f"more than {max_pending:,} {what}; see 'max_pending'"
     return Reject("overflow", detail, "", to_json(json.loads(key)))
+
+
+class Note(str):
+    """A line for the log that is no warning."""
+
+    __slots__ = ()

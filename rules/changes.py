@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from oncewatch.rules.model import Rule
+from oncewatch.rules.wording import describe_episode
 
 Outline = dict[str, Any]
 """A rule as JSON: enough to show it, and to hold another against it. The manifest of a state
@@ -32,6 +33,7 @@ def outline_of(rule: Rule) -> Outline:
         "version": rule.version,
         "matching": replace(rule, generation=0).state_id,
         "sequence": [str(step) for step in rule.episode.sequence],
+        "description": describe_episode(rule),
         "per": incident and list(incident.key_columns),
         "until": bool(rule.until),
         "condition": incident and incident.condition,

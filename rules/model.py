@@ -13,7 +13,7 @@ from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
 from oncewatch.rules.overlap import may_overlap
-from oncewatch.rules.selectors import Selector, Step, token
+from oncewatch.rules.selectors import Selector, Step, Where, conditions_text, token
 
 Frequency = Literal["non-overlapped", "distinct"]
 Ties = Literal["strict", "any-order"]
@@ -157,6 +157,8 @@ class Threshold:
     """How long an incident may go uncovered. None if there is neither `wait` nor `caused_by`."""
     node: str = ""
     """The folded column that names an incident's node in the topology, if any does."""
+    of: Where = ()
+    """The conditions on the inventory that the locations of a share meet."""
 
     def needed(self, total: int | None) -> int:
         """Return the smallest value that opens an incident in a group of `total` locations."""
@@ -171,6 +173,7 @@ class Threshold:
         text = f"{self.comparison.replace('_', ' ')} {self.amount:f}{unit}"
         spans = {" over": self.over_ms, ", for": self.for_ms, ", kept for": self.keep_for_ms}
         text += "".join(f"{words} {format_duration(ms)}" for words, ms in spans.items() if ms)
+        text += f", of those where {conditions_text(self.of)}" if self.of else ""
         return f"{text}, until {' or '.join(map(str, self.until))}" if self.until else text
 
     @cached_property
@@ -194,6 +197,12 @@ class Rule:
     @cached_property
     def key_columns(self) -> KeyColumns:
         return key_columns_of(self.by)
+
+    @cached_property
+    def grouping(self) -> tuple[KeyColumns, KeyColumns, Where]:
+        """The level of its locations, that of its groups, and which locations are in those."""
+        own = self.incident
+        return self.key_columns, own.key_columns if own else (), own.of if own else ()
 
     @cached_property
     def until(self) -> tuple[Step, ...]:
@@ -229,6 +238,7 @@ class Rule:
             meaning += [own.over_ms, sorted(set(map(token, own.until))), own.count_locations]
             meaning += [own.for_ms, own.keep_for_ms, own.severity]
             meaning += [sorted(own.labels), sorted(own.annotations)]
+            meaning += [Selector(where=own.of).token] if own.of else []
         return hashlib.sha256(json.dumps(meaning).encode()).hexdigest()[:8]
 
 

@@ -13,6 +13,7 @@ from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.maintenance import Maintenance
 from oncewatch.rules.network.schedule import Schedule
 from oncewatch.rules.network.topology import Topology
+from oncewatch.rules.selectors import Where
 from oncewatch.rules.templates import inventory_columns
 
 
@@ -37,19 +38,19 @@ class Rulebook:
     def schedule(self, rule: Rule) -> Schedule | None:
         if (incident := rule.incident) is None:
             return None
-        return self.schedule_for(rule.name, rule.key_columns, incident.key_columns, incident.share)
+        return self.schedule_for(rule.name, *rule.grouping, incident.share)
 
     def schedule_for(
-        self, rule: str, level: KeyColumns, wider: KeyColumns, is_share: bool
+        self, rule: str, level: KeyColumns, wider: KeyColumns, of: Where, is_share: bool
     ) -> Schedule | None:
         """Return a rule's schedule. Rules share one if their levels and rows are the same."""
         if self.maintenance is None:
             return None
         name = fold(rule) if fold(rule) in self.maintenance.rules else ""
-        way = level, wider, is_share
+        way = level, wider, of, is_share
         if (name, way) not in self._schedules:
             rows = [row for row in self.maintenance.rows if row.rule in ("", name)]
-            self._schedules[name, way] = Schedule(rows, *way, self.inventory)
+            self._schedules[name, way] = Schedule(rows, level, wider, is_share, self.inventory, of)
         return self._schedules[name, way]
 
     @cached_property

@@ -55,6 +55,10 @@ Where = tuple[tuple[str, Condition], ...]
 """Folded columns, each with a condition. A column may come twice."""
 
 
+def conditions_text(where: Where) -> str:
+    return " and ".join(f"{column} is {condition}" for column, condition in where)
+
+
 @dataclass(frozen=True)
 class Selector:
     """An event fits if it is one of `alarms` or raises one of `globs`, and meets `where`.
@@ -68,8 +72,7 @@ class Selector:
 
     def __str__(self) -> str:
         names = " or ".join(map(str, (*self.alarms, *self.globs))) or "any alarm"
-        conditions = " and ".join(f"{column} is {condition}" for column, condition in self.where)
-        return f"{names} where {conditions}" if conditions else names
+        return f"{names} where {conditions_text(self.where)}" if self.where else names
 
     @cached_property
     def token(self) -> str:

@@ -114,9 +114,8 @@ def test_the_example_with_causes_loads(tmp_path):
 def test_the_example_configs_load(tmp_path, monkeypatch):
     monkeypatch.setenv("KAFKA_PASSWORD", "swordfish")
     config = tmp_path / "config.yaml"
-    config.write_text(
-        "".join(dict(blocks(DOCS / p))["yaml"] for p in ("input.md", "operations.md"))
-    )
+    pages = (blocks(DOCS / page) for page in ("input.md", "kafka.md"))
+    config.write_text("".join(next(t for kind, t in own if kind == "yaml") for own in pages))
     settings = load_settings({"config": config})
     assert settings.reading.maps == {"time": "Occurred On", "cell": "Cell Name"}
     assert settings.kafka["sasl.jaas.config"].endswith('password="swordfish";')

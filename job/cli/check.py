@@ -17,7 +17,7 @@ from oncewatch.rules.templates import inventory_columns
 
 def check(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A rule file, or a pack's name.")],
+    file: Annotated[str, typer.Argument(help="A rule file, a folder of them, or a pack's name.")],
     against: Annotated[
         str | None, option("FILE", "Show what a change from these rules would keep and reset.")
     ] = None,

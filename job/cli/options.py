@@ -18,7 +18,7 @@ def option(metavar: str, text: str, panel: str | None = None, name: str | None =
 
 Rules = Annotated[
     str | None,
-    option("FILE", "A rule file, or a pack: telecom, telecom-down-now, network, network-causes."),
+    option("FILE", "A rule file, a folder of them, or a pack such as network or telecom."),
 ]
 Input = Annotated[
     list[str] | None, option("PATH", "A file, folder, glob or kafka://HOST:PORT/TOPIC. Repeatable.")
@@ -31,6 +31,10 @@ Core = Annotated[
     list[str] | None, option("NODE", "A node that the network is reached from. Repeatable.")
 ]
 KafkaJar = Annotated[str | None, option("FILE", "Flink's Kafka connector.", "Flink")]
+SchemaRegistry = Annotated[
+    str | None, option("URL", "For Avro on Kafka. It may have a login.", "Reading")
+]
+SchemaRegistryCa = Annotated[str | None, option("FILE", "Its private CA, as PEM.", "Reading")]
 Config = Annotated[str | None, option("FILE", "These settings as YAML; flags win.")]
 PageHost = Annotated[
     str | None, option("ADDRESS", "Serve the page there. Default: loopback.", "Live")

@@ -13,7 +13,7 @@ from oncewatch.rules.errors import UsageError
 _LIVE, _FLINK = "Live", "Flink"
 _LIVE_ONLY = (
     "state", "watch", "alertmanager", "watchdog", "metrics_port", "metrics_host", "page_port",
-    "page_host", "page_url", "count_ttl",
+    "page_host", "page_url", "count_ttl", "keep",
 )  # fmt: skip
 
 
@@ -33,6 +33,12 @@ def run(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace earlier results.")
     ] = False,
+    streams: Annotated[
+        list[str] | None, option("NAME,...", "Write only these, such as incidents,rejects.")
+    ] = None,
+    keep: Annotated[
+        str | None, option("DURATION", "Write to dated folders, and remove older ones.", _LIVE)
+    ] = None,
     follow: Annotated[
         bool,
         typer.Option(
@@ -82,6 +88,13 @@ def run(
     alertmanager: Annotated[
         list[str] | None, option("URL", "Send incidents there. Repeatable.", _LIVE)
     ] = None,
+    alertmanager_ca: Annotated[str | None, option("FILE", "Its private CA, as PEM.", _LIVE)] = None,
+    alertmanager_token: Annotated[
+        str | None, option("FILE", "A file with its bearer token.", _LIVE)
+    ] = None,
+    alertmanager_header: Annotated[
+        list[str] | None, option("NAME=VALUE", "Such as X-Scope-OrgID=noc. Repeatable.", _LIVE)
+    ] = None,
     max_alert_hold: Annotated[
         str | None,
         option("DURATION", "Keep a short incident firing at most so long. Default: 15m.", _LIVE),
@@ -109,6 +122,8 @@ def run(
         str | None, option("PATH", "The TaskManagers' Python. Default: this one's path.", _FLINK)
     ] = None,
     kafka_jar: options.KafkaJar = None,
+    schema_registry: options.SchemaRegistry = None,
+    schema_registry_ca: options.SchemaRegistryCa = None,
     **reading: object,
 ) -> None:
     """Count episodes and raise incidents: replay files, or monitor a folder or a topic."""
@@ -120,6 +135,8 @@ def run(
             raise UsageError(f"{flag_of(name)} is for live runs; add --follow, or read from Kafka")
     if not settings.topics and (settings.start_from or settings.time_from != "alarm"):
         raise UsageError("--start-from and --time-from are for runs that read from Kafka")
+    if settings.schema_registry and not settings.topics:
+        raise UsageError("--schema-registry is for Kafka; an Avro file has its schema in it")
     if settings.cluster:
         from oncewatch.job.runtime.cluster import check_cluster
 

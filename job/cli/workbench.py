@@ -1,6 +1,7 @@
 """The commands for rule authors."""
 
 import json
+import re
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated
@@ -54,6 +55,8 @@ def inspect(
     inventory: options.Inventory = None,
     config: options.Config = None,
     kafka_jar: options.KafkaJar = None,
+    schema_registry: options.SchemaRegistry = None,
+    schema_registry_ca: options.SchemaRegistryCa = None,
     **reading: object,
 ) -> None:
     """Show what a file or a topic holds, and the command that reads it."""
@@ -72,7 +75,7 @@ def inspect(
         for name, values in context.params.items()
         if values and name not in ("file", "reads_all")
         for value in ([values] if isinstance(values, str) else values)
-        for part in (flag_of(name), value)
+        for part in (flag_of(name), re.sub("://.*@", "://USER:PASSWORD@", value))
     ]
     inspection.inspect(file, settings, plan, given, reads_all)
 

@@ -1,9 +1,11 @@
 """The connector in the job, and its clients' settings."""
 
 import re
+from base64 import b64encode
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import unquote_to_bytes, urlsplit
 
 from py4j.protocol import Py4JJavaError
 from pyflink.datastream import StreamExecutionEnvironment
@@ -59,6 +61,14 @@ class Kafka:
                 f"the topic {topic.name!r} does not exist at {topic.servers}, or may not be read"
                 + (did_you_mean(topic.name, names) or "; create it first")
             )
+
+    def schemas(self) -> Any:
+        """Return the client of the Schema Registry; see KafkaSchemas.java."""
+        parts, ca = urlsplit(self.settings.schema_registry or ""), self.settings.schema_registry_ca
+        login, _, place = parts.netloc.rpartition("@")
+        authorization = login and f"Basic {b64encode(unquote_to_bytes(login)).decode()}"
+        url = parts._replace(netloc=place).geturl()
+        return self.glue.KafkaSchemas(url, authorization, ca.read_text() if ca else "")
 
     def properties(self, server: Topic, defaults: Mapping[str, str], **fixed: str) -> Any:
         """Return a client's properties.

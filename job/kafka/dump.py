@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from oncewatch.job.live.topics.blocks import Messages
+from oncewatch.job.live.topics.wrappers import Unwrapper
 from oncewatch.job.runtime.jvm import REPLAY_OPTIONS, flink_errors, jvm
 from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Settings, Topic
+from oncewatch.job.terminal import warn
+from oncewatch.operators.batches.events import Origin
+from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError
 
 _PICKLE_HEAD = 7
@@ -22,6 +26,7 @@ def dump_topic(settings: Settings, topic: Topic, newest: int | None) -> tuple[Pa
     """
     path, log = scratch_folder() / "topic" / topic.name, scratch_folder() / "flink.log"
     path.parent.mkdir()
+    rejects: list[Reject] = []
     with jvm(settings, log, REPLAY_OPTIONS) as flink, flink_errors(settings, log):
         from oncewatch.job.kafka.client import Kafka
         from oncewatch.job.runtime.environment import create_environment
@@ -36,19 +41,30 @@ def dump_topic(settings: Settings, topic: Topic, newest: int | None) -> tuple[Pa
         properties.remove("group.id")
         dump = kafka.glue.KafkaDump(properties, topic.name, newest or 1 << 62)
         with path.open("wb") as file:
-            for messages in _blocks(dump):
-                file.writelines(_lines(messages))
+            unwrapper = Unwrapper(Origin(topic.name, is_topic=True), settings.reading.maps.values())
+            for messages in _blocks(dump, kafka.schemas()):
+                plain, _, faults = unwrapper.unwrap(messages)
+                file.writelines(_lines(plain))
+                rejects += faults
         is_whole = dump.isWhole()
         dump.close()
+    cause = (
+        rejects
+        and f"{len(rejects):,} cannot be read, first {rejects[0].source}: {rejects[0].detail}"
+    )
     if not path.stat().st_size:
-        raise UsageError(f"the topic {topic.name!r} has no messages")
+        raise UsageError(
+            f"the topic {topic.name!r} has no messages" + f" to show: {cause}" * bool(cause)
+        )
+    if cause:
+        warn(f"of its messages, {cause}")
     return path, is_whole
 
 
-def _blocks(dump: Any) -> Iterator[Messages]:
+def _blocks(dump: Any, schemas: Any) -> Iterator[Messages]:
     block, has_more = scratch_folder() / "block", True
     while has_more:
-        has_more = dump.writeBlock(str(block))
+        has_more = dump.writeBlock(str(block), schemas)
         yield Messages.load(block.read_bytes()[_PICKLE_HEAD:-1])
 
 

@@ -19,7 +19,7 @@ from oncewatch.job.runtime.filesystems import Url
 from oncewatch.job.runtime.glue import load_glue
 from oncewatch.job.runtime.jvm import notices_file
 from oncewatch.job.settings import Settings
-from oncewatch.job.terminal import say, warn
+from oncewatch.job.terminal import note, say, warn
 from oncewatch.rules.durations import rounded
 from oncewatch.rules.errors import UsageError
 
@@ -104,7 +104,8 @@ class Supervisor:
             text = file.read().rpartition(b"\n")[0]
         self._printed += len(text) + bool(text)
         for line in text.decode(errors="replace").splitlines():
-            warn(_without_secrets(line, self._settings))
+            said = _without_secrets(re.sub("^(INFO|WARN) ", "", line), self._settings)
+            (note if line.startswith("INFO ") else warn)(said)
 
     def _check_failures(self) -> None:
         for failed_at, trace in sorted(failures(self._address, self._id)):

@@ -18,11 +18,13 @@ from oncewatch.job.live.state.folder import StateFolder
 from oncewatch.job.live.topics.function import DecodeFunction
 from oncewatch.job.live.topics.source import group_of, read_topic
 from oncewatch.job.plan import Plan
+from oncewatch.job.results import STREAMS
+from oncewatch.job.runtime.filesystems import Url
 from oncewatch.job.runtime.glue import add_glue
 from oncewatch.job.runtime.sinks import write_files
-from oncewatch.job.settings import Settings, Topic
+from oncewatch.job.settings import Remote, Settings, Topic
 from oncewatch.job.status.files import ENDED
-from oncewatch.job.status.function import StatusFunction
+from oncewatch.job.status.function import Retention, StatusFunction
 from oncewatch.job.terminal import say
 from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.batches.events import digest
@@ -50,6 +52,7 @@ def build_live_job(
     watching = _under_one_key(_announced(ticks, glue, "announce watch"), glue)
     out = settings.out
     pages = topic_request(kafka, out, "pages") if kafka and isinstance(out, Topic) else None
+    pages = pages if "pages" in settings.streams else None
     watcher = named(watching.process(WatchFunction(settings, watch, pages), BYTES), "watch")
     revisions = watcher.set_parallelism(1)._j_data_stream.broadcast()
 
@@ -85,6 +88,7 @@ def build_live_job(
     had_stops = has_topic(kafka, out, "stops") if kafka and isinstance(out, Topic) else True
     # A sink has state, which Flink will not drop, so a job that had the stream keeps it.
     has_stops = had_stops or bool(watch) or any(rule.until for rule in plan.rules)
+    has_stops |= bool(state and state.manifest and state.manifest.has_stops)
     counting, judging, paging, outputs = live_stages(env, sources, settings, has_stops)
     assert paging is not None
     pager = AlertFunction(settings, identity)
@@ -95,19 +99,32 @@ def build_live_job(
         "alerts",
     )
     told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, paging, alerts)]
-    _write_status(by_key(told[0].union(*told[1:])), glue, settings, folder)
+    _write_status(by_key(told[0].union(*told[1:])), glue, settings, folder, env.get_parallelism())
+    # A sink that is chained to a Python operator fails through it, and its cause is lost there.
+    outputs = {name: stream.rescale() for name, stream in outputs.items()}
+    unwanted = [name for name in outputs if name not in settings.streams]
+    for name in unwanted:
+        outputs[name] = DataStream(outputs[name]._j_data_stream.filter(glue.Nothing()))
     if kafka and isinstance(out, Topic):
         if not (plan.has_pages or watch or had_pages or has_topic(kafka, out, "pages")):
             del outputs["pages"]
-        write_topics(kafka, outputs, out, [] if plan.has_pages else ["pages"])
+        write_topics(kafka, outputs, out, unwanted + ["pages"] * (not plan.has_pages))
     elif out and not isinstance(out, Topic):
-        write_files(outputs, out)
+        write_files(outputs, out, by_day=bool(settings.keep))
 
 
 def _write_status(
-    status_updates: KeyedStream, glue: Any, settings: Settings, folder: StateFolder | None
+    status_updates: KeyedStream,
+    glue: Any,
+    settings: Settings,
+    folder: StateFolder | None,
+    judges: int,
 ) -> None:
-    status = StatusFunction(folder.root.url if folder else None, settings.checkpoint_interval)
+    retention = None
+    if settings.keep and isinstance(settings.out, Path | Remote):
+        retention = Retention([(Url.of(settings.out) / s).url for s in STREAMS], settings.keep)
+    url = folder.root.url if folder else None
+    status = StatusFunction(url, settings.checkpoint_interval, retention, judges)
     started = named(status_updates.process(status, Types.STRING()), "status").set_parallelism(1)
     if folder:
         farewell = glue.Farewell((folder.root / ENDED).url)

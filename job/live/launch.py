@@ -2,24 +2,29 @@
 
 import json
 import shlex
+import time
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
+
+from pyflink.datastream import StreamExecutionEnvironment
 
 from oncewatch.job import results
-from oncewatch.job.legend import legend_of, write_legend
+from oncewatch.job.legend import legend_of
 from oncewatch.job.live.changes.function import Watch
 from oncewatch.job.live.changes.watcher import digests_of, watched_paths
 from oncewatch.job.live.control import Supervisor, confirm_start
 from oncewatch.job.live.fit import check_files, check_topics
 from oncewatch.job.live.graph import build_live_job
-from oncewatch.job.live.options import live_options
+from oncewatch.job.live.options import checked_against_flink, is_highly_available, live_options
 from oncewatch.job.live.state.folder import FOLDER_OPTIONS, StateFolder, folder_option
 from oncewatch.job.live.state.locks import held_by_command, in_use
 from oncewatch.job.live.state.snapshots import Snapshot
 from oncewatch.job.plan import Plan, load_plan
 from oncewatch.job.runtime.cluster import is_running
 from oncewatch.job.runtime.environment import application_job, create_environment
+from oncewatch.job.runtime.errors import RunError
 from oncewatch.job.runtime.filesystems import Url, load_file_systems, prepare_results
 from oncewatch.job.runtime.jvm import (
     LAUNCHED_BY_FLINK,
@@ -27,9 +32,9 @@ from oncewatch.job.runtime.jvm import (
 )
 from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Remote, Settings
-from oncewatch.job.status.files import JOB, StatusFiles, loaded_rules
+from oncewatch.job.status.files import JOB, STATUS_LEGEND, StatusFiles, loaded_rules
 from oncewatch.job.status.manifest import Manifest
-from oncewatch.job.terminal import say, warn
+from oncewatch.job.terminal import note, say, warn
 from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.batches.events import digest
 from oncewatch.rules.changes import UNCHANGED, effects
@@ -37,9 +42,63 @@ from oncewatch.rules.errors import UsageError
 
 # After a JobManager has failed, its tasks run on until they miss its heartbeat.
 _FAILOVER_S = 180
+_RETRY_S = 5
+
+
+class _Built(NamedTuple):
+    """A job that is ready to be submitted. `folder` is its `state`, or else any scratch folder."""
+
+    env: StreamExecutionEnvironment
+    settings: Settings
+    manifest: Manifest
+    state: StateFolder | None
+    folder: StateFolder | None
+    snapshot: Snapshot | None
 
 
 def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
+    env, settings, manifest, state, folder, snapshot = _build_patiently(settings, stack)
+    job = env.execute_async("oncewatch")
+    job_id = str(job.get_job_id())
+    if state:
+        state.record(replace(manifest, job=job_id), snapshot)
+    if settings.cluster:
+        confirm_start(job, settings)
+    if folder is None or not is_embedded(settings):
+        say(f"Submitted job {job_id}. To stop it with a savepoint:")
+        target = shlex.quote(state.savepoints.url) if state else "DIR"
+        say(f"flink stop --savepointPath {target} {job_id}")
+        return
+    supervisor = Supervisor(job, settings, log, snapshot)
+    supervisor.watch()
+    savepoint = supervisor.stop(folder.savepoints)
+    if state:
+        say(f"Stopped with the savepoint {savepoint}")
+
+
+def _build_patiently(settings: Settings, stack: ExitStack) -> _Built:
+    """In application mode, wait for a broker. With high availability, wait out any mistake too.
+
+    This runs again at each failover, and Flink deletes the data of an application that fails.
+    """
+    patient: tuple[type[Exception], ...] = ()
+    if application_job() is not None:
+        patient = (RunError, UsageError) if is_highly_available(settings) else (RunError,)
+    said = ""
+    while True:
+        try:
+            with ExitStack() as attempt:
+                built = _build(settings, attempt)
+                stack.push(attempt.pop_all())
+                return built
+        except patient as error:
+            if str(error) != said:
+                warn(f"waiting to start, and trying every {_RETRY_S} s: {(said := str(error))}")
+            time.sleep(_RETRY_S)
+
+
+def _build(settings: Settings, stack: ExitStack) -> _Built:
+    settings = checked_against_flink(settings)
     if settings.cluster and not (settings.state or folder_option("checkpoints", settings.flink)):
         raise UsageError(
             "a live job on a cluster needs --state, on a folder that all its machines share"
@@ -60,39 +119,28 @@ def launch(settings: Settings, log: Path, stack: ExitStack) -> None:
     fresh = snapshot is None and not LAUNCHED_BY_FLINK
     if fresh:
         check_files(settings, plan)
-    _prepare_out(settings, plan, fresh)
+    _prepare_out(settings, fresh)
 
     folder = state
     if state is None and is_embedded(settings):
         warn("without --state, the next run starts from nothing")
-        folder = StateFolder(Url.of(scratch_folder() / "state"), {})
+        folder = StateFolder(Url.of(scratch_folder() / "snapshots"), {})
     taken = {key for keys in FOLDER_OPTIONS.values() for key in keys} if folder else ()
     others = {key: value for key, value in settings.flink.items() if key not in taken}
     options = live_options(settings, folder, snapshot)
     env = create_environment(replace(settings, flink=others), options)
     settings = replace(settings, page_url=_serve_page(settings, folder, stack))
-    watch = Watch(paths, digests, Revision.of(plan), _legend_url(settings)) if paths else None
+    legends = _write_legends(plan, settings, folder)
+    watch = Watch(paths, digests, Revision.of(plan), legends) if paths else None
     had_pages = bool(snapshot and state and state.manifest and state.manifest.has_pages)
     build_live_job(env, plan, settings, state, folder, watch, had_pages)
-    job = env.execute_async("oncewatch")
-    job_id = str(job.get_job_id())
-    if state:
-        state.record(
-            replace(manifest, job=job_id, has_pages=had_pages or plan.has_pages or bool(watch)),
-            snapshot,
-        )
-    if settings.cluster:
-        confirm_start(job, settings)
-    if folder is None or not is_embedded(settings):
-        say(f"Submitted job {job_id}. To stop it with a savepoint:")
-        target = shlex.quote(state.savepoints.url) if state else "DIR"
-        say(f"flink stop --savepointPath {target} {job_id}")
-        return
-    supervisor = Supervisor(job, settings, log, snapshot)
-    supervisor.watch()
-    savepoint = supervisor.stop(folder.savepoints)
-    if state:
-        say(f"Stopped with the savepoint {savepoint}")
+    has_stops = "stops" not in settings.streams and (
+        bool(watch) or any(r.until for r in plan.rules)
+    )
+    has_stops |= bool(snapshot and state and state.manifest and state.manifest.has_stops)
+    has_pages = had_pages or plan.has_pages or bool(watch)
+    manifest = replace(manifest, has_pages=has_pages, has_stops=has_stops)
+    return _Built(env, settings, manifest, state, folder, snapshot)
 
 
 def _claim_state(settings: Settings, manifest: Manifest, stack: ExitStack) -> StateFolder | None:
@@ -134,11 +182,11 @@ def _resume(
         job = json.loads((state.root / JOB).read() or b"null")
     for effect in effects(rules, plan.rules) if (rules := loaded_rules(before, job)) else ():
         if effect.change != UNCHANGED:
-            warn(str(effect), "note", "cyan")
+            note(str(effect))
     return snapshot
 
 
-def _prepare_out(settings: Settings, plan: Plan, fresh: bool) -> None:
+def _prepare_out(settings: Settings, fresh: bool) -> None:
     out = settings.out
     fresh &= "execution.state-recovery.path" not in settings.flink
     if isinstance(out, Path):
@@ -146,18 +194,25 @@ def _prepare_out(settings: Settings, plan: Plan, fresh: bool) -> None:
             results.refuse_earlier_results(out)
         results.make_folder(out)
         if fresh:
-            results.clear_results(out)
-        write_legend(out, plan)
+            results.clear_results(out, settings.streams)
     elif isinstance(out, Remote):
         (url := Url.of(out)).check(settings.flink)
         if fresh:
             prepare_results(url, settings.overwrite)
-        (url / results.LEGEND).write(legend_of(plan))
 
 
-def _legend_url(settings: Settings) -> str | None:
-    out = settings.out
-    return (Url.of(out) / results.LEGEND).url if isinstance(out, Path | Remote) else None
+def _write_legends(plan: Plan, settings: Settings, folder: StateFolder | None) -> list[str]:
+    """Write one for the report and one for the live page, and return their URLs."""
+    urls = (
+        [Url.of(settings.out) / results.LEGEND] if isinstance(settings.out, Path | Remote) else []
+    )
+    urls += [folder.root / STATUS_LEGEND] if folder else []
+    legend = legend_of(plan)
+    for url in urls:
+        if url.local:
+            results.make_folder(url.local.parent)
+        url.write(legend)
+    return [url.url for url in urls]
 
 
 def _serve_page(settings: Settings, folder: StateFolder | None, stack: ExitStack) -> str | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from oncewatch.operators.batches.envelopes import Progress
 from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.records import Reject
+from oncewatch.operators.records import Note, Reject
 from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.durations import rounded
 
@@ -22,7 +22,8 @@ _STREAK_MS, _FEW_REJECTS, _MANY_REJECTS = 15_000, 5, 100
 class RejectStreak:
     """The rejects since a source's last good record.
 
-    Its input has failed once a few are spread over 15 s, or once many began that long ago.
+    Its input has failed once a few are spread over 15 s. It also has once they began that long
+    ago, if they are many or are all that it has read.
     """
 
     def __init__(self, source: str) -> None:
@@ -41,7 +42,8 @@ class RejectStreak:
 
     def told_in(self, progress: Progress) -> Progress:
         progress = progress._replace(read_at=self._read_at)
-        until = progress.wall if self._size >= _MANY_REJECTS else self._last_at
+        is_plain = self._size >= _MANY_REJECTS or self._read_at == -FOREVER
+        until = progress.wall if is_plain else self._last_at
         if progress.fault or self._size < _FEW_REJECTS or until - self._first_at < _STREAK_MS:
             return progress
         fault = f"all records from {self._source} are being rejected ({self._cause})"
@@ -129,7 +131,7 @@ class WaitReports:
                 self._report([wait for wait in long if wait.kind == kind], wall)
         for kind in sorted(self._logged_at.keys() - kinds):
             del self._logged_at[kind]
-            self._log(f"no longer waiting for the {kind}")
+            self._log(Note(f"no longer waiting for the {kind}"))
 
     def _report(self, waits: list[Wait], wall: int) -> None:
         for wait in waits[:3]:

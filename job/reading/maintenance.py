@@ -6,12 +6,15 @@ A column or a time that is misread would silence real outages, so doubt is an er
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.events.timeforms import order_shown_by
+from oncewatch.job.reading.flags import READING_FLAGS
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.sidetable import SideTable, read_side_table
 from oncewatch.job.reading.usual import DEVICES, is_among, words_of
@@ -21,11 +24,17 @@ from oncewatch.rules.names import did_you_mean, fold, near_spellings, quoted
 from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.keys import strings
 from oncewatch.rules.network.maintenance import Maintenance, Work
+from oncewatch.rules.network.recurrence import Repeat
 
 _TIMES = {
     "start": ("start", "start time", "starts at", "planned start", "begin", "from", "开始时间"),
     "end": ("end", "end time", "ends at", "planned end", "until", "to", "结束时间"),
 }
+_OPTIONAL = {
+    "repeat": ("repeat", "repeats", "recurrence", "rrule"),
+    "timezone": ("timezone", "time zone", "tz", "tzid"),
+}
+_NOT_REPEATED = ("", "no", "none", "never", "once", "false", "-")
 _NOTE = re.compile(
     r"\b(notes?|comments?|remarks?|reason|description|summary|title|ticket|change|owner|author"
     r"|contact|engineer|created|approved|updated)\b|^(id|no\.?|)$|备注|原因|工单"
@@ -75,18 +84,51 @@ def _rows(
         elif cells[0]:
             warnings.append(f"{source} is one cell, and is no window")
     places = [name for name in table.names if name in known and name not in (*ends, "rule")]
+    repeats, zones = (_optional_column(table, known, name) for name in _OPTIONAL)
+    notes = []
     for column, name in zip(table.columns, table.names, strict=True):
-        if name not in (*ends, *places, "rule") and not _NOTE.search(words_of(column)):
+        if name in (*ends, *places, "rule", repeats, zones):
+            continue
+        notes.append(name)
+        if not _NOTE.search(words_of(column)):
             filled = [record for _, record in records if record[name]]
             is_sole = any(not any(record[place] for place in places) for record in filled)
             warnings += [_unknown(path, column, known, is_sole)] if filled else []
 
     texts = [record[name] for _, record in records for name in ends]
-    times, faults = _read_times(texts, options)
+    own_zones = [_zone(record.get(zones) or options.timezone, at) for at, record in records]
+    times, faults = _read_times(texts, [zone for zone in own_zones for _ in ends], options)
     _refuse([f"{records[n // 2][0]}: {ends[n % 2]}: {fault}" for n, fault in faults.items()])
-    for (source, record), start, end in zip(records, times[::2], times[1::2], strict=True):
+    for (source, record), zone, *span in zip(
+        records, own_zones, times[::2], times[1::2], strict=True
+    ):
         place = {name: record[name] for name in places if record[name]}
-        yield Work(start, end, fold(record.get("rule", "")), place, source)
+        note = "; ".join(filter(None, map(record.get, notes)))
+        row = Work(span[0], span[1], fold(record.get("rule", "")), place, source, note)
+        yield _repeated(row, record.get(repeats, ""), zone)
+
+
+def _optional_column(table: SideTable, known: set[str], name: str) -> str:
+    """Return its name, or one that no record has. A location's column stays a location's."""
+    pairs = zip(table.columns, table.names, strict=True)
+    found = (own for column, own in pairs if own not in known and is_among(column, _OPTIONAL[name]))
+    return next(found, "\0")
+
+
+def _zone(text: str, source: str) -> str:
+    try:
+        return str(READING_FLAGS["timezone"](text))
+    except ValueError as error:
+        raise UsageError(f"{source}: timezone: {error}") from None
+
+
+def _repeated(row: Work, text: str, zone: str) -> Work:
+    if fold(text) in _NOT_REPEATED or row.end <= row.start:
+        return row
+    try:
+        return row._replace(repeat=Repeat.parse(text, zone, row.start, row.end, date.today().year))
+    except ValueError as error:
+        raise UsageError(f"{row.source}: repeat: {error}") from None
 
 
 def _time_column(table: SideTable, path: Path, name: str) -> str:
@@ -113,13 +155,20 @@ def _unknown(path: Path, column: str, known: Collection[str], is_sole: bool) -> 
     return f"{text}, and is passed over"
 
 
-def _read_times(texts: list[str], options: ReadOptions) -> tuple[list[int], Mapping[int, str]]:
+def _read_times(
+    texts: list[str], zones: list[str], options: ReadOptions
+) -> tuple[list[int], Mapping[int, str]]:
     """A date alone is its midnight. The table's own order of dates wins over the alarms'."""
     texts = [f"{text} 00:00" if _DATE.fullmatch(text) else text for text in texts]
     if len(orders := set(filter(None, map(order_shown_by, texts)))) == 1:
         options = replace(options, date_order=orders.pop())
-    times, faults = TimeReader(options, is_unordered=True).read(pa.array(texts, pa.string()))
-    return times.tolist(), faults
+    times, faults = np.zeros(len(texts), np.int64), dict[int, str]()
+    for zone in dict.fromkeys(zones):
+        rows = [number for number, own in enumerate(zones) if own == zone]
+        reader = TimeReader(replace(options, timezone=zone), is_unordered=True)
+        times[rows], bad = reader.read(pa.array([texts[row] for row in rows], pa.string()))
+        faults |= {rows[number]: fault for number, fault in bad.items()}
+    return times.tolist(), dict(sorted(faults.items()))
 
 
 def _refuse(faults: list[str]) -> None:

@@ -27,8 +27,9 @@ from oncewatch.rules.model import Rule
 
 
 def count(
-    settings: Settings, rules: list[Rule], paths: list[Path], out: Path, flink: Jvm
+    settings: Settings, rules: list[Rule], paths: list[Path], out: Path, written: Path, flink: Jvm
 ) -> tuple[Plan, FileReader, Intake]:
+    """Replay into `out`. Streams that were not asked for go to `written`, which leads to all."""
     with (
         meter() as progress,
         ThreadPoolExecutor(1) as pool,
@@ -37,7 +38,7 @@ def count(
     ):
         spool = Spool(Path(folder).resolve())
         runs, intake = Runs(spool.folder), Intake()
-        submitted = pool.submit(_submit, flink, settings, rules, spool, out)
+        submitted = pool.submit(_submit, flink, settings, rules, spool, out, written)
         try:
             plan = load_plan(settings, rules)
             locator = plan.locator()
@@ -55,18 +56,18 @@ def count(
             while not submitted.done() and next(writing, None) is not None:
                 pass
             result = submitted.result().get_job_execution_result()
-            results.clear_results(out)
+            results.clear_results(out, settings.streams)
             spool.write("contents", contents)
             for share in writing:
                 progress.update("Counting", share)
                 if result.done():
                     result.result()
             write_legend(out, plan)
-            if plan.has_pages:
+            if plan.has_pages and "pages" in settings.streams:
                 results.make_folder(out / "pages")
             while not result.done():
-                written = sum(map(_size, (out / "frequencies").iterdir()))
-                progress.update(f"Counting: {written >> 20:,} MiB of frequencies written")
+                size = sum(map(_size, (written / "frequencies").glob("*")))
+                progress.update(f"Counting: {size >> 20:,} MiB of frequencies written")
                 time.sleep(0.03)
             intake.pending = _pending(result.result(), rules)
             intake.unknown_nodes = _unknown_nodes(result.result()) if plan.has_pages else 0
@@ -87,7 +88,9 @@ def _write(
         intake.duplicates += batch.count_duplicates() if has_ids else 0
 
 
-def _submit(flink: Jvm, settings: Settings, rules: list[Rule], spool: Spool, out: Path) -> Any:
+def _submit(
+    flink: Jvm, settings: Settings, rules: list[Rule], spool: Spool, out: Path, written: Path
+) -> Any:
     from oncewatch.job.replay.graph import replay_streams
     from oncewatch.job.runtime.environment import create_environment
     from oncewatch.job.runtime.sinks import write_files
@@ -95,6 +98,8 @@ def _submit(flink: Jvm, settings: Settings, rules: list[Rule], spool: Spool, out
     flink.connect()
     env = create_environment(settings, {"restart-strategy.type": "none"})
     streams = replay_streams(env, spool, rules, settings)
+    write_files({n: own for n, own in streams.items() if n not in settings.streams}, written)
+    streams = {name: own for name, own in streams.items() if name in settings.streams}
     write_files(streams, out)
     if isinstance(settings.out, Topic):
         from oncewatch.job.kafka.client import Kafka

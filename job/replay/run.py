@@ -29,22 +29,32 @@ def replay(settings: Settings) -> None:
         if not settings.overwrite:
             results.refuse_earlier_results(out)
         results.make_folder(out)
-        log = out / results.LOG
+        log, written = out / results.LOG, _all_streams(out, settings, stack)
         with jvm(settings, log, REPLAY_OPTIONS) as flink, flink_errors(settings, log):
             # Java starts while these load.
             from oncewatch.job.reading.intake import show_choices
             from oncewatch.job.replay.counting import count
             from oncewatch.job.replay.summary import show_summary, summarize
 
-            plan, reader, intake = count(settings, rules, paths, out, flink)
+            plan, reader, intake = count(settings, rules, paths, out, written, flink)
 
-        _refuse_overflow(out)
+        _refuse_overflow(written)
         warnings = [*plan.warnings(), *reader.warnings(), *intake.warnings(plan.rules)]
-        summary = summarize(out, plan.rules, intake, reader.choices, warnings)
+        summary = summarize(written, plan.rules, intake, reader.choices, warnings)
         results.write_json(out / results.SUMMARY, summary)
         show_choices(reader.choices)
-        show_summary(summary, out)
+        show_summary(summary, written)
         say(f"Results are in {settings.out}")
+
+
+def _all_streams(out: Path, settings: Settings, stack: ExitStack) -> Path:
+    """Return a folder that will have every stream. The summary needs those not asked for, too."""
+    if out != settings.out or settings.streams == results.STREAMS:
+        return out
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".streams-", dir=out)))
+    for stream in settings.streams:
+        (folder / stream).symlink_to((out / stream).absolute())
+    return folder
 
 
 def _refuse_overflow(out: Path) -> None:

@@ -1,14 +1,20 @@
 // The plots.
-/* global OTHERS, PALETTE, SEVERITIES, asText, count, duration, plot, ranked, stamp */
+/* global OTHERS, PALETTE, SEVERITIES, asText, count, duration, isNarrow, plot, ranked, shortened, stamp */
 /* exported plotBars, plotCurve, plotHistory, plotTimeline, plotWorst */
 
 const MAX_LANES = 24;
 const WORST = 15;
 
-// Rows are numbered, not named, so that equal or numeric labels stay apart.
-function rowsAxis(labels) {
-  const range = [labels.length - 0.5, -0.5];
-  return { tickvals: [...labels.keys()], ticktext: labels.map(asText), range, fixedrange: true, ticklabelstandoff: 6 };
+const rowPx = () => (isNarrow() ? 38 : 23);
+
+// Rows are numbered, not named, so that equal or numeric labels stay apart. On a small screen each
+// label has the whole width, above its row.
+function rowsLayout(labels, showgrid) {
+  const texts = shortened(labels, isNarrow() ? 46 : 56).map(asText);
+  const axis = { tickvals: [...labels.keys()], range: [labels.length - 0.5, isNarrow() ? -0.8 : -0.5], fixedrange: true, showgrid };
+  if (!isNarrow()) return { yaxis: { ...axis, ticktext: texts, ticklabelstandoff: 6 }, annotations: [] };
+  const above = { xref: "paper", x: 0, xanchor: "left", yanchor: "bottom", yshift: 6, showarrow: false };
+  return { yaxis: { ...axis, showticklabels: false }, annotations: texts.map((text, y) => ({ text, y, ...above })) };
 }
 
 function periodAxis(report) {
@@ -39,19 +45,20 @@ function plotTimeline(report, incidents, onChoose) {
     };
   });
   plot("timeline", traces, {
-    height: 70 + 22 * lanes.size,
+    height: 80 + rowPx() * lanes.size,
     showlegend: true,
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
     xaxis: periodAxis(report),
-    yaxis: rowsAxis([...lanes.keys()]),
+    ...rowsLayout([...lanes.keys()], true),
   }, onChoose);
 }
 
 function plotCurve(report, incident) {
-  const { curveTimes, curveValues } = report.columns;
+  const { curveTimes, curveValues, curveNeeded } = report.columns;
   const color = SEVERITIES[incident.severity];
   const values = [...curveValues.subarray(...incident.curve)];
-  const top = Math.max(incident.needed, ...values);
+  const needed = [...curveNeeded.subarray(...incident.curve)];
+  const top = Math.max(...needed, ...values);
   const trace = {
     x: [...curveTimes.subarray(...incident.curve)].map(stamp),
     y: values,
@@ -60,8 +67,8 @@ function plotCurve(report, incident) {
     hoverinfo: "x+y",
   };
   const open = { x0: stamp(incident.opened), x1: stamp(incident.resolved ?? report.last) };
-  const threshold = { y0: incident.needed, y1: incident.needed };
-  plot("curve", [trace], {
+  const threshold = { ...trace, y: needed, line: { shape: "hv", color, dash: "dash", width: 1.5 } };
+  plot("curve", [trace, threshold], {
     height: 190,
     xaxis: { type: "date", range: [trace.x[0], trace.x.at(-1)] },
     yaxis: { range: [0, top * 1.2], dtick: top < 6 ? 1 : null, title: { text: incident.ofLocations ? "locations" : "occurrences" } },
@@ -69,11 +76,10 @@ function plotCurve(report, incident) {
       ...incident.planned.map(([start, end]) => (
         { type: "rect", x0: stamp(start), x1: stamp(end), yref: "paper", y0: 0.94, y1: 1, fillcolor: OTHERS, line: { width: 0 } })),
       { type: "rect", ...open, yref: "paper", y0: 0, y1: 1, fillcolor: color, opacity: 0.1, line: { width: 0 } },
-      { type: "line", ...threshold, xref: "paper", x0: 0, x1: 1, line: { color, dash: "dash", width: 1.5 } },
     ],
     annotations: [{
-      text: `opens at ${count(incident.needed)}`, xref: "paper", x: 0, y: incident.needed,
-      xanchor: "left", yanchor: "bottom", showarrow: false, font: { color },
+      text: `opens at ${count(incident.needed)}`, x: stamp(incident.opened), y: incident.needed,
+      xanchor: "right", yanchor: "bottom", showarrow: false, font: { color },
     }],
   });
 }
@@ -82,18 +88,18 @@ function plotHistory(report, { origin, width, size, bins, byRule }) {
   const rules = ranked(byRule);
   const x = Array.from({ length: size }, (_, bin) => stamp(origin + bin * width));
   const bars = (name, y, color) => ({ type: "bar", name, x, y, offset: 0, width: width * 0.9, marker: { color } });
-  const traces = rules.slice(0, PALETTE.length).map((rule, rank) =>
-    bars(asText(report.rules[rule].name), [...bins[rule]], PALETTE[rank]));
+  const names = shortened(rules.slice(0, PALETTE.length).map((rule) => report.rules[rule].name), 40);
+  const traces = names.map((name, rank) => bars(asText(name), [...bins[rules[rank]]], PALETTE[rank]));
   const others = rules.slice(PALETTE.length);
   if (others.length) {
     const sums = x.map((_, bin) => others.reduce((sum, rule) => sum + bins[rule][bin], 0));
     traces.push(bars(`${others.length} more`, sums, OTHERS));
   }
   plot("history", traces, {
-    height: 280,
+    height: 280 + (isNarrow() ? 20 * traces.length : 0),
     barmode: "stack",
     showlegend: true,
-    legend: { traceorder: "normal" },
+    legend: { traceorder: "normal", ...(isNarrow() && { orientation: "h", x: 0, y: 1, yanchor: "bottom" }) },
     hoverlabel: { namelength: -1 },
     xaxis: { type: "date" },
     yaxis: { title: { text: `in each ${duration(width)}` } },
@@ -104,12 +110,13 @@ function plotBars(id, labels, values, color, onClick) {
   const trace = {
     type: "bar", orientation: "h", x: values, y: [...labels.keys()], customdata: [...labels.keys()],
     text: values.map(count), textposition: "auto", textangle: 0, hoverinfo: "none", marker: { color },
+    width: isNarrow() ? 0.42 : 0.8, constraintext: "none", cliponaxis: false,
   };
   plot(id, labels.length ? [trace] : [], {
-    height: 20 + 24 * labels.length,
+    height: 24 + rowPx() * labels.length,
     margin: { l: 10, r: 10, t: 5, b: 5 },
     xaxis: { visible: false, fixedrange: true },
-    yaxis: { ...rowsAxis(labels), showgrid: false },
+    ...rowsLayout(labels, false),
   }, onClick);
 }
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from oncewatch.job import results
 from oncewatch.job.legend import Legend, Place
-from oncewatch.operators.arrays import Numbers, Timeline, order_by_time
+from oncewatch.operators.arrays import Numbers, Timeline, changes, order_by_time
 from oncewatch.operators.counting.timelines import stops
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
@@ -47,6 +47,10 @@ class Incident:
     locations: list[int]
     opened: int
     resolved: int | None = None
+    peak: int | None = None
+    peak_time: int | None = None
+    reason: str | None = None
+    """These three are in a resolved record, unless an earlier release wrote it."""
 
 
 @dataclass
@@ -78,10 +82,10 @@ class Results:
 
     def incidents(self) -> list[Incident]:
         """Return the incidents, each once although at-least-once output may hold a record twice."""
-        opened, resolved = {}, {}
+        opened, resolved = {}, dict[str, dict[str, Any]]()
         for record in self.records("incidents"):
             if record["status"] == "resolved":
-                resolved[record["id"]] = milliseconds(record["time"])
+                resolved[record["id"]] = record | {"locations": []}
                 continue
             opened[record["id"]] = Incident(
                 record["id"],
@@ -95,17 +99,25 @@ class Results:
                 milliseconds(record["time"]),
             )
         for incident in opened.values():
-            incident.resolved = resolved.get(incident.id)
+            if end := resolved.get(incident.id):
+                incident.resolved = milliseconds(end["time"])
+                incident.peak, incident.reason = end.get("peak"), end.get("reason")
+                incident.peak_time = end.get("peak_time") and milliseconds(end["peak_time"])
         return sorted(opened.values(), key=lambda incident: (incident.opened, incident.id))
 
     def occurrences(self, legend: Legend, incidents: list[Incident]) -> Occurrences:
-        """Return the occurrences. An incident gives the group where the legend does not."""
+        """Return each occurrence once, with the group that its record or the legend gives.
+
+        Failing both, an incident that lists its location gives it.
+        """
         listed = {(i.rule, place): i.group for i in incidents for place in i.locations}
         series = Numbering[tuple[str, Place]]()
         numbers, lengths, texts = array("i"), array("i"), list[str]()
-        times = []
+        times, counts, groups = [], array("q"), array("i")
         for record in self.records("frequencies"):
             numbers.append(series[record["rule"], tuple(record["location"].items())])
+            counts.append(record["count"])
+            groups.append(self.places[tuple(record["group"].items())] if "group" in record else -1)
             lengths.append(len(record["times"]))
             texts += [*record["times"], record["end"]]
             if not record["exact"]:
@@ -125,17 +137,18 @@ class Results:
             known = listed.get((rule, location), -1) if group is None else self.places[group]
             rows.append((rule, location, known))
         table = np.array(rows, np.int32).reshape(-1, 3)[np.array(numbers, np.int32)]
+        table[:, 2] = np.where(np.array(groups, np.int32) < 0, table[:, 2], groups)
         sizes, steps = np.array(lengths, np.int32), np.concatenate([*times, _parse_times(texts)])
         is_end = np.zeros(len(steps), bool)
         is_end[(sizes + 1).cumsum() - 1] = True
         ends, starts = steps[is_end], sizes.cumsum(dtype=np.int32) - sizes
-        order, stopped = (
-            ends.argsort(kind="stable"),
-            self._stops(series, np.array(numbers, np.int64), ends),
-        )
+        identities = np.array(numbers, np.int64), np.array(counts, np.int64), ends
+        order = np.lexsort(identities)
+        order = order[changes(*(column[order] for column in identities))]
+        stopped = self._stops(series, identities[0][order], ends[order])
         rules, locations, groups = table[order].T
         spans = starts[order], sizes[order], steps[~is_end]
-        return Occurrences(rules, locations, groups, *spans, ends[order], stopped[order])
+        return Occurrences(rules, locations, groups, *spans, ends[order], stopped)
 
     def _stops(
         self, series: Mapping[tuple[str, Place], int], numbers: Numbers, ends: Numbers
@@ -156,7 +169,11 @@ class Results:
 
     def rejects(self) -> list[dict[str, Any]]:
         numbers, examples = Counter[str](), defaultdict(list)
+        seen = set[int]()
         for record in self.records("rejects"):
+            if record["source"] and hash(tuple(record.values())) in seen:
+                continue
+            seen.add(hash(tuple(record.values())))
             numbers[reason := record["reason"]] += 1
             if numbers[reason] <= _EXAMPLES:
                 shown = (record["source"], record["detail"], record["record"][:_QUOTED_CHARS])

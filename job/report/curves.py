@@ -1,15 +1,15 @@
-"""Each incident's value over time, worked out again by the job's own threshold code."""
+"""Each incident's value over time, from its occurrences and by the job's own threshold code."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from oncewatch.job.legend import Legend
 from oncewatch.job.report.collect import Incident, Occurrences
 from oncewatch.job.report.planned import Planned
+from oncewatch.operators.arrays import Numbers, changes, edges_of
 from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
 from oncewatch.operators.incidents.window import Window
 from oncewatch.operators.limits import FOREVER
@@ -17,23 +17,23 @@ from oncewatch.rules.model import Threshold
 from oncewatch.rules.network.maintenance import Edges, covers
 from oncewatch.rules.network.schedule import Steps
 
-_POINTS = 200
+_STRETCHES = 200
 _LEAD_MS = 3_600_000
-
-Times = NDArray[np.int64]
 
 
 @dataclass
 class Curve:
-    """An incident's value over time. It is `faithful` if it has the value that the job reported.
+    """An incident's value over time, and the value that opens it.
 
-    `planned` are spans in which one of its locations was under maintenance, and `covered` are the
-    locations that were so when it opened.
+    It is `faithful` if it has the opening value and the peak that the job recorded. `planned` are
+    spans in which one of its locations was under maintenance, and `covered` are the locations that
+    were so when it opened.
     """
 
     threshold: Threshold
-    times: Times
-    values: NDArray[np.int32]
+    times: Numbers
+    values: Numbers
+    needed: Numbers
     faithful: bool
     planned: list[Edges]
     covered: list[int]
@@ -50,60 +50,90 @@ def curves(
     order, ends = keys.argsort(kind="stable"), found.ends
     keys, drawn = keys[order], dict[str, Curve]()
     for (rule, group, condition), some in series.items():
-        key = rule << 32 | group + 1
+        key, threshold = rule << 32 | group + 1, legend.threshold(condition)
         rows = order[slice(*keys.searchsorted([key, key + 1]))]
         locations = found.locations[rows]
         edges = {str(n): planned.edges(rule, n, group) for n in set(locations.tolist())}
-        own = ends[rows], found.stops[rows], locations
-        drawn.update(_draw(legend.threshold(condition), some, *own, edges, last))
+        members = planned.edges_of_members(rule, group) if threshold.share else []
+        stops = found.stops[rows] if threshold.until else np.full(len(rows), FOREVER)
+        drawn.update(_draw(threshold, some, ends[rows], stops, locations, edges, members, last))
     return drawn
+
+
+def thinned(times: Numbers, values: Numbers) -> Numbers:
+    """Return the indexes to draw: of each stretch of time, its first, last, least and greatest."""
+    if len(times) <= 4 * _STRETCHES:
+        return np.arange(len(times))
+    stretches = (times - times[0]) // ((times[-1] - times[0]) // _STRETCHES + 1)
+    edges, order = edges_of(changes(stretches)), np.lexsort((values, stretches))
+    ends = np.append(edges[:-1], edges[1:] - 1)
+    return np.union1d(ends, order[ends])
 
 
 def _draw(
     threshold: Threshold,
     incidents: Sequence[Incident],
-    ends: Times,
-    stops: Times,
-    locations: NDArray[np.int32],
+    ends: Numbers,
+    stops: Numbers,
+    locations: Numbers,
     edges: Mapping[str, Edges],
+    members: Sequence[Edges],
     last: int,
 ) -> Iterator[tuple[str, Curve]]:
-    over_ms, places = threshold.over_ms, list(map(str, locations.tolist()))
-    stops = stops if threshold.until else np.full_like(stops, FOREVER)
-    changes = np.union1d(np.append(ends, stops), ends + over_ms if over_ms else ends)
-    spans = sorted({own[n : n + 2] for own in edges.values() for n in range(0, len(own), 2)})
-    changes = np.union1d(changes, np.array(spans, np.int64))
-    samples = [_sample(incident, changes, threshold, last) for incident in incidents]
-    times = np.unique(np.concatenate(samples))
-    stood, stopped = (
-        np.flatnonzero(stops > ends),
-        np.flatnonzero((stops > ends) & (stops < FOREVER)),
-    )
+    every = {*edges.values(), *members}
+    spans = sorted({own[n : n + 2] for own in every for n in range(0, len(own), 2)})
+    moments = [ends, stops, ends + (threshold.over_ms or 0), np.array(spans, np.int64).ravel()]
+    instants = np.unique(np.concatenate(moments))
+    shown = [_shown(incident, instants, threshold, last) for incident in incidents]
+    times = np.unique(np.concatenate(shown))
+    levels = _values(threshold, times, ends, stops, locations, edges)
+    entered, left = (np.sort([time for own in members for time in own[n::2]]) for n in (0, 1))
+    covered = entered.searchsorted(times, "right") - left.searchsorted(times, "right")
+    for incident, own in zip(incidents, shown, strict=True):
+        rows, opening = times.searchsorted(own), int(times.searchsorted(incident.opened))
+        values, totals = levels[rows], (incident.total or 0) + covered[opening] - covered[rows]
+        sizes, indexes = np.unique(totals, return_inverse=True)
+        needed = np.array([threshold.needed(size) for size in sizes.tolist()])[indexes]
+        highest = values[(own >= incident.opened) & (own < (incident.resolved or FOREVER))]
+        faithful = levels[opening] == incident.value
+        faithful &= incident.peak in (None, highest.max(initial=incident.value))
+        kept = np.union1d(thinned(own, values), thinned(own, needed))
+        kept = np.union1d(kept, own.searchsorted([incident.opened, incident.resolved or own[-1]]))
+        planned = [span for span in spans if span[0] < own[-1] and span[1] > own[0]][:_STRETCHES]
+        aside = [int(place) for place in edges if covers(edges[place], incident.opened)]
+        drawn = own[kept], values[kept], needed[kept]
+        yield incident.id, Curve(threshold, *drawn, bool(faithful), planned, aside)
+
+
+def _values(
+    threshold: Threshold,
+    times: Numbers,
+    ends: Numbers,
+    stops: Numbers,
+    locations: Numbers,
+    edges: Mapping[str, Edges],
+) -> Numbers:
+    """Return a group's value at each of the times."""
+    places, stood = list(map(str, locations.tolist())), np.flatnonzero(stops > ends)
+    stopped = stood[stops[stood] < FOREVER]
     # At one instant the stops come first, since they end only what came before it.
     moments, rows = np.append(stops[stopped], ends[stood]), np.append(stopped, stood).tolist()
     order = moments.argsort(kind="stable").tolist()
     entries = [(int(moments[n]), places[rows[n]], int(n < len(stopped))) for n in order]
     window, values, start = Window(threshold, FOREVER), [], 0
-    if spans:
+    if any(edges.values()):
         window = MaintainedWindow(threshold, None, Cover(edges.__getitem__, Steps([], [0], [0])))
-    for time, stop in zip(
-        times.tolist(), moments[order].searchsorted(times, "right").tolist(), strict=True
-    ):
+    reached = moments[order].searchsorted(times, "right").tolist()
+    for time, stop in zip(times.tolist(), reached, strict=True):
         list(window.add(entries[start:stop]))
         window.test(time)
         values.append(window.value)
         start = stop
-    levels = np.array(values, np.int32)
-    for incident, own in zip(incidents, samples, strict=True):
-        faithful = values[times.searchsorted(incident.opened)] == incident.value
-        drawn = own, levels[times.searchsorted(own)]
-        planned = [span for span in spans if span[0] < own[-1] and span[1] > own[0]][:_POINTS]
-        covered = [int(place) for place in edges if covers(edges[place], incident.opened)]
-        yield incident.id, Curve(threshold, *drawn, faithful, planned, covered)
+    return np.array(values, np.int64)
 
 
-def _sample(incident: Incident, changes: Times, threshold: Threshold, last: int) -> Times:
-    """Return the instants to draw: each change from a period before to a little after, thinned."""
+def _shown(incident: Incident, instants: Numbers, threshold: Threshold, last: int) -> Numbers:
+    """Return each instant of change, from a period before an incident to a little after it."""
     closed = last if incident.resolved is None else incident.resolved
     period = threshold.over_ms
     if threshold.until:
@@ -111,9 +141,8 @@ def _sample(incident: Incident, changes: Times, threshold: Threshold, last: int)
     first = (
         incident.opened - period - threshold.for_ms
         if period
-        else int(changes.min(initial=incident.opened)) - 1
+        else int(instants.min(initial=incident.opened)) - 1
     )
     stop = min(last, closed + (period or 0) // 2)
-    inside = changes[slice(*changes.searchsorted([first, stop]))]
-    marks = [first, incident.opened, closed, stop]
-    return np.union1d(inside[:: len(inside) // _POINTS + 1], marks)
+    inside = instants[slice(*instants.searchsorted([first, stop]))]
+    return np.union1d(inside, [first, incident.opened, closed, stop])

@@ -1,17 +1,18 @@
 // What lies behind a root cause, laid out by Plotly's Sankey diagram. A link is as wide as it has symptoms.
-/* global OTHERS, SEVERITIES, asText, byId, count */
+/* global OTHERS, SEVERITIES, asText, byId, count, shortened */
 /* exported plotNetwork */
 
 const BOX_COLORS = { "up": "#007a59", "cause": SEVERITIES.critical, "down": "#e69f00", "cut off": OTHERS };
 
 function plotNetwork(id, { boxes, links }) {
   const leaves = boxes.length - new Set(links.map(([from]) => from)).size;
+  const labels = shortened(boxes.map(([label]) => label), 48).map(asText);
   const trace = {
     type: "sankey",
     arrangement: "fixed",
     textfont: { color: "#1c2733", size: 12, shadow: "none" },
     node: {
-      label: boxes.map(([label, state]) => (state === "cause" ? `<b>${asText(label)}</b>` : asText(label))),
+      label: labels.map((label, box) => (boxes[box][1] === "cause" ? `<b>${label}</b>` : label)),
       color: boxes.map(([, state]) => BOX_COLORS[state]),
       customdata: boxes.map(([, state]) => state),
       hovertemplate: "%{label}: %{customdata}<extra></extra>",
@@ -30,5 +31,5 @@ function plotNetwork(id, { boxes, links }) {
     },
   };
   const layout = { height: 70 + 22 * leaves, margin: { l: 4, r: 4, t: 8, b: 12 }, font: { family: "system-ui, sans-serif" } };
-  Plotly.react(byId(id), [trace], layout, { displayModeBar: false, responsive: true });
+  Plotly.react(byId(id), [trace], layout, { displayModeBar: false, responsive: true, staticPlot: matchMedia("(pointer: coarse)").matches });
 }

@@ -13,7 +13,7 @@ from oncewatch.job import results
 from oncewatch.job.legend import Legend
 from oncewatch.job.report.assembly import asset, check_target, write_html
 from oncewatch.job.report.causes import causes_in
-from oncewatch.job.report.collect import Results
+from oncewatch.job.report.collect import Numbering, Results
 from oncewatch.job.report.curves import curves
 from oncewatch.job.report.planned import Planned
 from oncewatch.job.terminal import meter
@@ -21,7 +21,10 @@ from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.errors import UsageError
 
-_SCRIPTS = ("text.js", "data.js", "plot.js", "charts.js", "network.js", "page.js")
+_SCRIPTS = (
+    "text.js", "tables.js", "address.js", "search.js", "data.js", "plot.js", "charts.js",
+    "network.js", "page.js",
+)  # fmt: skip
 _TIMES = ("times", "ends", "stops")
 
 
@@ -42,7 +45,7 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
 
 
 def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
-    read, legend = Results(folder, progress), Legend(folder)
+    read, legend = Results(folder, progress), Legend.of(folder)
     read.rules.update((name, number) for number, name in enumerate(legend.rules))
     # A running job commits as this reads. Incidents go first, so that their evidence is there.
     incidents = read.incidents()
@@ -71,6 +74,10 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
         )
         points += len(curve.times)
     ordered = [drawn[incident.id] for incident in incidents]
+    inside, period = planned.ended_inside(found), range(min(moments, default=0), last + 1)
+    listed_names = sorted({name for column in legend.listed.values() for name in column} - {""})
+    names = Numbering[str]((name, number) for number, name in enumerate(listed_names))
+    wider = [[names[n] for n in legend.wider_names(dict(place))] for place in read.places]
     return {
         "title": folder.resolve().name,
         "first": min(moments, default=0),
@@ -85,17 +92,20 @@ def _gather(folder: Path, progress: Callable[[str], None]) -> dict[str, Any]:
             for name, number in read.rules.items()
         ],
         "places": list(read.places),
+        "names": list(names),
+        "wider": wider,
         "incidents": listed,
         "hasPages": bool(causes),
         "rejects": read.rejects(),
-        "maintenance": planned.listed(min(moments, default=0), last),
+        "maintenance": planned.windows(period, found, inside, incidents),
         "integers": {
-            "planned": _packed(planned.ended_inside(found), "<i4"),
+            "planned": _packed(inside, "<i4"),
             **{name: _packed(v, "<i4") for name, v in vars(found).items() if name not in _TIMES},
             "curveValues": _packed(np.concatenate([[], *(c.values for c in ordered)]), "<i4"),
         },
         "floats": {
             **{name: _packed(getattr(found, name), "<f8") for name in _TIMES},
+            "curveNeeded": _packed(np.concatenate([[], *(c.needed for c in ordered)]), "<f8"),
             "curveTimes": _packed(np.concatenate([[], *(c.times for c in ordered)]), "<f8"),
         },
     }

@@ -29,6 +29,10 @@ def check_cluster(address: tuple[str, int]) -> None:
         raise UsageError(f"the cluster runs Flink {version}, and the job needs 2.3")
 
 
+def options_of(address: tuple[str, int]) -> dict[str, str]:
+    return {entry["key"]: entry["value"] for entry in _get(address, "jobmanager/config")}
+
+
 def is_running(address: tuple[str, int], job_id: str) -> bool:
     jobs = _get(address, "jobs")["jobs"]
     return any(job["id"] == job_id and job["status"] not in _ENDED for job in jobs)

@@ -19,6 +19,7 @@ _FIXED = {
     "python.execution-mode": "thread",
     "execution.runtime-mode": "STREAMING",
     "execution.checkpointing.unaligned.enabled": "false",
+    "execution.checkpointing.mode": "EXACTLY_ONCE",
 }
 
 
@@ -53,12 +54,17 @@ def create_environment(
     return StreamExecutionEnvironment(remote)
 
 
+def launcher_options() -> dict[str, str]:
+    """Return Flink's configuration, where Flink has started the command."""
+    env = StreamExecutionEnvironment.get_execution_environment()
+    return dict(env._j_stream_execution_environment.getConfiguration().toMap())
+
+
 def application_job() -> str | None:
     """In application mode, return the id that the job has in every attempt, or else empty text."""
     if not LAUNCHED_BY_FLINK:
         return None
-    env = StreamExecutionEnvironment.get_execution_environment()
-    options = dict(env._j_stream_execution_environment.getConfiguration().toMap())
+    options = launcher_options()
     is_application = options.get("execution.target") == "embedded"
     return str(options.get("$internal.pipeline.job-id", "")) if is_application else None
 

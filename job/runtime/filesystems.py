@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -139,6 +140,9 @@ class Url:
 def prepare_results(out: Url, overwrite: bool) -> None:
     """Do for a remote folder what `results` does for a local one, at the start of a new run."""
     parts = [part for stream in results.STREAMS for part in (out / stream).children()]
+    parts += [
+        part for day in parts if fnmatchcase(day.name, results.DAY) for part in day.children()
+    ]
     if (parts := [part for part in parts if part.name.startswith("part-")]) and not overwrite:
         raise results.holds_earlier_results(out)
     for part in parts:

@@ -53,6 +53,10 @@ KAFKA_LIBRARIES = (
         "com.fasterxml.jackson.core:jackson-annotations:2.21",
         "53ca085f4a150f703f49e1aabd935bd03b43e1ea3d55d135438292af22cef56b",
     ),
+    Jar(
+        "org.bitbucket.b_c:jose4j:0.9.6",
+        "7314af50cde9c99e8eaf43eee617a23edcc6bb43036221064355094999d837ef",
+    ),
 )
 """What the connector leaves out, and needs for zstd and OAUTHBEARER."""
 

@@ -11,7 +11,7 @@ import struct
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +30,8 @@ from oncewatch.job.runtime.jars import S3, find_kafka_jars
 from oncewatch.job.runtime.scratch import scratch_folder
 from oncewatch.job.settings import Settings
 
+ALLOWED_URLS = "org.apache.flink.kafka.shaded.org.apache.kafka.sasl.oauthbearer.allowed.urls"
+
 QUICK_START = "-Xverify:none"
 """Checking the bytecode of Flink's own classes is a fifth of its start-up."""
 
@@ -37,6 +39,9 @@ QUICK_START = "-Xverify:none"
 _LEAN = (QUICK_START, "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:MetaspaceSize=256m")
 LIVE_OPTIONS = (*_LEAN, "-Xms768m", "-Xmn384m", "-XX:ReservedCodeCacheSize=128m")
 REPLAY_OPTIONS = (*_LEAN, "-Xmx2g", "-Xmn128m")
+
+# systemd sends SIGTERM to every process of a service. Java leaves a signal ignored if it starts so.
+_DEAF = ("/bin/sh", "-c", 'trap "" INT TERM; exec "$@"', "java")
 
 LAUNCHED_BY_FLINK = "PYFLINK_GATEWAY_PORT" in os.environ
 """Whether `flink run`, or a cluster in application mode, started this process."""
@@ -90,7 +95,14 @@ def jvm(settings: Settings, log: Path, options: Sequence[str]) -> AbstractContex
     check_libpython()
     # A SASL mechanism is registered once in a JVM, so all its clients must share their classes.
     jars = find_kafka_jars(settings.kafka_jar) if settings.uses_kafka else []
+    options = [*options, *_allowed_urls(settings.kafka)]
     return closing(Jvm(_start(scratch_folder(), log, options, jars), log))
+
+
+def _allowed_urls(kafka: Mapping[str, str]) -> list[str]:
+    """Kafka's client asks only the token endpoints that a property of the JVM allows."""
+    url = kafka.get("sasl.oauthbearer.token.endpoint.url")
+    return [f"-D{ALLOWED_URLS}={url}"] if url else []
 
 
 def classes_folder() -> Path:
@@ -153,6 +165,7 @@ def _start(
     with log.open("ab") as output:
         return subprocess.Popen(
             [
+                *_DEAF,
                 *flink_command([*properties, *options], list(more_classes)),
                 "org.apache.flink.client.python.PythonGatewayServer",
             ],

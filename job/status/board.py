@@ -12,7 +12,8 @@ from oncewatch.operators.state import codec
 from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.changes import Outline
 
-RECENT = 100
+RECENT, RECENT_MS, MAX_RECENT = 100, 86_400_000, 10_000
+"""So many resolved incidents are kept, and any others of the last day, up to a limit."""
 BIN_MS = 2000
 _BINS = 150
 _LISTED = 20
@@ -34,17 +35,22 @@ class _Kept(dict[str, Any]):
 
     def __init__(self, entries: Entries, kind: str) -> None:
         self._entries, self._prefix = entries, f"{kind} "
-        for key, stored in entries.items():
-            if key.startswith(self._prefix):
-                self[json.loads(key.removeprefix(self._prefix))] = codec.load_json(stored)
+        found = [
+            (json.loads(key.removeprefix(self._prefix)), codec.load_json(stored))
+            for key, stored in entries.items()
+            if key.startswith(self._prefix)
+        ]
+        self.update(sorted(found, key=lambda pair: pair[1].get("seen", 0)))
+        self.lines = {name: json.dumps(value) for name, value in self.items()}
 
     def keep(self, name: str, value: object) -> None:
-        self[name] = value
+        self[name], self.lines[name] = value, json.dumps(value)
         self._entries.put(self._prefix + json.dumps(name), codec.dump_json(value, 6))
 
     def drop(self, name: str) -> None:
-        del self[name]
-        self._entries.remove(self._prefix + json.dumps(name))
+        if name in self:
+            del self[name], self.lines[name]
+            self._entries.remove(self._prefix + json.dumps(name))
 
 
 class Board:
@@ -63,8 +69,9 @@ class Board:
         self._watch: dict[str, Any] | None = None
         self._bins: defaultdict[int, Counter[str]] = defaultdict(Counter)
         self._lines: dict[str, str] = {}
-        self._peaks: dict[str, tuple[int, str]] = {}
+        self._highest: dict[str, tuple[int, str]] = {}
         self._standings: dict[str, dict[str, Any]] = {}
+        self.shown_by: set[int] = set()
         self.has_news = True
         """Whether the incidents have changed since they were last asked for."""
 
@@ -114,28 +121,35 @@ class Board:
     ) -> None:
         self._watch = {"files": files, "last_change": changed, "refused": refused}
 
+    def shown(self, wall: int, subtask: int) -> None:
+        """Note that a subtask has shown all the incidents that it has restored."""
+        self.shown_by.add(subtask)
+
     def viewed(self, wall: int, views: Sequence[IncidentView]) -> None:
-        """Note how incidents stand. One that is over is remembered as it was at its worst."""
-        self.has_news, ended = True, list[tuple[IncidentView, str | None]]()
+        """Note how incidents stand. One that is over keeps its view with the highest value."""
+        self.has_news = True
+        steps = {own["name"]: own["sequence"] for own in self._tallies.values() if "name" in own}
         for view in views:
             own = view["id"]
             if view.pop("is_held", False) and view["status"] == "opened":
                 self._standings.setdefault(own, {"paged": False, "causes": []})
             if view["status"] == "opened":
-                self._lines[own] = json.dumps(view)
-                if view["value"] >= self._peaks.get(own, (0,))[0]:
-                    self._peaks[own] = view["value"], self._lines[own]
-                continue
-            self._lines.pop(own, None)
-            ended.append((view, self._peaks.pop(own, (0, None))[1]))
-        for view, worst in ended[-RECENT:]:
-            ending = {"status": "resolved", "resolved": view["time"], "seen": wall}
-            standing = self._standings.get(view["id"], {})
-            self._recent.keep(
-                view["id"], (json.loads(worst) if worst else view) | standing | ending
-            )
-        for name in sorted(self._recent, key=lambda name: self._recent[name]["seen"])[:-RECENT]:
-            self._recent.drop(name)
+                self._lines[own] = json.dumps({**view, "steps": steps.get(view["rule"], [])})
+                if view["value"] >= self._highest.get(own, (0,))[0]:
+                    self._highest[own] = view["value"], self._lines[own]
+                self._recent.drop(own)
+            else:
+                self._lines.pop(own, None)
+                ended = _ended(view, self._highest.pop(own, (0, ""))[1])
+                self._recent.keep(own, ended | self._standings.get(own, {}) | {"seen": wall})
+        self._forget(wall)
+
+    def _forget(self, wall: int) -> None:
+        recent = self._recent
+        while len(recent) > RECENT and (
+            len(recent) > MAX_RECENT or next(iter(recent.values()))["seen"] < wall - RECENT_MS
+        ):
+            recent.drop(next(iter(recent)))
 
     def explained(self, wall: int, standings: Mapping[str, Mapping[str, Any] | None]) -> None:
         """Note whether incidents have paged and what causes them, or else their pictures."""
@@ -159,7 +173,7 @@ class Board:
             f"{line[:-1]}, {json.dumps(more)[1:]}" if (more := self._standings.get(own)) else line
             for own, line in self._lines.items()
         ]
-        lines += map(json.dumps, self._recent.values())
+        lines += self._recent.lines.values()
         return "".join(f"{line}\n" for line in lines)
 
     def account(self, wall: int) -> dict[str, Any]:
@@ -189,3 +203,24 @@ class Board:
                 },
             },
         }
+
+
+def _ended(resolved: IncidentView, highest: str) -> dict[str, Any]:
+    """Return a resolved incident as it is listed: with its peak as its value.
+
+    Views are a second apart, so the highest of them may fall short of the peak. Its locations
+    and evidence are those of the value `seen_at`, and its total holds only if that never changed.
+    """
+    seen = json.loads(highest) if highest else {**resolved, "locations": [], "value": 0}
+    peak = resolved.get("peak", seen["value"])
+    return seen | {
+        "status": "resolved",
+        "time": resolved.get("opened", seen["time"]),
+        "resolved": resolved["time"],
+        "value": peak,
+        "total": seen["total"]
+        if peak == seen["value"] or seen["total"] == resolved["total"]
+        else None,
+        "seen_at": seen["value"],
+        **{name: own for name, own in resolved.items() if name in ("peak", "peak_time", "reason")},
+    }

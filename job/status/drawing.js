@@ -1,9 +1,9 @@
 // The live page's drawings, in plain SVG, since they are made again every second.
-/* global OTHERS, PALETTE, SEVERITIES, byId, count, duration, element, stamp */
+/* global OTHERS, PALETTE, SEVERITIES, byId, count, duration, element, isNarrow, shortened, stamp */
 /* exported drawActivity, drawEvidence, named */
 
 const ROW_PX = 17;
-const LABEL_CHARS = 16;
+const LETTER_PX = 7;
 
 const clock = (time) => stamp(time).slice(11, 19);
 const named = (place) => Object.values(place).join(", ") || "whole stream";
@@ -20,7 +20,7 @@ function timeFrame(id, { first, last, left, height, label }) {
   const width = byId(id).clientWidth;
   const x = (time) => left + (time - first) / (last - first) * (width - left - 30);
   const drawing = shape("svg", { width, height: height + 20, role: "img", "aria-label": label });
-  for (const share of [0, 0.25, 0.5, 0.75, 1]) {
+  for (const share of isNarrow() ? [0, 0.5, 1] : [0, 0.25, 0.5, 0.75, 1]) {
     const time = Math.round(first + share * (last - first));
     const text = last - first > 864e5 ? stamp(time).slice(5, 16) : clock(time);
     drawing.append(
@@ -64,7 +64,9 @@ function drawEvidence(incident, sequence) {
   const margin = (Math.max(...moments) - Math.min(...moments)) / 30 + 500;
   const [first, last] = [Math.min(...moments) - margin, Math.max(...moments) + margin];
   const height = ROW_PX * evidence.length + 4;
-  const [drawing, x] = timeFrame("evidence", { first, last, left: 120, height, label: "evidence over time" });
+  const names = shortened(evidence.map(({ location }) => named(location)), isNarrow() ? 20 : 32);
+  const left = Math.max(40, 12 + LETTER_PX * Math.max(...names.map((name) => name.length)));
+  const [drawing, x] = timeFrame("evidence", { first, last, left, height, label: "evidence over time" });
   const opened = Date.parse(incident.time);
   if (first <= opened && opened <= last) {
     const line = { x1: x(opened), x2: x(opened), y1: 0, y2: height, stroke: SEVERITIES[incident.severity], "stroke-dasharray": "4 3" };
@@ -72,11 +74,10 @@ function drawEvidence(incident, sequence) {
     byId("steps").append(element("span", "┆ opened"));
   }
   evidence.forEach(({ location, times, end }, row) => {
-    const [y, name] = [ROW_PX * row + 10, [...named(location)]];
-    const short = name.length > LABEL_CHARS ? `${name.slice(0, LABEL_CHARS - 1).join("")}…` : name.join("");
+    const y = ROW_PX * row + 10;
     const dot = (time, what, paint) => shape("circle", { cx: x(time), cy: y, r: 4.5, ...paint }, shape("title", {}, `${what}, ${stamp(time)}`));
     drawing.append(
-      shape("text", { x: 112, y: y + 4, "text-anchor": "end" }, short, shape("title", {}, name.join(""))),
+      shape("text", { x: left - 8, y: y + 4, "text-anchor": "end" }, names[row], shape("title", {}, named(location))),
       shape("line", { x1: x(Math.min(end, ...times)), x2: x(end), y1: y, y2: y, stroke: OTHERS, "stroke-width": 2 }),
       ...times.map((time, step) => dot(time, nameOf(step), { fill: colorOf(step) })),
       ...(times.includes(end) ? [] : [dot(end, "its end", { fill: "#fff", stroke: "#586675" })]));

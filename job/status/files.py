@@ -8,6 +8,7 @@ from typing import Any
 
 from pyarrow import fs
 
+from oncewatch.job.legend import Legend
 from oncewatch.job.settings import Remote
 from oncewatch.job.status.manifest import LAST_CHECKPOINT, MANIFEST, Manifest
 from oncewatch.job.status.roots import ShownIncident, roots_first
@@ -17,9 +18,10 @@ from oncewatch.rules.errors import UsageError
 VERSION = 1
 JOB = "status/job.json"
 INCIDENTS = "status/incidents.jsonl"
+STATUS_LEGEND = "status/legend.json"
 ENDED = "status/ended"
 
-_SEVERITIES = ("critical", "major", "minor", "warning")
+SEVERITIES = ("critical", "major", "minor", "warning")
 
 
 class StatusFiles:
@@ -34,6 +36,7 @@ class StatusFiles:
         else:
             raise UsageError(f"the status can be read from a local folder or S3, not {folder}")
         self._listed: tuple[object, list[ShownIncident]] = None, []
+        self._legend: tuple[object, Legend] = None, Legend(None)
         self._listing = Lock()
 
     @property
@@ -72,9 +75,16 @@ class StatusFiles:
             if (stamp := (info.mtime_ns, info.size)) != self._listed[0]:
                 lines = (self._read(INCIDENTS) or b"").splitlines()
                 found = [self._parsed(INCIDENTS, line) for line in lines]
-                found.sort(key=lambda one: (-_SEVERITIES.index(one["severity"]), one["time"]))
+                found.sort(key=lambda one: (-SEVERITIES.index(one["severity"]), one["time"]))
                 self._listed = stamp, roots_first(found[::-1])
             return self._listed[1]
+
+    def legend(self) -> Legend:
+        with self._listing:
+            info = self._info(STATUS_LEGEND)
+            if (stamp := (info.mtime_ns, info.size)) != self._legend[0]:
+                self._legend = stamp, Legend(self._read(STATUS_LEGEND))
+            return self._legend[1]
 
     def _info(self, name: str) -> Any:
         return self._system.get_file_info(f"{self._root}/{name}")

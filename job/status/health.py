@@ -30,6 +30,7 @@ def status_of(files: StatusFiles, wall: int) -> Status:
         "healthy": not problems,
         "problems": problems,
         "stale": is_stale,
+        "restoring": job.get("restoring", False),
         "job": job["job"],
         "started": iso(job["started"]),
         "updated": iso(job["written"]),
@@ -38,6 +39,7 @@ def status_of(files: StatusFiles, wall: int) -> Status:
         and {"id": checkpoint[0], "time": iso(checkpoint[1]), "age_ms": wall - checkpoint[1]},
         "rules": [
             {name: rule[name] for name in _OF_A_RULE}
+            | {name: rule.get(name) for name in ("description", "per")}
             | {"since": iso(rule["since"]), "last_match": _iso(rule["last_match"])}
             for rule in job["rules"]
         ],
@@ -58,6 +60,7 @@ _NOTHING: Status = {
     "healthy": False,
     "problems": [],
     "stale": True,
+    "restoring": False,
     **dict.fromkeys(
         ("job", "started", "updated", "lag_ms", "last_checkpoint", "watch", "activity")
     ),
@@ -84,6 +87,8 @@ def _problems(
     is_behind = through is None or written - through > MAX_LAG_MS
     for wait in [wait for wait in job["waits"] if is_behind or wait["kind"] in _FAULTS][:3]:
         yield f"waiting {rounded(written - wait['since'])} for {wait['subject']}: {wait['detail']}"
+    if job.get("restoring"):
+        yield "the job is still restoring its incidents, so any listed are from before its start"
     if through is None:
         yield "the job has not read its input to the end since it started"
     elif is_behind:

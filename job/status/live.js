@@ -1,6 +1,7 @@
-// Asks the server every second, and fills the page. The address's fragment names an incident.
-/* global OTHERS, PALETTE, amount, byId, count, drawActivity, drawEvidence, duration, element,
-   fillTable, fillTotals, foldButton, named, plotNetwork, severityOf, stamp */
+// Asks the server every second, and fills the page.
+/* global OTHERS, PALETTE, REASONS, amount, byId, count, drawActivity, drawEvidence, duration, element,
+   fillTable, fillTotals, foldButton, makeChoices, named, placeText, plotNetwork, readAddress,
+   revealDetail, severityOf, stamp, writeAddress */
 
 const EVERY_MS = 1000;
 const PATIENCE_MS = 5000;
@@ -27,23 +28,40 @@ const loadPlotly = () => (plotlyLoaded ??= new Promise((onload) => {
 const pagingOf = ({ paged = true, maintenance, causes }) =>
   (paged ? "paged" : maintenance ? "planned work" : causes.length ? "symptom" : "waiting");
 
+const stepsText = ({ sequence, description }) => description ?? sequence.join(" > ");
+
 class LivePage {
   constructor() {
     this.limit = PAGE_ROWS;
     this.round = 0;
     this.shown = new Map();
-    byId("search").addEventListener("input", () => this.refresh());
+    byId("search").addEventListener("input", () => this.go({ id: "", find: byId("search").value }));
     byId("more").addEventListener("click", () => {
       this.limit += 3 * PAGE_ROWS;
       this.refresh();
     });
-    for (const event of ["hashchange", "resize"]) {
-      addEventListener(event, () => {
-        this.shown.clear();
-        this.refresh();
-      });
+    addEventListener("hashchange", () => this.followAddress());
+    addEventListener("resize", () => {
+      this.shown.delete("detail");
+      this.refresh();
+    });
+    // A row that is replaced between press and release gets no click.
+    for (const event of ["pointerdown", "pointerup", "pointercancel"]) {
+      addEventListener(event, () => (this.pressedAt = event === "pointerdown" ? Date.now() : 0));
     }
     document.addEventListener("visibilitychange", () => this.refresh());
+    this.followAddress();
+  }
+
+  followAddress() {
+    byId("search").value = readAddress().find;
+    this.scrolls = true;
+    this.refresh();
+  }
+
+  go(changes) {
+    writeAddress(changes);
+    this.scrolls = Boolean(changes.id);
     this.refresh();
   }
 
@@ -51,13 +69,14 @@ class LivePage {
     clearTimeout(this.timer);
     const round = ++this.round;
     try {
-      const query = new URLSearchParams({ search: byId("search").value, limit: this.limit, folded: 1 });
-      const [status, lists] = await Promise.all([ask("status"), ask(`incidents?${query}`)]);
-      const id = location.hash.slice(1) || (lists.open[0] ?? lists.recent[0])?.id;
-      const detail = id ? await ask(`incidents/${encodeURIComponent(id)}`) : {};
+      const { id: asked, find, sort } = readAddress();
+      const query = new URLSearchParams({ search: find, sort, limit: this.limit, folded: 1 });
+      const [status, lists, planned] = await Promise.all([ask("status"), ask(`incidents?${query}`), ask("maintenance")]);
+      const id = asked || (lists.open[0] ?? lists.recent[0])?.id;
+      const detail = /^[0-9a-f]{16}$/.test(id) ? await ask(`incidents/${id}`) : {};
       if (this.unfolded) lists.symptoms = await ask(`incidents?${new URLSearchParams({ cause: this.unfolded, limit: this.limit })}`);
       if (detail.incident?.picture) await loadPlotly();
-      if (round === this.round) this.show(status, lists, id, detail);
+      if (round === this.round) this.show(status, lists, id, detail, planned);
     } catch (error) {
       const cause = error.cause === "status" ? error.message : "the page's server does not answer";
       if (round === this.round) this.showHealth({ stale: true, updated: this.updated, problems: [cause] });
@@ -74,32 +93,36 @@ class LivePage {
     this.shown.set(name, text);
   }
 
-  show(status, lists, id, detail) {
+  show(status, lists, id, detail, planned) {
+    const { id: asked, sort } = readAddress();
     this.updated = status.updated;
     this.showHealth(status);
     const { lag_ms: lag, last_checkpoint: checkpoint } = status;
     fillTotals({
-      "Open incidents": count(status.open_incidents),
+      "Open incidents": status.restoring ? "unknown" : count(status.open_incidents),
       "Lag": lag === null ? "unknown" : lag < 60000 ? `${(lag / 1000).toFixed(1)}s` : seconds(lag),
       "Last checkpoint": checkpoint ? `${seconds(checkpoint.age_ms)} ago` : "none",
       "Rules": count(status.rules.length),
       "Rejects": count(Object.values(status.rejects).reduce((sum, own) => sum + own.count, 0)),
       "Skewed clocks": count(status.skewed_clocks),
     });
-    this.part("lists", [lists, id], () => this.showLists(lists, id));
-    this.part("detail", [detail, id], () => this.showDetail(id, detail, status.rules));
+    if (!(Date.now() - this.pressedAt < PATIENCE_MS)) this.part("lists", [lists, id, sort], () => this.showLists(lists, id, sort));
+    this.part("detail", [detail, id], () => this.showDetail(id, detail));
+    this.part("maintenance", planned, () => this.showMaintenance(planned));
     this.part("rules", [status.rules, status.watch], () => this.showRules(status));
     this.part("faults", [status.rejects, status.skews_ms, status.skewed_clocks], () => this.showFaults(status));
     if (status.activity) {
       drawActivity("records", status.activity, Date.parse(status.started), OTHERS);
       drawActivity("occurrences", status.activity, Date.parse(status.started), PALETTE[0]);
     }
+    revealDetail(Boolean(asked), this.scrolls);
+    this.scrolls = false;
   }
 
-  showHealth({ stale, updated, problems }) {
-    document.body.classList.toggle("stale", stale);
+  showHealth({ stale, restoring, updated, problems }) {
+    document.body.classList.toggle("stale", Boolean(stale || restoring));
     document.body.classList.toggle("ailing", problems.length > 0);
-    byId("health").textContent = stale ? "stale" : problems.length ? "not healthy" : "healthy";
+    byId("health").textContent = stale ? "stale" : restoring ? "starting" : problems.length ? "not healthy" : "healthy";
     byId("period").textContent = updated ? `As of ${moment(updated)} UTC` : "Nothing yet";
     const lead = stale && updated ? [`This page is stale. It shows how things stood at ${moment(updated)} UTC.`] : [];
     const lines = [...lead, ...problems.map((text) => text[0].toUpperCase() + text.slice(1))];
@@ -107,7 +130,7 @@ class LivePage {
     this.part("problems", lines, () => byId("problems").replaceChildren(...lines.map((line) => element("p", line))));
   }
 
-  showLists({ matching, open, recent, symptoms }, chosen) {
+  showLists({ matching, resolved, open, recent, symptoms }, chosen, order) {
     const beneath = symptoms?.open ?? [];
     const hasPages = open.some((one) => "paged" in one);
     const toggle = (id) => () => {
@@ -116,58 +139,68 @@ class LivePage {
     };
     const paging = (one) => element("span", pagingOf(one), one.symptoms ? foldButton(one.symptoms, one.id === this.unfolded, toggle(one.id)) : "");
     const focused = document.activeElement?.dataset?.id;
-    const fill = (id, headers, incidents, time) => {
-      const cells = (one) => [moment(time(one)), severityOf(one), one.rule, named(one.group), amount(one), paging(one)].slice(0, headers.length);
-      fillTable(id, headers, incidents.map(cells)).forEach((row, index) => {
-        const choose = () => (location.hash = incidents[index].id);
-        row.dataset.id = incidents[index].id;
-        row.tabIndex = 0;
-        row.classList.toggle("symptom", beneath.includes(incidents[index]));
-        row.ariaSelected = String(row.dataset.id === chosen);
-        row.addEventListener("pointerdown", choose);
-        row.addEventListener("keydown", ({ key }) => key === "Enter" && choose());
-        if (row.dataset.id === focused) row.focus({ preventScroll: true });
-      });
+    const sorting = { names: ["time", "severity", "rule", "where", "value"], order, sort: (sort) => this.go({ sort }) };
+    const fill = (id, headers, incidents, last) => {
+      const cells = (one) => [moment(one.resolved ?? one.time), severityOf(one), one.rule, named(one.group), amount(one), last(one)].slice(0, headers.length);
+      const rows = fillTable(id, headers, incidents.map(cells), sorting);
+      makeChoices(rows, incidents.map((one) => one.id), chosen, (own) => this.go({ id: own }));
+      rows.forEach((row, index) => row.classList.toggle("symptom", beneath.includes(incidents[index])));
+      rows.find((row) => row.dataset.id === focused)?.focus({ preventScroll: true });
     };
     const listed = open.flatMap((one) => [one, ...(one.id === this.unfolded ? beneath : [])]);
-    fill("incidents", ["Opened", "Severity", "Rule", "Where", "Value now", ...(hasPages ? ["Page"] : [])], listed, (one) => one.time);
-    fill("recent", ["Resolved", "Severity", "Rule", "Where", "At its worst"], recent, (one) => one.resolved);
+    fill("incidents", ["Opened", "Severity", "Rule", "Where", "Value now", ...(hasPages ? ["Page"] : [])], listed, paging);
+    fill("recent", ["Resolved", "Severity", "Rule", "Where", "At its worst", "Why"], recent, (one) => one.reason ?? "");
     const none = byId("search").value.trim() ? "None that fits." : "None.";
-    const cut = `The first ${count(open.length)} of ${count(matching)}, by severity. Use Find for the others.`;
-    byId("incidents-note").textContent = !matching ? none : matching > open.length ? cut : "";
-    byId("recent-note").textContent = recent.length ? "" : none;
-    byId("more").hidden = (matching === open.length && beneath.length === (symptoms?.matching ?? 0)) || this.limit >= MAX_ROWS;
+    const note = (size, all) => (!all ? none : all > size ? `The first ${count(size)} of ${count(all)}. Sort, or use Find, for the others.` : "");
+    byId("incidents-note").textContent = note(open.length, matching);
+    byId("recent-note").textContent = note(recent.length, resolved);
+    const isWhole = matching === open.length && resolved === recent.length && beneath.length === (symptoms?.matching ?? 0);
+    byId("more").hidden = isWhole || this.limit >= MAX_ROWS;
   }
 
-  showDetail(id, { incident, causes = [] }, rules) {
+  showDetail(id, { incident, causes = [] }) {
     byId("detail-body").hidden = !incident;
     if (!incident) {
       byId("detail-title").textContent = id ? "That incident is not listed" : "No incident";
-      byId("detail-note").textContent = id ? "It is neither open nor among the last resolved. The job's output has its records." : "When one opens, its locations and evidence are shown here.";
+      byId("detail-note").textContent = id ? "It is neither open nor recently resolved. `oncewatch incidents` lists the job's output." : "When one opens, its locations and evidence are shown here.";
       return;
     }
-    const { resolved, locations, labels = {}, annotations = {} } = incident;
-    const standing = resolved ? `resolved ${moment(resolved)}. At its worst` : "still open. Now";
-    const rule = rules.find(({ name, version }) => name === incident.rule && version === incident.rule_version);
+    const { resolved, reason, peak, peak_time: peakTime, seen_at: seenAt, labels = {}, annotations = {} } = incident;
+    const locations = [...incident.locations, ...(incident.further_locations ?? [])];
+    const standing = resolved ? `resolved ${moment(resolved)}${reason ? `: ${REASONS[reason] ?? reason}` : ""}. At its worst` : "still open. Now";
+    const worst = !peakTime ? "" : resolved ? ` That was at ${moment(peakTime)}.` : peak > incident.value ? ` At its worst ${count(peak)}, at ${moment(peakTime)}.` : "";
     byId("detail-title").textContent = `${incident.rule} in ${named(incident.group)}`;
-    byId("detail-note").textContent = `Opened ${moment(incident.time)}, ${standing} ${amount(incident)}, against ${incident.condition}.`;
+    byId("detail-note").replaceChildren(severityOf(incident), ` · Opened ${moment(incident.time)}, ${standing} ${amount(incident)}, against ${incident.condition}.${worst}`);
     byId("detail-texts").textContent = Object.entries({ ...labels, ...annotations }).map((pair) => pair.join(": ")).join("\n");
     const roots = [...causes.map((one) => `${one.rule} in ${named(one.group)}`), ...(incident.maintenance ? ["planned work"] : [])].join("; ");
     byId("paging").textContent = "paged" in incident ? `It has ${incident.paged ? "" : "not "}paged.${roots && ` Root causes: ${roots}.`}` : "";
     byId("behind").hidden = !(incident.picture && window.Plotly);
     if (!byId("behind").hidden) plotNetwork("network", incident.picture);
-    byId("locations-title").textContent = `Locations ${resolved ? "at its worst" : "now"}${locations.length >= 100 ? ", the first 100" : ""}`;
-    byId("detail-locations").replaceChildren(...locations.map((place) => element("span", named(place))));
-    drawEvidence(incident, (rule ?? (resolved ? null : rules.find(({ name }) => name === incident.rule)))?.sequence ?? []);
+    const when = !resolved ? "now" : seenAt < incident.value ? `when its value was ${count(seenAt)}` : "at its worst";
+    byId("locations-title").textContent = locations.length ? `Locations ${when}${locations.length > MAX_ROWS ? `, the first ${count(MAX_ROWS)}` : ""}` : "";
+    byId("detail-locations").replaceChildren(...locations.slice(0, MAX_ROWS).map((place) => element("span", named(place))));
+    drawEvidence(incident, incident.steps ?? []);
   }
 
   showRules({ rules, watch }) {
     const reloaded = watch?.last_change ? ` The last change was taken up at ${moment(watch.last_change)}.` : "";
     byId("rules-note").textContent = watch ? `Their files are watched.${reloaded}` : "";
-    fillTable("rules", ["Rule", "Version", "Occurrences", "Last match"], rules.filter((rule) => rule.last_match)
-      .map((rule) => [rule.name, rule.version, count(rule.occurrences), moment(rule.last_match)]));
-    const unmatched = rules.filter((rule) => !rule.last_match).map((rule) => `${rule.name} (${rule.version}, since ${moment(rule.since).slice(0, 16)})`);
+    fillTable("rules", ["Rule", "Steps", "Threshold", "Version", "Occurrences", "Last match"], rules.map((rule) => [
+      rule.name,
+      stepsText(rule),
+      rule.condition ? rule.condition + (rule.per?.length ? `, per ${rule.per.join(", ")}` : "") : "none",
+      rule.version,
+      count(rule.occurrences),
+      rule.last_match ? moment(rule.last_match) : "never",
+    ]));
+    const unmatched = rules.filter((rule) => !rule.last_match).map((rule) => `${rule.name} (since ${moment(rule.since).slice(0, 16)})`);
     byId("unmatched").textContent = unmatched.join(" · ") || "None.";
+  }
+
+  showMaintenance({ in_force: size, windows }) {
+    byId("maintenance-note").textContent = !size ? "None." : size > windows.length ? `The first ${count(windows.length)} of ${count(size)} to end.` : "";
+    fillTable("maintenance", ["Where", "Rule", "From", "Until", "Note"], windows.map(({ place, rule, start, end, note }) =>
+      [placeText(place) || "everywhere", rule || "all", moment(start), moment(end), note]));
   }
 
   showFaults({ rejects, skews_ms: skews, skewed_clocks: skewed }) {

@@ -33,6 +33,8 @@ class Manifest:
     resumed_from: str = ""
     has_pages: bool = False
     """Whether the job has had a sink for that stream, whose state Flink will not drop."""
+    has_stops: bool = False
+    """The same, for a sink that `--streams` left without a topic."""
 
     @classmethod
     def of(cls, settings: Settings, rules: Sequence[Rule]) -> "Manifest":

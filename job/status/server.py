@@ -16,6 +16,7 @@ from plotly.offline import get_plotlyjs
 from waitress.server import create_server
 
 from oncewatch.job.status.files import StatusFiles
+from oncewatch.job.status.finding import in_order, matching
 from oncewatch.job.status.health import status_of
 from oncewatch.job.status.roots import ShownIncident, symptoms_of, unfolded
 from oncewatch.rules.errors import UsageError
@@ -24,11 +25,14 @@ LOOPBACK = "127.0.0.1"
 PORT = 9250
 
 _MAX_ROWS = 1000
+_RECENT_ROWS = 100
 _OF_A_ROW = ("id", "rule", "group", "status", "time", "resolved", "severity", "value", "total")
-_OF_CAUSES = ("paged", "causes", "maintenance", "symptoms")
+_OPTIONAL = ("paged", "causes", "maintenance", "symptoms", "reason")
 _ASSETS = {
     "page.css": ("oncewatch.job.report", "text/css"),
     "text.js": ("oncewatch.job.report", "text/javascript"),
+    "tables.js": ("oncewatch.job.report", "text/javascript"),
+    "address.js": ("oncewatch.job.report", "text/javascript"),
     "network.js": ("oncewatch.job.report", "text/javascript"),
     "plotly.min.js": ("plotly", "text/javascript"),
     "live.html": ("oncewatch.job.status", "text/html"),
@@ -83,16 +87,27 @@ def create_app(files: StatusFiles, is_private: bool = True, url: str | None = No
 
     @app.get("/api/incidents")
     def incidents() -> dict[str, Any]:
-        wanted = request.args.get("search", "").strip().casefold()
+        wanted = request.args.get("search", "").strip()
         limit = max(0, min(request.args.get("limit", 100, int), _MAX_ROWS))
-        found = [one for one in files.incidents() if not wanted or _mentions(one, wanted)]
+        found = matching(files.incidents(), wanted, files.legend()) if wanted else files.incidents()
         opened = [one for one in found if one["status"] == "opened"]
         if cause := request.args.get("cause"):
             opened = symptoms_of(cause, opened)
         elif "folded" in request.args and not wanted:
             opened = unfolded(opened)
         recent = sorted((one for one in found if "seen" in one), key=lambda one: -one["seen"])
-        return {"matching": len(opened), "open": _rows(opened[:limit]), "recent": _rows(recent)}
+        opened, recent = (in_order(own, request.args.get("sort", "")) for own in (opened, recent))
+        lists = {"open": _rows(opened[:limit]), "recent": _rows(recent[: max(limit, _RECENT_ROWS)])}
+        return {"matching": len(opened), "resolved": len(recent), **lists}
+
+    @app.get("/api/maintenance")
+    def maintenance() -> dict[str, Any]:
+        now = time.time_ns() // 1_000_000
+        rows = (
+            own for row in files.legend().maintenance for own in row.windows(range(now, now + 1))
+        )
+        windows = [own._asdict() for own in sorted(rows, key=lambda row: row.end)]
+        return {"in_force": len(windows), "windows": windows[:_MAX_ROWS]}
 
     @app.get("/api/incidents/<wanted>")
     def incident(wanted: str) -> dict[str, Any]:
@@ -130,14 +145,8 @@ def _is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
-def _mentions(incident: ShownIncident, wanted: str) -> bool:
-    places = (incident["group"], *incident["locations"])
-    names = (incident["rule"], incident["severity"], *(v for at in places for v in at.values()))
-    return wanted in "\n".join(names).casefold()
-
-
 def _rows(incidents: list[ShownIncident]) -> list[dict[str, Any]]:
     return [
-        {name: one.get(name) for name in _OF_A_ROW} | {n: one[n] for n in _OF_CAUSES if n in one}
+        {name: one.get(name) for name in _OF_A_ROW} | {n: one[n] for n in _OPTIONAL if n in one}
         for one in incidents
     ]

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timezone
+from datetime import datetime
+from functools import partial
 from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 from yaml import Node, ScalarNode, SequenceNode
 
+from oncewatch.job.reading.flags import READING_FLAGS
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import load_maintenance
 from oncewatch.job.reading.options import ReadOptions
@@ -22,9 +25,11 @@ from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import did_you_mean, fold, near_spellings, quoted
 from oncewatch.rules.network.inventory import Inventory, Lines
 from oncewatch.rules.network.maintenance import Maintenance, Work
+from oncewatch.rules.network.recurrence import Repeat
 from oncewatch.rules.network.topology import Topology
 from oncewatch.rules.parsing.document import Document, one_of
-from oncewatch.rules.parsing.loader import load_rules, locate
+from oncewatch.rules.parsing.files import locate
+from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.parsing.steps import read_alarm
 from oncewatch.rules.selectors import Alarm
 
@@ -36,7 +41,7 @@ _FILE_KEYS = ("version", "rules", "cases", *_TABLE_KEYS)
 _CASE_KEYS = ("name", "events", "until", *_TABLE_KEYS, *_EXPECTING_KEYS)
 _PAGE_KEYS = ("rule", "group", "time")
 _EVENT_KEYS = ("time", "alarm", "location", "fields", "repeat", "every")
-_WINDOW_KEYS = ("start", "end", "rule")
+_WINDOW_KEYS = ("start", "end", "rule", "repeat", "timezone")
 _COUNT_KEYS = ("rule", "count", "location")
 _INCIDENT_KEYS = ("rule", "group", "status", "time", "value", "total")
 
@@ -103,7 +108,7 @@ def load_suite(source: str) -> Suite:
     return Suite(document.path, rules, cases)
 
 
-def _parse_time(text: str) -> int:
+def _parse_time(text: str, zone: str = "UTC") -> int:
     try:
         return parse_duration(text)
     except ValueError:
@@ -111,7 +116,7 @@ def _parse_time(text: str) -> int:
             moment = datetime.fromisoformat(text.replace("Z", "+00:00"))
         except ValueError:
             raise ValueError(f"{text!r} is neither a duration (90s) nor an ISO time") from None
-    return round(moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp() * 1000)
+    return round(moment.replace(tzinfo=moment.tzinfo or ZoneInfo(zone)).timestamp() * 1000)
 
 
 def _parse_number(text: str) -> int:
@@ -205,9 +210,9 @@ class _CaseReader:
         """A row as in the table. A list of values stands for one row with each."""
         document = self._document
         fields = document.mapping(node, "a window", required=("start", "end"))
-        start, end = (
-            document.parsed(fields.get(k), repr(k), _parse_time) for k in _WINDOW_KEYS[:2]
-        )
+        zone = document.parsed(fields.get("timezone"), "'timezone'", READING_FLAGS["timezone"])
+        in_zone = partial(_parse_time, zone=zone or "UTC")
+        start, end = (document.parsed(fields.get(k), repr(k), in_zone) for k in _WINDOW_KEYS[:2])
         rule = document.parsed(fields.get("rule"), "'rule'", self._rule)
         given = {fold(key): value for key, value in fields.items() if key not in _WINDOW_KEYS}
         for column in sorted(given.keys() - columns):
@@ -217,9 +222,10 @@ class _CaseReader:
         if end < start:
             document.complain(node, "the end is before the start")
         name, source = fold(rule.name) if rule else "", f"line {node.start_mark.line + 1}"
-        return [
-            Work(start, end, name, at, source) for at in self._expanded(node, given, MAX_EVENTS)
-        ]
+        parse = partial(Repeat.parse, zone=zone or "UTC", start=start, end=end, year=0)
+        repeat = document.parsed(fields.get("repeat"), "'repeat'", parse)
+        places = self._expanded(node, given, MAX_EVENTS)
+        return [Work(start, end, name, at, source, repeat=repeat) for at in places]
 
     def _events(self, node: Node, known: set[str], room: int) -> list[Event]:
         document = self._document

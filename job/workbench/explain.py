@@ -20,11 +20,12 @@ from oncewatch.job.workbench.sightings import Match, Sighting, read_sightings
 from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
-from oncewatch.rules.model import Absence, Rule
+from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.network.maintenance import Work
 from oncewatch.rules.network.schedule import Schedule
-from oncewatch.rules.selectors import Step, token
+from oncewatch.rules.selectors import token
+from oncewatch.rules.wording import conditions_of, describe_episode
 
 _SHOWN_ROWS = 300
 
@@ -114,7 +115,7 @@ def explain(
 
     say()
     say(f"{rule.name} at {place_text(location)}", "bold")
-    say(_describe(rule))
+    say(describe_episode(rule))
     say()
     if shown:
         _show_timeline(rule, shown[:_SHOWN_ROWS], labels, found.stops(rule.until), zone, clock)
@@ -124,9 +125,10 @@ def explain(
         show_table("Near misses", ["", "from", "why"], rows)
     if schedule:
         known = location | json.loads(sightings[-1].context if sightings else "{}")
-        windows = [
-            w for w in schedule.rows_over(known) if w.start < period.stop and w.end > period.start
-        ]
+        first = min((sighting.time for sighting in sightings), default=end_of_input)
+        read = range(max(period.start, first), min(period.stop, end_of_input + 1))
+        rows_over = schedule.rows_over(known)
+        windows = [w for row in rows_over for w in row.windows(read if row.repeat else period)]
         _show_maintenance(rule, windows[:_SHOWN_ROWS], occurrences, clock)
     bound = "" if all(match.exact for match in occurrences) else " or more"
     say(
@@ -154,31 +156,6 @@ def _show_maintenance(
     say(f"Occurrences that end inside a window {fate}.")
 
 
-def _describe(rule: Rule) -> str:
-    episode, is_ordered = rule.episode, rule.episode.order == "listed"
-    parts = [(" > " if is_ordered else " + ").join(map(str, episode.sequence))]
-    if len(episode.sequence) > 1:
-        within_ms = episode.within_ms
-        parts.append(f"within {'unlimited' if within_ms is None else format_duration(within_ms)}")
-    for key, steps in _conditions(rule).items():
-        absence = getattr(episode, key, None)
-        text = absence if isinstance(absence, Absence) else " or ".join(map(str, steps))
-        parts += [f"{key.replace('_', ' ')} {text}"] if steps else []
-    ties = f"{episode.ties} ties" if is_ordered else "in any order"
-    return f"{', '.join(parts)} ({episode.frequency}, {ties})"
-
-
-def _conditions(rule: Rule) -> dict[str, Sequence[Step]]:
-    """Return all but the steps, by the rule's key."""
-    episode = rule.episode
-    absences = {
-        "not_preceded_by": episode.not_preceded_by,
-        "not_followed_by": episode.not_followed_by,
-    }
-    barred = {key: [absence.step] for key, absence in absences.items() if absence}
-    return {"unless": episode.unless, **barred, "until": rule.until}
-
-
 def _show_timeline(
     rule: Rule,
     sightings: Sequence[Sighting],
@@ -187,7 +164,7 @@ def _show_timeline(
     zone: str,
     clock: Callable[[int], str],
 ) -> None:
-    roles = {key: set(map(token, steps)) for key, steps in _conditions(rule).items()}
+    roles = {key: set(map(token, steps)) for key, steps in conditions_of(rule).items()}
     rows = []
     for before, sighting in zip([None, *sightings], sightings, strict=False):
         text, style = ", ".join(key for key in roles if roles[key] & sighting.fits), "red"

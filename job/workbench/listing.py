@@ -21,7 +21,7 @@ from oncewatch.rules.names import did_you_mean, fold
 
 _COLUMNS = (
     "id", "rule", "where", "severity", "opened", "resolved", "seconds", "value", "total", "paged",
-    "causes",
+    "causes", "peak", "peak_time", "reason",
 )  # fmt: skip
 
 
@@ -31,7 +31,7 @@ def list_incidents(
     """Print those that were open at any time in the period, in the order that they opened."""
     if not (folder / "incidents").is_dir():
         raise UsageError(f"{folder} holds no incidents; give the folder that a run had as --out")
-    rows, known = _joined(folder), Legend(folder).rules.keys()
+    rows, known = _joined(folder), Legend.of(folder).rules.keys()
     names = {fold(name): name for name in (*known, *(row["rule"] for row in rows))}
     for name in (own for own in rules if fold(own) not in names):
         raise UsageError(f"{folder} has no rule {name!r}{did_you_mean(name, names.values())}")
@@ -59,7 +59,8 @@ def _joined(folder: Path) -> list[dict[str, Any]]:
                 | ({} if has_pages else {"paged": time})
             )
         else:
-            row |= {"resolved": time}
+            row |= {"resolved": time} | {n: record[n] for n in ("peak", "reason") if n in record}
+            row |= {"peak_time": milliseconds(record["peak_time"])} if "peak" in record else {}
     for record in (own for own in read.records("pages") if own["id"] in rows):
         if record["status"] == "paged":
             rows[record["id"]]["paged"] = milliseconds(record["time"])
@@ -77,7 +78,7 @@ def _write_csv(rows: Sequence[dict[str, Any]], zone: ZoneInfo) -> None:
     for row in rows:
         times = {
             name: _local(row[name], zone).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-            for name in row.keys() & {"opened", "resolved", "paged"}
+            for name in row.keys() & {"opened", "resolved", "paged", "peak_time"}
         }
         cells = {
             "where": ", ".join(row["group"].values()),
@@ -97,12 +98,15 @@ def _show(rows: Sequence[dict[str, Any]], zone: ZoneInfo) -> None:
             rounded(row["resolved"] - row["opened"]) if "resolved" in row else "still open",
             *(row["severity"], row["rule"], place_text(row["group"])),
             f"{row['value']:,}" + (f" of {row['total']:,}" if row["total"] else ""),
+            row.get("peak", ""),
+            row.get("reason", ""),
             "yes" if "paged" in row else "no",
             row["id"],
         )
         for row in rows
     ]
-    headers = [f"opened ({zone.key})", "for", "severity", "rule", "where", "value", "paged", "id"]
+    headers = [f"opened ({zone.key})", "for", "severity", "rule", "where", "value"]
+    headers += ["peak", "ended", "paged", "id"]
     if cells:
         show_table("", headers, cells)
     say(f"Incidents: {len(rows):,}. Still open: {sum('resolved' not in row for row in rows):,}.")

@@ -41,8 +41,10 @@ OCCURRENCE = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<
     key      its group
     context  its location, and after a tab its steps; see `with_steps`
     name     JSON of its rule's state id
-    stops    1 if it is no occurrence, but an alarm that stops its location's earlier ones
+    stops    0, or if it is no occurrence but stops its location's earlier ones, one of these two
 """
+
+BY_ALARM, BY_INVENTORY = 1, 2
 
 INCIDENT = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i4")])
 """An incident that opens or resolves, for the cause stage.

@@ -14,6 +14,7 @@ from oncewatch.rules.model import CausedBy
 from oncewatch.rules.names import fold
 from oncewatch.rules.network.keys import location_key
 from oncewatch.rules.network.maintenance import Work, covers
+from oncewatch.rules.network.recurrence import Repeat, spans_of
 from oncewatch.rules.network.schedule import Schedule
 from oncewatch.rules.network.values import GroupValues
 from oncewatch.rules.rulebook import Rulebook
@@ -165,13 +166,14 @@ def _planned_nodes(book: Rulebook, rules: Collection[str]) -> Iterator[tuple[int
         if rule.incident and fold(rule.name) in rules:
             by_column[rule.incident.node].append(fold(rule.name))
     for column, own in by_column.items():
-        covered = defaultdict[tuple[int, int], list[int]](list)
+        covered = defaultdict[tuple[int, int, Repeat | None], list[int]](list)
         rows, names = _rows_for(book, own), book.topology.numbers
         schedule = Schedule(rows, (column,), (column,), False, book.inventory)
         if all(row.place.keys() == {column} for row in rows):
             names = {name: names[name] for row in rows if (name := row.place[column]) in names}
         for name, node in names.items():
             for row in schedule.rows_over({column: name}):
-                covered[row.start, row.end].append(node)
-        for (start, end), nodes in covered.items():
-            yield from ((start, 1, nodes), (end, -1, nodes))
+                covered[row.start, row.end, row.repeat].append(node)
+        for (first, stop, repeat), nodes in covered.items():
+            for start, end in spans_of(first, stop, *repeat) if repeat else [(first, stop)]:
+                yield from ((start, 1, nodes), (end, -1, nodes))

@@ -56,7 +56,7 @@ class PageJudge:
                     self._as_cause[cause.name].append(self.finders[entry])
             self._as_symptom[rule.name].append(self.finders[entry])
         rows = book.maintenance.rows if book.maintenance and self.finders else ()
-        self._edges = sorted({time for row in rows for time in (row.start, row.end)})
+        self._edges = sorted({time for row in rows for span in row.spans for time in span})
         self._edges_passed = 0
         self._timers: list[tuple[int, str]] = []
         self.changed: dict[str, OpenIncident] = {}

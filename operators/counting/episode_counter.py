@@ -106,8 +106,10 @@ class EpisodeCounter:
             if len(result.times):
                 yield Stops.of(rule, result.keys, result.times)
             if result.rows:
-                numbers, stops = np.zeros(len(result.rows), np.int64), result.origins < 0
-                times = counted.times[result.origins] if counted and self._evidence else None
+                numbers, stops = np.zeros(len(result.rows), np.int64), (-result.origins).clip(0)
+                times = (
+                    counted.times[result.origins.clip(0)] if counted and self._evidence else None
+                )
                 yield from self.assigner.occurrences(result.rows, [rule], numbers, times, stops)
             counted = None
 

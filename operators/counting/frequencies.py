@@ -60,7 +60,33 @@ class FrequencyUpdates:
             pa.array([_tail(rule) for rule in rules]).take(numbers),
             "",
         )
-        return list(_blocks(lines))
+        return list(_blocks(self._with_groups(lines, keys)))
+
+    def _with_groups(self, lines: pa.Array, keys: pa.Array) -> pa.Array:
+        """Add a count's group where the location does not show it, and the record may give it."""
+        are_wider = np.array(list(map(_has_own_groups, self.rules)))[self.numbers]
+        if not len(rows := np.flatnonzero(are_wider)):
+            return lines
+        contexts = self.found.texts.take(self.found.lasts["context"][rows])
+        columns = [rule.incident.per if rule.incident else () for rule in self.rules]
+        pers = map(columns.__getitem__, self.numbers[rows].tolist())
+        ends = pa.array(map(_group_field, pers, strings(keys.take(rows)), strings(contexts)))
+        opened = pc.binary_replace_slice(lines.take(rows), -2, 1 << 30, "")
+        closed = pc.binary_join_element_wise(opened, ends, "}\n", "")
+        return pc.replace_with_mask(lines, pa.array(are_wider), closed)
+
+
+def _has_own_groups(rule: Rule) -> bool:
+    own = rule.incident
+    return bool(own and not own.share and not set(own.key_columns) <= set(rule.key_columns))
+
+
+@lru_cache(maxsize=1 << 16)
+def _group_field(per: tuple[str, ...], key: str, context: str) -> str:
+    try:
+        return f', "group": {to_json(spelled(per, json.loads(key) | json.loads(context)))}'
+    except KeyError:
+        return ""
 
 
 @dataclass

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from oncewatch.operators.arrays import Marks, Numbers, Timeline, changes, order_by_time
 from oncewatch.operators.batches.events import concatenate
-from oncewatch.operators.batches.rows import ALARM, Clock, Rows
+from oncewatch.operators.batches.rows import ALARM, BY_ALARM, BY_INVENTORY, Clock, Rows
 from oncewatch.operators.counting.membership import Membership
 from oncewatch.operators.counting.timelines import stops
 from oncewatch.operators.limits import FOREVER
@@ -28,8 +28,9 @@ class StandingChanges(NamedTuple):
     """What a batch has changed about the occurrences that stand.
 
     `rows` are for the incidents: in order, the alarms at which occurrences begin to stand or are
-    stopped. `origins` has each one's index among the new occurrences, or -1 for a stop. `keys` and
-    `times` are for the `stops` stream, which also lists stops of occurrences that never stood.
+    stopped. `origins` has each one's index among the new occurrences, or for a stop the negative of
+    `BY_ALARM` or `BY_INVENTORY`. `keys` and `times` are for the `stops` stream, which also lists
+    stops of occurrences that never stood.
     """
 
     rows: Rows
@@ -84,7 +85,7 @@ class UntilCheck:
         rows = Rows(data.take(order), pa.concat_arrays([keys, texts]))
         keep_apart(rows.data)
         listed = np.flatnonzero((events >= 0) & changes(events))
-        origins = np.append(np.full(len(stopped), -1), new[begun])[order]
+        origins = np.append(np.full(len(stopped), -BY_ALARM), new[begun])[order]
         own_times = times[listed] + until.data["shift"][events[listed]]
         return StandingChanges(rows, origins, keys.take(both.locations[listed]), own_times)
 
@@ -104,7 +105,7 @@ class UntilCheck:
                 data["key"], data["context"] = gone.locations, len(keys) + np.arange(size)
                 data["clock"], texts = Clock.RIGHT, pa.concat_arrays([keys, gone.contexts])
                 stopped = keys.take(locations), np.full(len(locations), wall)
-                yield StandingChanges(Rows(data, texts), np.full(size, -1), *stopped)
+                yield StandingChanges(Rows(data, texts), np.full(size, -BY_INVENTORY), *stopped)
 
     def _merged(self, records: Records, stand: Marks, contexts: Numbers, keys: pa.Array) -> Records:
         kept, own = (

@@ -10,6 +10,7 @@ from typing import Any
 from pyflink.datastream import RuntimeContext
 
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.records import Note
 
 
 def new_glue(context: RuntimeContext, name: str) -> Any:
@@ -23,9 +24,8 @@ def logger(context: RuntimeContext) -> Callable[[str], None]:
     notices = new_glue(context, "Notices")
 
     def log(text: str) -> None:
-        notices.tell(
-            "".join(c if c.isprintable() and c <= "\uffff" else ascii(c)[1:-1] for c in text)
-        )
+        line = "".join(c if c.isprintable() and c <= "\uffff" else ascii(c)[1:-1] for c in text)
+        (notices.note if isinstance(text, Note) else notices.tell)(line)
 
     return log
 

@@ -1,7 +1,7 @@
 """The Flink functions of a live job's stages, which also restore, and report on themselves."""
 
 from abc import abstractmethod
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,7 +17,7 @@ from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import ALERTS, Beat, status_update
 from oncewatch.operators.flink.stages import S, StageFunction, StageResult
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.records import Rejects
+from oncewatch.operators.records import Rejects, for_alert
 from oncewatch.operators.stages.causes import LiveCauseStage, Pages, Standings, Symptoms
 from oncewatch.operators.stages.count import LiveCountStage
 from oncewatch.operators.stages.incidents import LiveIncidentStage, Views
@@ -114,6 +114,7 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
         if self._number == 0:
             self._event_time_lag = self._metrics.age("event_time_lag_ms")
         self._timer: int | None = None
+        self._has_shown_all, self._open = False, Counter[tuple[str, str]]()
 
     def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
         yield from super().process_element(value, ctx)
@@ -127,6 +128,14 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
                 yield from self._emit(result)
             self._wake_if_busy(ctx.timer_service())
 
+    def _count_open(self) -> None:
+        """Each loaded rule has a series, and a former one keeps its own at zero."""
+        if (now := self._stage.open_incidents).items() != self._open.items():
+            for rule, severity in now.keys() | self._open.keys():
+                labels = "rule", rule, "severity", severity
+                self._metrics.set("open_incidents", now[rule, severity], *labels)
+            self._open = now.copy()
+
     def _wake_if_busy(self, timers: TimerService) -> None:
         self._timer = None
         if self._stage.is_busy:
@@ -138,13 +147,15 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
             yield from super()._emit(result)
             return
         yield status_update("viewed", list(result))
-        yield from _to_alerts(
-            [{k: v for k, v in own.items() if k != "evidence"} for own in result], self._groups
-        )
+        yield from _to_alerts(list(map(for_alert, result)), self._groups)
 
     def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
         judged_to = progress.arrival_watermark + timing.delay_ms
-        self._metrics.set("open_incidents", self._stage.open_incidents)
+        self._metrics.set("open_incidents", self._stage.open_incidents.total())
+        self._count_open()
+        if not self._has_shown_all and self._stage.has_shown_all:
+            self._has_shown_all = True
+            yield status_update("shown", self._number)
         if progress.time != self._newest:
             self._newest, self._newest_at = progress.time, progress.wall
         if self._number == 0 and progress.time > -FOREVER:

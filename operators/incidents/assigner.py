@@ -7,14 +7,15 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.arrays import Marks, Numbers
+from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.batches.rows import OCCURRENCE, Rows, moments, with_steps
 from oncewatch.rules.model import KeyColumns, Rule
 from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.keys import location_key, strings
+from oncewatch.rules.selectors import Where
 
-_Grouping = tuple[KeyColumns, KeyColumns, bool]
-"""A rule's key columns, those of its incident's groups, and whether that is a share."""
+_Grouping = tuple[KeyColumns, KeyColumns, Where, bool]
+"""A rule's `grouping`, and whether its incident is on a share."""
 
 
 class GroupAssigner:
@@ -32,7 +33,7 @@ class GroupAssigner:
         rules: Sequence[Rule],
         numbers: Numbers,
         times: Numbers | None,
-        stops: Marks | None = None,
+        stops: Numbers | None = None,
     ) -> Iterator[Rows]:
         """Yield rows of `OCCURRENCE` for those that are in a group.
 
@@ -91,9 +92,9 @@ class GroupAssigner:
         rows.texts = pa.array([*texts, *contexts], pa.string())
 
     def _groups(self, grouping: _Grouping, keys: pa.Array, contexts: pa.Array) -> pa.Array:
-        level, wider, is_share = grouping
+        level, wider, of, is_share = grouping
         if is_share and self._inventory:
-            listed = self._inventory.grouping(level, wider)
+            listed = self._inventory.grouping(level, wider, of)
             numbers = listed.groups_of(keys)
             return listed.groups.keys.take(pa.array(numbers, mask=numbers < 0))
         if wider == level:
@@ -103,11 +104,7 @@ class GroupAssigner:
 
 
 def _grouping(rule: Rule) -> _Grouping | None:
-    return (
-        (rule.key_columns, rule.incident.key_columns, rule.incident.share)
-        if rule.incident
-        else None
-    )
+    return (*rule.grouping, rule.incident.share) if rule.incident else None
 
 
 @lru_cache(maxsize=1 << 16)

@@ -13,7 +13,7 @@ from oncewatch.operators.incidents.evidence import GroupEvent
 from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
 from oncewatch.operators.incidents.window import AlertState, Change, Window
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.records import IncidentRecord, iso, spelled
+from oncewatch.operators.records import IncidentRecord, iso, milliseconds, spelled
 from oncewatch.operators.state import names
 from oncewatch.operators.state.group import GroupState, Lag
 from oncewatch.operators.state.store import Store
@@ -43,6 +43,8 @@ class Group:
         self.values: dict[str, str] = json.loads(key)
         self.written: dict[str, bytes] = {}
         """The windows that have been stored since, which need not be read again."""
+        self.opened_at = {opened["id"]: opened["time"] for opened in state.opened.values()}
+        """When the incidents that were open at first had opened."""
 
 
 class GroupJudge:
@@ -121,6 +123,10 @@ class GroupJudge:
         if rebased and rule.incident.share:
             window.keep_only(self._grouping(rule).members(key))
         is_replanned = before.partition("\0")[2] != basis.partition("\0")[2]
+        if rebased and window.is_firing:
+            window.note("changed")
+        elif is_replanned and window.is_firing and window.is_unsettled(-FOREVER):
+            window.note("maintenance")
         if is_replanned and window.is_unsettled(_running(window, lag, group)):
             changes.append(window.test(_running(window, lag, group)))
         elif window.is_firing and (rebased or window.is_unsettled(-FOREVER)):
@@ -139,6 +145,8 @@ class GroupJudge:
             changes += self._let_time_pass(window, lag, group)
         for change in filter(None, changes):
             yield _record(rule, values, total, change, state.opened)
+        if opened := state.opened.get(state_id):
+            _store_peak(opened, window)
         self._keep(state_id, window, lag, basis, bool(new), group)
 
     def _realign(self, window: Window, lag: Lag | None, new: list[GroupEvent], wall: int) -> Lag:
@@ -200,6 +208,10 @@ class GroupJudge:
             stored := group.written.get(state_id) or group.store.entry(names.WINDOWS, state_id)
         ):
             window.load(stored)
+        if opened := group.state.opened.get(state_id):
+            value, time = _peak_of(opened)
+            window.peak = value, milliseconds(time)
+            window.reason = opened.get("reason", "recovered" if rule.until else "expired")
         return window
 
     def _deadline(self, state_id: str, group: Group) -> Watermark:
@@ -233,8 +245,8 @@ class GroupJudge:
         return self._grouping(rule).roster(key) if is_share else (None, None)
 
     def _grouping(self, rule: Rule) -> Grouping:
-        assert self._book.inventory is not None and rule.incident is not None
-        return self._book.inventory.grouping(rule.key_columns, rule.incident.key_columns)
+        assert self._book.inventory is not None
+        return self._book.inventory.grouping(*rule.grouping)
 
 
 def _next_test(window: Window) -> int:
@@ -259,7 +271,22 @@ def _retire(state_id: str, group: Group) -> Iterator[IncidentRecord]:
     if opened := state.opened.pop(state_id, None):
         version = opened.get("rule_version")
         ending = opened | {"status": "resolved", "time": iso(time), "value": 0}
-        yield ending | {"locations": [], "rule_version": version}
+        ending |= {"locations": [], "rule_version": version}
+        peak, peak_time = _peak_of(opened)
+        yield ending | {"peak": peak, "peak_time": peak_time, "reason": "changed"}
+
+
+def _peak_of(opened: IncidentRecord) -> tuple[int, str]:
+    return opened.get("peak", opened["value"]), opened.get("peak_time", opened["time"])
+
+
+def _store_peak(opened: IncidentRecord, window: Window) -> None:
+    """Keep beside an open incident's record what its resolved one will need."""
+    if window.peak[0] > _peak_of(opened)[0]:
+        opened["peak"], opened["peak_time"] = window.peak[0], iso(window.peak[1])
+    opened.pop("reason", None)
+    if window.is_failing:
+        opened["reason"] = window.reason
 
 
 def _record(
@@ -290,4 +317,7 @@ def _record(
     }
     if change.is_firing:
         opened[rule.state_id] = record | {"locations": []}
+    else:
+        peak, time = change.peak
+        record |= {"peak": peak, "peak_time": iso(time), "reason": change.reason}
     return record

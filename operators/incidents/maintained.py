@@ -63,7 +63,7 @@ class MaintainedWindow(Window):
             for end, location, stops in together:
                 if stops:
                     self._aside.pop(location, None)
-                    self._stop(location)
+                    self._take_stop(location, stops)
                 else:
                     self._admit(end, location)
             if self._coming or self._going:
@@ -140,9 +140,12 @@ class MaintainedWindow(Window):
             return
         while self._crossings and self._crossings[0][0] <= time:
             self._awaited.remove(location := heappop(self._crossings)[1])
+            was_counted = location in self._latest
             self._bring_back(location)
             if location in self._latest:
                 self._file(location)
+            if was_counted and location in self._aside:
+                self.note("maintenance")
         times, entered, left = self._steps
         index = bisect_right(times, time)
         self._upcoming = times[index] if index < len(times) else FOREVER
@@ -150,7 +153,9 @@ class MaintainedWindow(Window):
             self._upcoming = min(self._upcoming, self._crossings[0][0])
         if self._total is not None and self.covered != entered[index] - left[index]:
             self.covered = entered[index] - left[index]
-            self._needed = self._threshold.needed(self._total - self.covered)
+            before, self._needed = self._needed, self._threshold.needed(self._total - self.covered)
+            if self._needed > before:
+                self.note("maintenance")
 
     def _file(self, location: str) -> None:
         """Set a location aside if it is covered, and await its next edge."""

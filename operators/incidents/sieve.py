@@ -54,7 +54,7 @@ class Sieve:
             sizes = np.zeros(len(own), np.int64)
             over_ms = min(threshold.over_ms or FOREVER, FOREVER // 2) + threshold.keep_for_ms
             if threshold.share and self._inventory:
-                if (levels := (rule.key_columns, threshold.key_columns)) not in totals:
+                if (levels := rule.grouping) not in totals:
                     totals[levels] = self._inventory.grouping(*levels).sizes(grouped.keys)
                 sizes = totals[levels][grouped.groups[own]]
                 if schedule := self._book.schedule(rule):

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from heapq import nsmallest
 from itertools import islice
 from typing import cast
 
@@ -40,6 +39,8 @@ class Viewer:
         for view in views:
             if view["status"] == "resolved":
                 self._shown.pop(view["id"], None)
+                if view["id"] in group.opened_at:
+                    view["opened"] = group.opened_at[view["id"]]
                 continue
             rule, view["evidence"] = rules[view["rule"]], []
             if view["id"] in still_open:
@@ -50,6 +51,10 @@ class Viewer:
                     self._timers.add(group.key, due)
             self._is_news(_described(view, rule, group, judge))
         return views
+
+    @property
+    def is_behind(self) -> bool:
+        return bool(self._stale)
 
     def touch(self, key: str) -> None:
         self._stale[key] = None
@@ -73,6 +78,7 @@ class Viewer:
                 window, total, due = judge.peek(rule, group)
                 self._timers.add(group.key, due)
                 view = _present(cast(IncidentView, opened), window, total, rule)
+                view.pop("reason", None)
                 view["condition"] = rule.incident.condition
                 view["evidence"] = evidence.listed(window, rule)
                 if view["id"] in group.state.held:
@@ -86,9 +92,12 @@ class Viewer:
 
 
 def _present(view: IncidentView, window: Window, total: int | None, rule: Rule) -> IncidentView:
-    listed = nsmallest(MAX_LISTED_LOCATIONS, window.latest)
-    locations = [spelled(rule.by, json.loads(location)) for location in listed]
-    return view | {"value": window.value, "total": total, "locations": locations}
+    locations = [spelled(rule.by, at) for at in json.loads(f"[{','.join(sorted(window.latest))}]")]
+    view = view | {"value": window.value, "total": total}
+    view["locations"] = locations[:MAX_LISTED_LOCATIONS]
+    if further := locations[MAX_LISTED_LOCATIONS:]:
+        view["further_locations"] = further
+    return view
 
 
 def _described(view: IncidentView, rule: Rule, group: Group, judge: GroupJudge) -> IncidentView:

@@ -8,16 +8,19 @@ from copy import copy
 from enum import Enum
 from heapq import nsmallest
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
+from oncewatch.operators.batches.rows import BY_INVENTORY
 from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.records import Reason
 from oncewatch.operators.state import codec
 from oncewatch.rules.model import Threshold
 
 MAX_LISTED_LOCATIONS = 100
+_REASONS = get_args(Reason)
 
 Entry = tuple[int, str, int]
-"""An occurrence's end and location, and 0; or the time and location of a stop, and 1."""
+"""An occurrence's end and location, and 0; or those of a stop, and its `stops` in a row."""
 
 
 class AlertState(Enum):
@@ -34,8 +37,10 @@ class Change(NamedTuple):
     time: int
     value: int
     locations: list[str]
-    covered: int = 0
+    covered: int
     """How many of a share's locations were under maintenance."""
+    peak: tuple[int, int]
+    reason: Reason
 
 
 class Window:
@@ -61,6 +66,11 @@ class Window:
         self._keeps_own = self.has_stops
         self._own: dict[str, list[int]] = {}  # a location's `_untimed`, then its `_ends`
         self.covered = 0
+        self.peak = 0, -FOREVER
+        """The open incident's highest value, and when that was first reached."""
+        self.reason: Reason = "expired"
+        """Why its condition last stopped holding. The caller stores these two."""
+        self._cause: Reason = "expired"  # what has lowered the value since the last test
         self.evidence: list[str] = []
         """Stored with it, and otherwise left to `evidence.py`."""
 
@@ -86,6 +96,11 @@ class Window:
         return AlertState.INACTIVE if self._pending_since is None else AlertState.PENDING
 
     @property
+    def is_failing(self) -> bool:
+        """Whether only `keep_for` keeps its incident open."""
+        return self.is_firing and self._pending_since is not None
+
+    @property
     def can_stop(self) -> bool:
         """Whether all that it holds came with an `until`."""
         return self._latest.keys() <= self._own.keys()
@@ -105,7 +120,7 @@ class Window:
                     yield from self.advance(time - 1)
                 instant = time
             if stops:
-                self._stop(location)
+                self._take_stop(location, stops)
             else:
                 self._insert(end, location)
         self._sort()
@@ -129,17 +144,25 @@ class Window:
             self._expired = bisect_right(self._ends, gone, self._expired)
             while self._latest and next(iter(self._latest.values())) <= gone:
                 self._own.pop(self._latest.popitem(last=False)[0], None)
-        if (self.value >= self._needed) == self.is_firing:
+        value, cause, self._cause = self.value, self._cause, "expired"
+        if value > self.peak[0] or not self.is_firing:
+            self.peak = value, time
+        if (value >= self._needed) == self.is_firing:
             self._pending_since = None
             return None
-        self._pending_since = time if self._pending_since is None else self._pending_since
+        if self._pending_since is None:
+            self._pending_since, self.reason = time, cause
         if time < self._pending_until():
             return None
         self.is_firing, self._pending_since = not self.is_firing, None
         # An incident that opens again must not have the time, and so the id, of this one.
         self.now += is_again and not self.is_firing
         locations = nsmallest(MAX_LISTED_LOCATIONS, self._latest)
-        return Change(self.is_firing, time, self.value, locations, self.covered)
+        return Change(self.is_firing, time, value, locations, self.covered, self.peak, self.reason)
+
+    def note(self, cause: Reason) -> None:
+        """Give a reason for the condition to fail, should it do so at the next test."""
+        self._cause = max(self._cause, cause, key=_REASONS.index)
 
     def due(self) -> int:
         """Return when, without new entries, an incident may open or resolve, or all is gone."""
@@ -249,6 +272,11 @@ class Window:
         if self._of_locations:
             return next(iter(self._latest.values()), FOREVER)
         return self._ends[self._expired] if self._expired < len(self._ends) else FOREVER
+
+    def _take_stop(self, location: str, stops: int) -> None:
+        if self.is_firing and location in self._latest:
+            self.note("changed" if stops == BY_INVENTORY else "recovered")
+        self._stop(location)
 
     def _stop(self, location: str) -> None:
         untimed, *ends = self._own.pop(location, [0])

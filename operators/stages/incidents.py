@@ -1,6 +1,7 @@
 """The second stage: occurrences by group in, incident records out."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import Any, cast
@@ -19,7 +20,7 @@ from oncewatch.operators.incidents.judge import Group, GroupJudge
 from oncewatch.operators.incidents.sieve import Sieve
 from oncewatch.operators.incidents.views import Viewer
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.records import IncidentRecord, IncidentView, milliseconds
+from oncewatch.operators.records import IncidentRecord, IncidentView, for_alert, milliseconds
 from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state import names
 from oncewatch.operators.state.group import GroupState, Lag
@@ -98,7 +99,7 @@ class IncidentStage(Stage[Incidents | Views]):
             content = {name: record[name] for name in ("id", "rule", "group")}
             if record["id"] in held:
                 if "labels" in record:
-                    content = {name: own for name, own in record.items() if name != "evidence"}
+                    content = dict(for_alert(record))
                 if status == "resolved":
                     held.remove(record["id"])
                 status = "held" if status == "opened" else status
@@ -160,8 +161,11 @@ class LiveIncidentStage(IncidentStage):
         self._is_revised, self._judged = False, Progress()
         """Whether there are none, and the last progress that no group's judging was behind."""
         self._changed_rules: set[str] = set()
-        self._open: dict[str, int] = {}
-        self.open_incidents = 0
+        self._open: dict[str, list[tuple[str, str]]] = {}
+        self.open_incidents = Counter[tuple[str, str]]()
+        """How many there are, by rule and severity."""
+        self._has_seen_all = self.has_shown_all = False
+        """Whether every group has been loaded since the start, and its incidents viewed."""
 
     @property
     def is_busy(self) -> bool:
@@ -193,11 +197,14 @@ class LiveIncidentStage(IncidentStage):
             yield from self._fire(due)
         if watermark.wall <= 0:
             # What is open is shown at once after a restore, even if nothing can be judged yet.
-            for group, _ in self._load(list(islice(self._unviewed, _REVISED_AT_ONCE))):
+            for group, _ in self._load(keys := list(islice(self._unviewed, _REVISED_AT_ONCE))):
                 self._note_open(group, True)
+            self._has_seen_all |= bool(self._judge.rules) and len(keys) < _REVISED_AT_ONCE
+        self._has_seen_all |= bool(self._judge.rules) and self._is_revised
         stale = self._load(self._viewer.due(watermark, self.inputs.progress.wall))
         views = Views(view for group, _ in stale for view in self._viewer.look(self._judge, group))
         yield from filter(None, [views])
+        self.has_shown_all |= self._has_seen_all and not self._viewer.is_behind
 
     def _revise(self, revision: Revision) -> Iterator[IncidentOutput]:
         """Occurrences that the new rules would group or stop otherwise are judged by the old."""
@@ -216,6 +223,8 @@ class LiveIncidentStage(IncidentStage):
         before, self._judge, self._book, self._is_revised = self._judge.rules, judge, book, False
         self._changed_rules = {n for n, rule in judge.rules.items() if before.get(n) != rule}
         self._unviewed = iter(()) if self.time.watermark.wall > 0 else self._store.keys(names.GROUP)
+        kinds = ((rule.name, rule.incident.severity) for rule in book.rules if rule.incident)
+        self.open_incidents.update(dict.fromkeys(kinds, 0))
         self._unrevised = chain(list(self._open), self._store.keys(names.GROUP))
         yield from super()._revise(revision)
 
@@ -249,11 +258,14 @@ class LiveIncidentStage(IncidentStage):
         return self._judged._replace(wall=progress.wall)
 
     def _note_open(self, group: Group, has_changed: bool) -> None:
-        size = len(group.state.opened)
-        self.open_incidents += size - self._open.pop(group.key, 0)
-        if size:
-            self._open[group.key] = size
-        if size and has_changed:
+        kinds = [(opened["rule"], opened["severity"]) for opened in group.state.opened.values()]
+        for kind in self._open.pop(group.key, ()):
+            self.open_incidents[kind] -= 1
+        for kind in kinds:
+            self.open_incidents[kind] += 1
+        if kinds:
+            self._open[group.key] = kinds
+        if kinds and has_changed:
             self._viewer.touch(group.key)
 
     def _unprocessed(self) -> Rows:

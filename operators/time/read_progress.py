@@ -91,11 +91,11 @@ class ReadProgress:
         verdicts = (wall == survey.asked for wall in (self._grace.trusted, self._grace.settled))
         self._open.append(_Kept(survey, self._sent_after, *verdicts))
 
-    def failed(self, subjects: list[str], cause: str, wall: int) -> None:
+    def failed(self, subjects: list[str], cause: str, wall: int, who: str = "the broker") -> None:
         self._interrupt()
         self._sent_after = self._sent_after or wall - _HELD_MS
         since = self._trouble[0].since if self._trouble else min(wall, self._latest.answered)
-        detail = f"the broker gives no answer ({cause})"
+        detail = f"{who} gives no answer ({cause})"
         self._trouble = [Wait("broker", subject, detail, since) for subject in subjects]
 
     def forget(self) -> None:

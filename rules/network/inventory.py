@@ -14,11 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from oncewatch.rules import fitting
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import KeyColumns, Rule, columns_of, location_columns, refuse_shares
 from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.network.index import Index, hashes
 from oncewatch.rules.network.keys import buffers, location_keys, numbered, strings
+from oncewatch.rules.selectors import Where
 
 Values = tuple[str, ...]
 """A location's value in each column of a level."""
@@ -126,7 +128,7 @@ class Inventory:
         self._values = [v if isinstance(v, pa.Array) else pa.array(v, pa.string()) for v in values]
         self._lines = lines
         self._listings: dict[KeyColumns, Listing] = {}
-        self._groupings: dict[tuple[KeyColumns, KeyColumns], Grouping] = {}
+        self._groupings: dict[tuple[KeyColumns, KeyColumns, Where], Grouping] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What is worked out from the table is larger than the table, so it does not travel."""
@@ -145,6 +147,11 @@ class Inventory:
         pairs = zip(self.columns, self._values, strict=True)
         return {column: strings(values) for column, values in pairs if column in columns}
 
+    def levels(self, wanted: Collection[str]) -> dict[str, pa.Array]:
+        """Return the `wanted` columns, and those whose values repeat, as a wider level's do."""
+        pairs = zip(self.columns, self._values, strict=True)
+        return {c: own for c, own in pairs if c in wanted or len(own.unique()) < len(own)}
+
     def has(self, level: KeyColumns) -> bool:
         return set(level) <= set(self.columns)
 
@@ -154,9 +161,9 @@ class Inventory:
             self._listings[level] = Listing(columns, len(self._lines.numbers))
         return self._listings[level]
 
-    def grouping(self, level: KeyColumns, wider: KeyColumns) -> Grouping:
-        """Return each location's group. It is a UsageError if one belongs to two."""
-        if (grouping := self._grouping(level, wider)).conflict:
+    def grouping(self, level: KeyColumns, wider: KeyColumns, of: Where = ()) -> Grouping:
+        """Return each location's group, by the rows that meet `of`. Two are a UsageError."""
+        if (grouping := self._grouping(level, wider, of)).conflict:
             raise UsageError(grouping.conflict)
         return grouping
 
@@ -172,10 +179,14 @@ class Inventory:
         known = known or (max(others, key=lambda name: len(self.listing((name,)))),)
         return self._grouping(known, (column,)).conflict * self._mostly_determines(known, column)
 
-    def _grouping(self, level: KeyColumns, wider: KeyColumns) -> Grouping:
-        if (level, wider) not in self._groupings:
+    def _grouping(self, level: KeyColumns, wider: KeyColumns, of: Where = ()) -> Grouping:
+        if (level, wider, of) not in self._groupings:
             locations, groups = self.listing(level), self.listing(wider)
-            rows = np.flatnonzero((locations.of_rows >= 0) & (groups.of_rows >= 0))
+            is_wanted = (locations.of_rows >= 0) & (groups.of_rows >= 0)
+            for column, condition in of:
+                numbers, values = numbered(self._values[self.columns.index(column)])
+                is_wanted &= fitting.Values(values).meet(condition)[numbers]
+            rows = np.flatnonzero(is_wanted)
             own, theirs = locations.of_rows[rows], groups.of_rows[rows]
             parents = np.full(len(locations), -1, np.int32)
             parents[own[::-1]] = theirs[::-1]
@@ -193,28 +204,30 @@ class Inventory:
                     "rule's 'by'"
                 )
             parents[ambiguous := np.unique(own[strays])] = -1
-            self._groupings[level, wider] = Grouping(
+            self._groupings[level, wider, of] = Grouping(
                 locations, groups, parents, len(ambiguous), conflict
             )
-        return self._groupings[level, wider]
+        return self._groupings[level, wider, of]
 
-    def sole_parents(self, by: Sequence[str], per: Sequence[str]) -> list[pa.Array]:
+    def sole_parents(self, by: Sequence[str], per: Sequence[str], of: Where) -> list[pa.Array]:
         """Return the columns of a table of locations with their groups, for columns as typed.
 
         There are none where those give no single answer.
         """
         level, wider = tuple(map(fold, by)), tuple(map(fold, per))
         with suppress(UsageError):
-            if self.has((*level, *wider)) and not set(wider) <= set(level):
-                grouping = self.grouping(level, wider)
+            if self.has((*level, *wider)):
+                grouping = self.grouping(level, wider, of)
                 if len(grouped := np.flatnonzero(grouping.parents >= 0)):
                     groups = grouping.groups.columns(grouping.parents[grouped])
                     return grouping.locations.columns(grouped) + groups
         return []
 
-    def orphans(self, level: KeyColumns, wider: KeyColumns) -> list[Values]:
-        """Return the locations that are listed, but under no group."""
-        return self.listing(level).values(np.flatnonzero(self.grouping(level, wider).parents < 0))
+    def orphans(self, level: KeyColumns, wider: KeyColumns, of: Where) -> list[Values]:
+        """Return the locations that are listed and meet `of`, but are under no group."""
+        is_orphan = self.grouping(level, wider, of).parents < 0
+        is_orphan &= self.grouping(level, level, of).parents >= 0 if of else True
+        return self.listing(level).values(np.flatnonzero(is_orphan))
 
     def supplies(self, present: Collection[str], column: str) -> bool:
         """Tell whether events with the `present` columns can get `column` from here.
@@ -281,7 +294,7 @@ def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
         refuse_shares(rules)
     for rule, threshold in shares:
         assert inventory is not None
-        for column in (*rule.key_columns, *threshold.key_columns):
+        for column in (*rule.key_columns, *threshold.key_columns, *dict(threshold.of)):
             if column not in inventory.columns:
                 raise UsageError(
                     f"rule {rule.name!r} needs the column {column!r} in the inventory, which has "
@@ -297,7 +310,7 @@ def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
                 inventory.listing(rule.incident.key_columns)
             )
             if rule.incident.share or finer:
-                inventory.grouping(rule.key_columns, rule.incident.key_columns)
+                inventory.grouping(*rule.grouping)
 
 
 def conflicts(rules: Sequence[Rule], inventory: Inventory) -> list[str]:

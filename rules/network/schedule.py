@@ -17,6 +17,7 @@ from oncewatch.rules.network.index import hashes
 from oncewatch.rules.network.inventory import Grouping, Inventory, Numbers, Values
 from oncewatch.rules.network.keys import filled, location_key, location_keys, strings
 from oncewatch.rules.network.maintenance import Edges, Work
+from oncewatch.rules.selectors import Where
 
 
 class Steps(NamedTuple):
@@ -70,9 +71,10 @@ class Schedule:
         wider: KeyColumns,
         is_share: bool,
         inventory: Inventory | None,
+        of: Where = (),
     ) -> None:
         self._rows, self._level, self._wider = rows, level, wider
-        self._is_share, self._inventory = is_share, inventory
+        self._is_share, self._inventory, self._of = is_share, inventory, of
         self._shapes: dict[KeyColumns, dict[Values, list[int]]] = {}
         for number, row in enumerate(rows):
             columns = tuple(sorted(row.place))
@@ -111,7 +113,7 @@ class Schedule:
 
     @cached_property
     def _digest(self) -> str:
-        rows = [(row.start, row.end, row.place) for row in self._rows]
+        rows = [(row.start, row.end, row.place, *(row.repeat or ())) for row in self._rows]
         listed = self._inventory.digest if self._inventory and self._lacking else None
         return hashlib.sha256(json.dumps([rows, listed]).encode()).hexdigest()[:12]
 
@@ -120,7 +122,7 @@ class Schedule:
         """A share has all its locations listed, and needs them all, so they are done at once."""
         if not (self._is_share and self._inventory and self._rows):
             return _Shares({}, _Members())
-        grouping = self._inventory.grouping(self._level, self._wider)
+        grouping = self._inventory.grouping(self._level, self._wider, self._of)
         matches = self._matches(self._inventory, grouping)
         if not len(members := np.flatnonzero((grouping.parents >= 0) & (matches >= 0).any(axis=0))):
             return _Shares({}, _Members())
@@ -174,7 +176,7 @@ class Schedule:
 
     def _merge(self, numbers: tuple[int, ...]) -> Edges:
         edges: list[int] = []
-        for start, end in sorted(self._rows[number][:2] for number in numbers):
+        for start, end in sorted(span for number in numbers for span in self._rows[number].spans):
             if edges and start <= edges[-1]:
                 edges[-1] = max(edges[-1], end)
             elif start < end:

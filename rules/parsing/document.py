@@ -106,10 +106,14 @@ class Document:
     def complain(self, node: Node, message: str) -> None:
         self.problems.append((node.start_mark.line + 1, f"{self.subject}{message}"))
 
+    def mistakes(self) -> str:
+        """Return a line for each problem."""
+        ordered = sorted(dict.fromkeys(self.problems), key=lambda problem: problem[0])
+        return "\n".join(f"{self.path}:{line}: {text}" for line, text in ordered)
+
     def raise_problems(self) -> None:
         if self.problems:
-            ordered = sorted(dict.fromkeys(self.problems), key=lambda problem: problem[0])
-            raise UsageError("\n".join(f"{self.path}:{line}: {text}" for line, text in ordered))
+            raise UsageError(self.mistakes())
 
     def mapping(
         self,

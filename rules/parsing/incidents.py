@@ -11,12 +11,12 @@ from oncewatch.rules.model import Severity, Threshold, key_columns_of
 from oncewatch.rules.names import fold
 from oncewatch.rules.parsing.causes import read_causes
 from oncewatch.rules.parsing.document import Document, one_of
-from oncewatch.rules.parsing.steps import read_steps
+from oncewatch.rules.parsing.steps import read_steps, read_where
 from oncewatch.rules.templates import read_templates
 
 INCIDENT_KEYS = (
     "per", "more_than", "at_least", "over", "severity", "until", "count", "for", "keep_for",
-    "labels", "annotations", "caused_by", "wait", "node",
+    "labels", "annotations", "caused_by", "wait", "node", "of",
 )  # fmt: skip
 
 
@@ -73,6 +73,7 @@ def read_threshold(document: Document, node: Node, by: tuple[str, ...]) -> Thres
         caused_by,
         wait_ms,
         node_column,
+        read_where(document, fields.get("of"), "'of'"),
     )
     _refuse_the_meaningless(document, node, fields, threshold, by)
     if threshold.share and counted == "occurrences":
@@ -93,6 +94,8 @@ def _refuse_the_meaningless(
         document.complain(fields[comparison], "'at_least: 0' always holds; use 'more_than: 0'")
     if threshold.share and (amount > 100 or (amount == 100 and comparison == "more_than")):
         document.complain(fields[comparison], "a share can never pass 100%")
+    if threshold.of and not threshold.share:
+        document.complain(fields["of"], "'of' is for a share; narrow a count with 'where'")
     if threshold.share and has_one_location:
         document.complain(node, "a share needs 'by', and a wider level in 'per'")
     if threshold.count_locations and has_one_location and threshold.needed(None) > 1:

@@ -1,9 +1,9 @@
 """The rule file format."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
@@ -13,6 +13,7 @@ from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Episode, Frequency, Order, Rule, Ties
 from oncewatch.rules.names import fold
 from oncewatch.rules.parsing.document import Document, one_of
+from oncewatch.rules.parsing.files import read_files
 from oncewatch.rules.parsing.incidents import read_columns, read_threshold
 from oncewatch.rules.parsing.steps import (
     is_one_step,
@@ -22,7 +23,7 @@ from oncewatch.rules.parsing.steps import (
     read_where,
 )
 
-PACKS = Path(__file__).parents[1] / "packs"
+_FILE_KEYS = ("version", "rules", "include")
 _ABSENCES = {"not_preceded_by": "first", "not_followed_by": "last"}
 RULE_KEYS = (
     "name", "sequence", "within", "by", "frequency", "ties", "unless", "incident", "where", "order",
@@ -30,62 +31,90 @@ RULE_KEYS = (
 )  # fmt: skip
 
 
+Edit = Callable[[Document, Node], Node]
+"""Returns a rule's node as it is to be read."""
+
+
 def load_rules(source: str | os.PathLike[str]) -> list[Rule]:
-    """Load a rule file, or a shipped pack by its name. A UsageError lists every mistake."""
-    return _load(Document(locate(source)), lambda node: node)
+    """Load a rule file, a folder of them, or a pack. A UsageError lists every mistake."""
+    return _load(source, lambda _, node: node)
 
 
 def load_varied(source: str | os.PathLike[str], name: str, key: str, value: str) -> list[Rule]:
     """Load rules as if the one with this name had another `within`, or key of its `incident`."""
-    document = Document(locate(source))
 
-    def changed(node: Node, key: str, new: Node) -> Node:
+    def changed(document: Document, node: Node, key: str, new: Node) -> Node:
         rival = {"at_least": "more_than", "more_than": "at_least"}.get(key)
         fields = document.mapping(node, "a rule") | {key: new}
         pairs = [(ScalarNode("", k, node.start_mark), v) for k, v in fields.items() if k != rival]
         return MappingNode("", pairs, node.start_mark)
 
-    def varied(node: Node) -> Node:
+    def varied(document: Document, node: Node) -> Node:
         fields, new = document.mapping(node, "a rule"), ScalarNode("", value, node.start_mark)
         if document.text(fields.get("name"), "'name'") != name:
             return node
         if key == "within":
-            return changed(node, key, new)
-        return changed(node, "incident", changed(fields["incident"], key, new))
+            return changed(document, node, key, new)
+        return changed(document, node, "incident", changed(document, fields["incident"], key, new))
 
-    return _load(document, varied)
-
-
-def _load(document: Document, edit: Callable[[Node], Node]) -> list[Rule]:
-    keys = ("version", "rules")
-    top = document.mapping(document.root, "the file", keys, required=keys)
-    document.parsed(top.get("version"), "'version'", one_of(1))
-    nodes = document.items(top.get("rules"), "'rules'")
-    if not nodes and isinstance(top.get("rules"), SequenceNode):
-        document.complain(top["rules"], "'rules' is empty")
-    first_lines: dict[str, int] = {}
-    rules = [_rule(document, edit(node), first_lines) for node in nodes]
-    document.raise_problems()
-    loaded = [rule for rule in rules if rule]
-    for rule, mistake in mistakes_in_causes(loaded):
-        document.subject = f"rule {rule.name!r}: "
-        document.complain(nodes[loaded.index(rule)], mistake)
-    document.raise_problems()
-    return loaded
+    return _load(source, varied)
 
 
-def locate(source: str | os.PathLike[str], suffix: str = ".yaml") -> Path:
-    """Return the file that `source` names or, failing that, the shipped pack's."""
-    path = Path(source)
-    if path.exists() and not path.is_dir():
-        return path
-    packs = sorted(pack.stem for pack in PACKS.glob("*.yaml") if "." not in pack.stem)
-    if str(source) in packs:
-        return PACKS / f"{source}{suffix}"
-    raise UsageError(f"{source} is neither a file nor a shipped pack ({', '.join(packs)})")
+def load_sound_rules(
+    source: str | os.PathLike[str], earlier: Sequence[Rule], unsound: Collection[Path]
+) -> list[Rule]:
+    """Load the files that have no mistake and are not `unsound`, over the `earlier` rules.
+
+    No rule is dropped, since it may have moved to one of the others.
+    """
+    rules, files = {fold(rule.name): rule for rule in earlier}, _parse(source, lambda _, n: n)
+    for file in files:
+        if not (file.mistakes or file.path in unsound):
+            rules |= {fold(rule.name): rule for rule, _ in file.rules}
+    for rule, mistake in mistakes_in_causes(list(rules.values())):
+        raise UsageError(f"rule {rule.name!r}: {mistake}")
+    return list(rules.values())
 
 
-def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule | None:
+class _File(NamedTuple):
+    path: Path
+    rules: list[tuple[Rule, int]]
+    """Each with its line."""
+    mistakes: str
+
+
+def _load(source: str | os.PathLike[str], edit: Edit) -> list[Rule]:
+    files = _parse(source, edit)
+    lines = {rule.name: f"{file.path}:{line}" for file in files for rule, line in file.rules}
+    rules = [rule for file in files for rule, _ in file.rules]
+    mistakes = [file.mistakes for file in files if file.mistakes] or [
+        f"{lines[rule.name]}: rule {rule.name!r}: {mistake}"
+        for rule, mistake in mistakes_in_causes(rules)
+    ]
+    if mistakes or not rules:
+        raise UsageError("\n".join(dict.fromkeys(mistakes)) or f"{source} has no rules")
+    return rules
+
+
+def _parse(source: str | os.PathLike[str], edit: Edit) -> list[_File]:
+    files, taken, documents = [], dict[str, tuple[Path, int]](), read_files(source)
+    for path, document in documents.items():
+        if isinstance(document, UsageError):
+            files.append(_File(path, [], str(document)))
+            continue
+        has_more = "include" in document.mapping(document.root, "the file", _FILE_KEYS)
+        required = _FILE_KEYS[: 1 if has_more else 2]
+        top = document.mapping(document.root, "the file", _FILE_KEYS, required)
+        document.parsed(top.get("version"), "'version'", one_of(1))
+        nodes = document.items(top.get("rules"), "'rules'")
+        if not nodes and len(documents) == 1 and isinstance(top.get("rules"), SequenceNode):
+            document.complain(top["rules"], "'rules' is empty")
+        rules = [(_rule(document, edit(document, n), taken), n.start_mark.line + 1) for n in nodes]
+        files.append(_File(path, [(r, line) for r, line in rules if r], document.mistakes()))
+    return files
+
+
+def _rule(document: Document, node: Node, taken: dict[str, tuple[Path, int]]) -> Rule | None:
     known_problems = len(document.problems)
     document.subject = _subject(node)
     has_one_step = is_one_step(
@@ -93,10 +122,12 @@ def _rule(document: Document, node: Node, first_lines: dict[str, int]) -> Rule |
     )
     fields = document.mapping(node, "a rule", RULE_KEYS, RULE_KEYS[: 2 if has_one_step else 3])
     name = document.text(fields.get("name"), "'name'") or ""
-    if fold(name) in first_lines:
-        document.complain(fields["name"], f"the name is taken by line {first_lines[fold(name)]}")
+    if fold(name) in taken:
+        path, line = taken[fold(name)]
+        where = f"line {line}" if path == document.path else f"{path}:{line}"
+        document.complain(fields["name"], f"the name is taken by {where}")
     elif name:
-        first_lines[fold(name)] = fields["name"].start_mark.line + 1
+        taken[fold(name)] = document.path, fields["name"].start_mark.line + 1
 
     sequence = read_sequence(
         document, fields.get("sequence"), read_where(document, fields.get("where"))

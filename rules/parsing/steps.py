@@ -66,10 +66,10 @@ def read_absence(document: Document, node: Node | None, what: str) -> Absence | 
     return Absence(step, document.parsed(span, "'for'", parse_duration) or 0)
 
 
-def read_where(document: Document, node: Node | None) -> Where:
-    columns = document.mapping(node, "'where'")
+def read_where(document: Document, node: Node | None, what: str = "'where'") -> Where:
+    columns = document.mapping(node, what)
     if isinstance(node, MappingNode) and not node.value:
-        document.complain(node, "'where' is empty")
+        document.complain(node, f"{what} is empty")
     return tuple((fold(c), _condition(document, value, repr(c))) for c, value in columns.items())
 
 

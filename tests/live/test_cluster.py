@@ -9,7 +9,15 @@ from tests.support.alertmanager import serving
 from tests.support.cluster import Cluster
 from tests.support.needs import ROOT
 from tests.support.outages import now
-from tests.support.runs import SHORT_LIVED, eventually, kill_tree, oncewatch, records, write_rules
+from tests.support.runs import (
+    PATIENCE_S,
+    SHORT_LIVED,
+    eventually,
+    kill_tree,
+    oncewatch,
+    records,
+    write_rules,
+)
 from tests.support.streams import RULES, settles
 
 pytestmark = pytest.mark.jvm
@@ -83,7 +91,10 @@ def test_a_session_cluster_takes_three_jobs_and_survives_a_killed_task_manager(
     eventually(lambda: status.has_ended(status.job()["started"]))
 
     send(scenario.events[2000:])
-    assert "savepoint-" in cluster.flink("run", "-d", "-pym", "oncewatch.job", *live)
+    live[live.index("--checkpoint-interval") + 1] = "5s"
+    theirs = "-Dexecution.checkpointing.interval=1min"
+    printed = cluster.flink("run", "-d", theirs, "-pym", "oncewatch.job", *live)
+    assert "savepoint-" in printed and "not by the cluster's" in printed
     posted = len(posts)
     settles(read, expected, eventually)
     assert len(posts) == posted > 0, "the TaskManagers still page for the job that was stopped"
@@ -106,7 +117,9 @@ def test_application_mode_starts_as_the_compose_file_starts_it_and_outlives_its_
     settles(read, scenario.expected(scenario.events[:1500]), eventually)
 
     # The tasks hold the state folder's lock until they miss the JobManager's heartbeat.
-    kill_tree(job_manager)
-    launch(*flags)
+    with broker.away():
+        kill_tree(job_manager)
+        job_manager = launch(*flags)
+        eventually(lambda: "waiting to start" in cluster.output(job_manager), 2 * PATIENCE_S)
     broker.send(topic, scenario.events[1500:])
     settles(read, {"frequencies": scenario.expected()["frequencies"]}, eventually)

@@ -1,12 +1,17 @@
 import json
+import re
 import time
+from base64 import b64encode
 from functools import partial
 from itertools import count
 
 import pytest
+import yaml
 
 from oncewatch.operators.records import milliseconds
-from tests.support.kafka import LOGIN, OAUTH_LOGIN, PASSWORD
+from tests.support.avro import ALARM, encoded, registry
+from tests.support.kafka import LOGIN, PASSWORD, token_endpoint
+from tests.support.needs import ROOT
 from tests.support.outages import outage
 from tests.support.runs import free_port, kill_tree, oncewatch, records
 from tests.support.streams import settles, write_jsonl
@@ -73,8 +78,8 @@ def test_broken_messages_are_rejected_over_tls_and_no_secret_is_logged(
 ):
     topic = broker.topic()
     deep = b"[" * 5000 + b"]" * 5000
-    broken = [b'{"time": 1', None, b'{"alarm": "\xff"}', deep, b"7", {"alarm": "a"}]
-    broker.send(topic, [*broken, *scenario.events[:400]])
+    broken = [b'{"time": 1', b"null", b'{"alarm": "\xff"}', deep, b"7", {"alarm": "a"}]
+    broker.send(topic, [*broken, None, *scenario.events[:400]])
     url = f"kafka://{broker.secure_address}/{topic}"
     config = secure_config(tmp_path / "config.yaml", broker, f'"{PASSWORD}"')
     flags = ["--config", config, "--max-delay", "0s", "--delivery", "at-least-once"]
@@ -92,13 +97,41 @@ def test_broken_messages_are_rejected_over_tls_and_no_secret_is_logged(
         assert not path.is_file() or PASSWORD.encode() not in path.read_bytes(), path
 
 
-def test_oauthbearer_logs_in(broker, outages, tmp_path):
+def test_oauthbearer_logs_in_through_a_token_endpoint(broker, outages, tmp_path, monkeypatch):
     config = secure_config(tmp_path / "config.yaml", broker, "")
-    oauth = {"sasl.mechanism": "OAUTHBEARER", "sasl.jaas.config": OAUTH_LOGIN}
-    config.write_text(json.dumps({"kafka": json.loads(config.read_text())["kafka"] | oauth}))
+    manual = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/kafka.md").read_text(), re.DOTALL)
+    (oauth,) = (yaml.safe_load(text)["kafka"] for text in manual if "OAUTHBEARER" in text)
+    monkeypatch.setenv("CLIENT_SECRET", PASSWORD)
     broker.send(topic := broker.topic(), outage("c1"))
-    job = outages.start(topic, "--config", config, address=broker.secure_address)
-    job.wait(lambda: outages.cells("opened"))
+    with token_endpoint("oncewatch", PASSWORD) as url:
+        oauth["sasl.oauthbearer.token.endpoint.url"] = url
+        config.write_text(json.dumps({"kafka": json.loads(config.read_text())["kafka"] | oauth}))
+        job = outages.start(topic, "--config", config, address=broker.secure_address)
+        job.wait(lambda: outages.cells("opened"))
+
+
+def test_avro_waits_for_its_registry_through_a_restart_and_loses_nothing(
+    broker, scenario, start, tmp_path
+):
+    topic, out, events = broker.topic(), tmp_path / "out", scenario.events[:1200]
+    evolved = ALARM | {"fields": [*ALARM["fields"], {"name": "note", "type": "string"}]}
+    authorization = f"Basic {b64encode(b'noc:hunter/2').decode()}"
+    with registry({1: ALARM, 2: evolved}, authorization) as server:
+        flags = [*scenario.flags, "--input", broker.url(topic), "--out", out, "--max-delay", "1s"]
+        flags += ["--schema-registry", server.url.replace("//", "//noc:hunter/2@")]
+        broker.send(topic, map(encoded, events[:600]))
+        job = start(*flags)
+        job.wait(lambda: records(out, "frequencies"))
+        server.is_up = False
+        broker.send(topic, [encoded(event | {"note": ""}, evolved, 2) for event in events[600:]])
+        job.wait(lambda: "Schema Registry" in job.text)
+        assert "Schema Registry" in oncewatch("status", tmp_path / "state", status=1)
+        job.stop()
+        assert "hunter" not in job.text + (tmp_path / "state/flink.log").read_text()
+        job = start(*flags)
+        server.is_up = True
+        settles(partial(records, out), scenario.expected(events), job.wait)
+    assert records(out, "rejects") == [] and "restarts" not in job.text
 
 
 def test_two_jobs_share_their_topics_and_one_outlives_a_rebuilt_broker(broker, outages, tmp_path):

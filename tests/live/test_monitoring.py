@@ -42,6 +42,8 @@ SITUATIONS = {
     "wrong clocks": ({f"{OURS}skewed_clocks{{": "2x30"}, {"ClockSkew": {}}),
     "no checkpoints": ({COMPLETED: "7x30"}, {"CheckpointsFailing": {}}),
     "failed checkpoints": ({FAILED: "0+2x30"}, {"CheckpointsFailing": {}}),
+    "a TaskManager that was away for 40 s": ({FAILED: "0x22 8x8"}, {}),
+    "one that was away across a scrape": ({FAILED: "0x22 4 8x7"}, {}),
     "a refused change": ({f"{OURS}reload_failing{{": "1x30"}, {"ReloadFailing": {}}),
     "no delivery": ({FAILING: "1x30"}, {"DeliveryFailing": {}}),
     "one member": ({MEMBERS: "1x30"}, {"AlertmanagerMemberFailing": {}}),

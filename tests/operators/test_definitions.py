@@ -50,23 +50,21 @@ def check_counts(crowd, rule, loaded, updates):
 
 def check_incidents(crowd, rule, ends, records):
     incident, groups = rule["incident"], {}
-    for cell, (district, _) in CELLS.items():
+    for cell, (district, vendor) in CELLS.items():
+        if "of" in incident and vendor != "acme":
+            continue
         events = [event for event in crowd.events if event["cell"] == cell]
         group = groups.setdefault(district if "per" in incident else cell, {})
         group[cell] = standing(incident, ends[cell], events)
     for group, spans in groups.items():
-        found = [
-            (
-                r["status"],
-                second(r["time"]),
-                r["value"],
-                r["total"],
-                [at["cell"] for at in r["locations"]],
-            )
-            for r in records
-            if r["rule"] == rule["name"] and group in r["group"].values()
-        ]
-        assert found == changes(incident, spans, partial(crowd.covers, rule["name"]), crowd.end)
+        own = [r for r in records if r["rule"] == rule["name"] and group in r["group"].values()]
+        expected = changes(incident, spans, partial(crowd.covers, rule["name"]), crowd.end)
+        for r, wanted in zip(own, expected, strict=True):
+            cells = [at["cell"] for at in r["locations"]]
+            assert (r["status"], second(r["time"]), r["value"], r["total"], cells) == wanted[:5]
+            if r["status"] == "resolved":
+                assert (r["peak"], second(r["peak_time"])) == wanted[5:7]
+                assert r["reason"] in wanted[7]
 
 
 @pytest.mark.parametrize("first", range(0, 600, 150))
@@ -85,7 +83,7 @@ def test_a_replay_gives_what_the_definitions_do(tmp_path, monkeypatch, first):
             opened = sum(record["rule"] == rule["name"] for record in stages.incidents)
             seen.update(dict.fromkeys(rule["incident"], opened))
     keys = "order unless not_followed_by not_preceded_by where until count for keep_for"
-    assert min(seen[key] for key in keys.split()) > 40, seen
+    assert min(seen[key] for key in keys.split()) > 40 and seen["of"] > 5, seen
 
 
 @pytest.mark.parametrize("first", range(0, 300, 150))

@@ -221,7 +221,7 @@ def test_what_is_open_is_shown_after_a_restore_before_anything_can_be_judged():
     job.send("A")
     later = Stages([DOWN], earlier=job.runs[0])
     later.send(Envelope(progress=Progress(wall=job.wall)))
-    assert [view["value"] for view in later.views] == [1] == [later.judge.open_incidents]
+    assert [view["value"] for view in later.views] == [1] == [later.judge.open_incidents.total()]
 
 
 def test_an_occurrence_on_its_way_to_a_group_that_it_has_left_opens_nothing_there():

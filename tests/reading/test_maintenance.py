@@ -10,9 +10,9 @@ import pytest
 
 from oncewatch.job.plan import load_plan
 from oncewatch.job.settings import load_settings
-from oncewatch.operators.records import iso
+from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.errors import UsageError
-from tests.support.runs import oncewatch, write_csv, write_rules
+from tests.support.runs import Reading, oncewatch, write_csv, write_rules
 
 RULE = {"name": "Down", "sequence": ["a"], "by": "cell", "incident": {"at_least": 1}}
 WINDOW = "2024-03-21T08:00:00.000Z", "2024-03-21T10:30:00.000Z", {"cell": "007"}
@@ -148,3 +148,68 @@ def test_check_test_and_explain_know_of_it(load, tmp_path, monkeypatch):
     top = {"version": 1, "rules": "rules.yaml", "inventory": "cells.csv", "maintenance": "work"}
     (tmp_path / "cases.yaml").write_text(json.dumps(top | {"cases": cases}))
     assert oncewatch("test", "cases.yaml") == "2 passed, 0 failed\n"
+
+
+def spans(plan, first, last):
+    (row,) = plan.maintenance.rows
+    period = range(*(milliseconds(f"{day}T00:00:00.000Z") for day in (first, last)))
+    return [f"{iso(own.start)[5:16]} {iso(own.end)[11:16]}" for own in row.windows(period)]
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        # Berlin's clocks skip from 02:00 to 03:00 on 31 March.
+        (
+            "2024-03-01 22:00,2024-03-01 23:00,daily,Europe/Berlin",
+            ["03-30T21:00 22:00", "03-31T20:00 21:00"],
+        ),
+        ("2024-03-03 01:00,2024-03-03 04:00,Weekly,Europe/Berlin", ["03-31T00:00 02:00"]),
+        ("2024-03-03 02:15,2024-03-03 02:45,weekly,Europe/Berlin", ["03-31T01:15 01:45"]),
+        ("2024-01-28 09:00,2024-01-28 10:00,RRULE:FREQ=MONTHLY;BYDAY=-1SU,", ["03-31T09:00 10:00"]),
+        ("2024-03-29 09:00,2024-03-29 10:00,FREQ=DAILY;COUNT=2,", ["03-30T09:00 10:00"]),
+        (
+            "2024-03-01 09:00,2024-03-01 10:00,FREQ=DAILY;UNTIL=20240330,Asia/Shanghai",
+            ["03-30T01:00 02:00"],
+        ),
+        ("2024-03-30 09:00,2024-03-30 10:00,,Asia/Shanghai", ["03-30T01:00 02:00"]),
+    ],
+)
+def test_a_window_repeats_at_the_same_time_on_its_own_clock(load, row, expected):
+    plan = load(f"start,end,repeat,timezone,cell\n{row},007\n")
+    assert spans(plan, "2024-03-30", "2024-04-01") == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "said"),
+    [
+        ("fortnightly,", "work:2: repeat: 'fortnightly' is not daily, weekly, or an RRULE"),
+        ("FREQ=SECONDLY,", "at most hourly"),
+        ("FREQ=DAILY;INTERVAL=0,", "INTERVAL of at least 1"),
+        ("FREQ=WEEKLY;BYDAY=XX,", "is not an RRULE"),
+        ("FREQ=DAILY;UNTIL=20200101,", "gives no window"),
+        ("daily,Mars/Olympus", "work:2: timezone"),
+    ],
+)
+def test_a_repeat_that_cannot_be_followed_is_refused(load, cells, said):
+    with pytest.raises(UsageError, match=said):
+        load(f"start,end,repeat,timezone,cell\n{TIMES},{cells},007\n")
+
+
+def test_a_repeating_window_ends_incidents_as_the_same_windows_written_out_do(tmp_path):
+    rule = RULE | {"incident": {"at_least": 1, "until": ["up"]}}
+    rows = [("2024-03-21 07:00", "a", "007"), ("2024-03-23 12:00", "up", "007")]
+    alarms = write_csv(tmp_path / "alarms.csv", "time,alarm,cell", rows)
+    days = [(f"2024-03-{day} 08:00", f"2024-03-{day} 09:00") for day in (21, 22, 23)]
+    once, repeated = (
+        Reading(
+            write_rules(tmp_path / "rules.yaml", rule),
+            alarms,
+            maintenance=write_csv(tmp_path / "work.csv", "start,end,cell,repeat", own),
+        )
+        .outcome()
+        .incidents
+        for own in ([(*day, "007", "") for day in days], [(*days[0], "007", "daily")])
+    )
+    assert repeated == once
+    assert [own["reason"] for own in repeated[1::2]] == ["maintenance"] * 3 + ["recovered"]

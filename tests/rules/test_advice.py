@@ -6,6 +6,7 @@ import pytest
 
 from oncewatch.operators.incidents.judge import Group, GroupJudge
 from oncewatch.operators.incidents.views import _described
+from oncewatch.operators.state.group import GroupState
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules import UsageError, load_rules
 from oncewatch.rules.advice import warnings_for
@@ -161,7 +162,7 @@ def test_a_label_can_have_a_column_of_the_inventory(tmp_path):
     plan = Reading(
         rules, write_csv(tmp_path / "a.csv", "time,alarm,host", rows), inventory=inventory
     ).plan
-    groups = (Group(json.dumps({"host": host}), None, None, None) for host in ("H1", "H9"))
+    groups = (Group(json.dumps({"host": host}), GroupState(), None, None) for host in ("H1", "H9"))
     judge, view = GroupJudge(plan, Timing(0)), {"value": 1, "total": None}
     labels = [_described(dict(view), plan.rules[0], group, judge)["labels"] for group in groups]
     assert labels == [{"team": "radio-H1"}, {"team": "-H9"}]

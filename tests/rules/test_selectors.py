@@ -15,7 +15,7 @@ from oncewatch.rules import UsageError, load_rules
 from oncewatch.rules.advice import warnings_for
 from oncewatch.rules.fitting import Values
 from oncewatch.rules.overlap import may_overlap
-from oncewatch.rules.parsing.loader import PACKS
+from oncewatch.rules.parsing.files import PACKS
 from oncewatch.rules.selectors import Selector
 
 SCHEMA = json.loads((PACKS.parent / "schema.json").read_text())

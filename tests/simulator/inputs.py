@@ -3,6 +3,7 @@
 import json
 import os
 from bisect import bisect_left, bisect_right
+from itertools import cycle
 
 from oncewatch.job.plan import load_plan
 from oncewatch.job.settings import load_settings
@@ -25,8 +26,9 @@ class Files:
         self._schedule, self._folder = schedule, folder
         cells = [(device.cell, device.district, device.vendor) for device in schedule.devices]
         self._flags = {"inventory": write_csv(folder / "cells.csv", "cell,district,vendor", cells)}
-        if windows := [(iso(start), iso(end), *place) for start, end, *place in schedule.windows]:
-            planned = write_csv(folder / "planned.csv", "start,end,cell,district", windows)
+        repeats = cycle(["", "FREQ=HOURLY;COUNT=2"])
+        if windows := [(iso(a), iso(b), *at, next(repeats)) for a, b, *at in schedule.windows]:
+            planned = write_csv(folder / "planned.csv", "start,end,cell,district,repeat", windows)
             self._flags["maintenance"] = planned
         if schedule.links:
             self._flags["topology"] = write_csv(

@@ -129,6 +129,14 @@ class Promises:
         for (wall, found), true in zip(live, replay, strict=True):
             time = milliseconds(true["time"])
             yield "moments", abs(milliseconds(found["time"]) - time) <= TOLERANCE, key
+            if found["status"] == "resolved":
+                yield "peaks", found["peak"] >= max(true["peak"], found["value"]), key
+                # A change of the rules may itself be what ends it.
+                yield (
+                    "reasons",
+                    found["reason"] == true["reason"] or bool(self._schedule.changes),
+                    key,
+                )
             time -= self._schedule.epoch
             # A stream that is held up from its start may be taken for history, which waits longer.
             is_overdue = wall > self._world.due_by(time) and not self._may_be_history()

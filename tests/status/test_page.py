@@ -9,13 +9,25 @@ import pytest
 import requests
 from playwright.sync_api import expect, sync_playwright
 
-from oncewatch.job.status.files import StatusFiles
+from oncewatch.job.legend import legend_of
+from oncewatch.job.plan import load_plan
+from oncewatch.job.settings import load_settings
+from oncewatch.job.status.files import STATUS_LEGEND, StatusFiles
 from oncewatch.job.status.server import LOOPBACK, serving
 from oncewatch.operators.causes.picture import Painter
 from tests.support.boards import RULES, view
 from tests.support.browser import FLAGS
 from tests.support.needs import program
-from tests.support.runs import COMMAND, PATIENCE_S, eventually, free_port, kill_tree
+from tests.support.runs import (
+    COMMAND,
+    PATIENCE_S,
+    eventually,
+    free_port,
+    kill_tree,
+    write_csv,
+    write_rules,
+)
+from tests.support.streams import START
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 AHEAD_MS = -600_000
@@ -114,3 +126,36 @@ def test_a_root_cause_comes_first_with_its_symptoms_folded_and_drawn(job, server
     expect(places).to_have_text([*(f"D{n}" for n in range(101)), "Apart"])
     page.locator("#incidents tr", has_text="D17").click()
     expect(page.locator("#paging")).to_have_text("It has not paged. Root causes: outage in D0.")
+
+
+def test_a_phone_shows_the_linked_incident_first_with_its_recorded_peak(
+    job, server, page, tmp_path
+):
+    cells = [{"cell": f"Zürich {n}"} for n in range(130)]
+    wide = view(7, value=4, locations=cells[:100], further_locations=cells[100:])
+    job.tell("viewed", [wide, *(view(n, f"D{n}") for n in range(100, 250))])
+    ending = {"status": "resolved", "peak": 6, "peak_time": wide["time"], "reason": "maintenance"}
+    job.tell("viewed", [wide | ending, *(view(n, status="resolved") for n in range(100, 250))])
+    job.write(ago_ms=AHEAD_MS)
+    work = write_csv(
+        tmp_path / "work.csv", "start,end,cell,note", [(START, 2 * START, "C7", "mast")]
+    )
+    rules = write_rules(tmp_path / "rules.yaml", {"name": "r", "sequence": ["a"], "by": "cell"})
+    plan = load_plan(load_settings({"rules": rules, "maintenance": work}))
+    (tmp_path / STATUS_LEGEND).write_bytes(legend_of(plan))
+
+    page.set_viewport_size({"width": 390, "height": 760})
+    page.goto(f"{server.url}/#{wide['id']}).")
+    expect(page.locator("#detail-note")).to_contain_text("At its worst 6 of 40")
+    expect(page.locator("#detail-note")).to_contain_text("maintenance")
+    expect(page.locator("#detail-note")).to_be_in_viewport(ratio=1)
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    expect(page.locator("#maintenance")).to_contain_text("mast")
+    expect(page.locator("#rules")).to_contain_text("hum > trip")
+
+    page.fill("#search", "zurich  129")
+    expect(page.locator("#recent tbody tr")).to_have_text([re.compile("North")])
+    page.reload()
+    expect(page.locator("#search")).to_have_value("zurich  129")
+    page.goto(f"{server.url}/#?sort=-where")
+    expect(page.locator("#recent tbody td:nth-child(4)").nth(1)).to_have_text("D249")

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from oncewatch.job.status.board import RECENT
+from oncewatch.job.status.board import RECENT, RECENT_MS
 from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.health import status_of
 from oncewatch.operators.batches.envelopes import Sender
@@ -31,7 +31,10 @@ def test_a_healthy_job_is_shown_to_people_and_to_probes(job, tmp_path):
         (0, False),
     ]
     assert (found["rejects"]["bad-time"]["count"], found["skews_ms"]) == (2, {"C17": -7_200_000})
-    assert (found["open_incidents"], found["incidents"]) == (1, [view(1, value=5)])
+    assert (found["open_incidents"], found["incidents"]) == (
+        1,
+        [view(1, value=5, steps=["hum", "trip"])],
+    )
     text = " ".join(oncewatch("status", tmp_path).split())
     for shown in ("Healthy", "Lag: 0.3 s", "C17 2h behind", "outage North 5 of 40", "'\\x1b[2J'"):
         assert shown in text
@@ -96,5 +99,8 @@ def test_counts_and_recent_incidents_outlast_a_restart(job, tmp_path, monkeypatc
     status = status_of(files := StatusFiles(tmp_path, {}), later.wall)
     assert (status["rules"][0]["occurrences"], status["rejects"]["late"]["count"]) == (3, 3)
     recent = [(int(one["id"], 16), one["value"]) for one in files.incidents()]
-    assert sorted(recent) == [(number + 5, 9) for number in range(RECENT)]
+    assert sorted(recent) == [(number, 9) for number in range(RECENT + 5)]
+
+    later.wall += RECENT_MS + 1
+    later.tell("viewed", [])
     assert len(job.context.state["board"]) == RECENT + len(RULES) + 1

@@ -47,6 +47,10 @@ class Cluster:
             )
         return self.processes[-1]
 
+    def output(self, process):
+        logs = (self.home / "log").glob(f"{self.processes.index(process)}-*.txt")
+        return "".join(log.read_text() for log in logs)
+
     def flink(self, *arguments):
         command = [self.home / "bin/flink", *map(str, arguments)]
         done = subprocess.run(

@@ -30,6 +30,9 @@ class Crowd:
     def __init__(self, seed, folder, is_planned=False):
         self.pick = pick = random.Random(seed)
         self.rules = [any_rule(pick, f"r{n}", _SPANS) for n in range(4)]
+        for rule in self.rules:
+            if rule["incident"].get("more_than") == "40%" and seed % 3 == 0:
+                rule["incident"]["of"] = {"vendor": "acme"}
         span = pick.choice([4, 10, 25])
         self.events = [self._event(cell, span) for cell in CELLS for _ in range(pick.randint(1, 9))]
         self.end = max(event["time"] for event in self.events) + pick.choice([0, 3, 30])

@@ -128,7 +128,7 @@ class Definition:
 
 
 def standing(incident, ends, events):
-    """Return the span `[from, to)` in which each of a location's occurrences counts."""
+    """Return the span `[from, to)` in which each occurrence counts, and whether a stop ends it."""
     clears = {e["time"] for e in events if any(fits(e, s) for s in incident.get("until", ()))}
     clears, spans, spent = [*sorted(clears), float("inf")], [], set()
     for end in sorted(ends):
@@ -136,33 +136,51 @@ def standing(incident, ends, events):
         spent |= {stop} if stop > end else set()
         spans.append((end, stop))
     over = seconds(incident.get("over")) or float("inf")
-    return [(start, min(stop, start + over)) for start, stop in spans]
+    return [(start, min(stop, start + over), stop <= start + over) for start, stop in spans]
 
 
 def changes(incident, spans, covers, end):
     """Take each location's spans, and a test of whether one is under maintenance at a time.
 
-    Returns (status, time, value, total, locations), second by second.
+    Returns (status, time, value, total, locations), second by second. A resolved one also has
+    its peak, that peak's time, and the reasons that may be given.
     """
     key = "at_least" if "at_least" in incident else "more_than"
     is_share = str(incident[key]).endswith("%")
-    found, held, is_open = [], {}, False
+    found, held, is_open, values, reasons = [], {}, False, {}, {}
     for now in range(end + 1):
         free = [place for place in spans if not covers(place, now)]
         bound = int(incident[key][:-1]) * len(free) / 100 if is_share else incident[key]
         places = [
             place
             for place in free
-            for a, b in spans[place]
+            for a, b, _ in spans[place]
             if a <= now < b and ("until" in incident or not covers(place, a))
         ]
         value = (
             len(set(places)) if is_share or incident.get("count") == "locations" else len(places)
         )
-        held[now] = _BOUNDS[key](value, bound)
+        held[now], values[now] = _BOUNDS[key](value, bound), value
+        reasons[now] = _reasons(spans, covers, now)
         wait = seconds(incident.get("keep_for" if is_open else "for")) or 0
         if all(held.get(time, False) != is_open for time in range(now - wait, now + 1)):
             is_open = not is_open
             status, total = "opened" if is_open else "resolved", len(free) if is_share else None
-            found.append((status, now, value, total, sorted(set(places))))
+            record = status, now, value, total, sorted(set(places))
+            if not is_open:
+                peak_time = max(range(found[-1][1], now + 1), key=values.get)
+                record += values[peak_time], peak_time, reasons[now - wait]
+            found.append(record)
     return found
+
+
+def _reasons(spans, covers, now):
+    """Return the kinds of thing that happen at an instant, and may lower a value."""
+    kinds = {
+        "recovered" if is_stopped else "expired"
+        for own in spans.values()
+        for _, end, is_stopped in own
+        if end == now
+    }
+    is_edge = any(covers(place, now) != covers(place, now - 1) for place in spans)
+    return kinds | ({"maintenance"} if is_edge else set())

@@ -118,8 +118,12 @@ class Clocks:
 
 def framed(head, records):
     """Return a block as KafkaBlock makes it, of (partition, offset, timestamp, value)."""
-    index = b"".join(struct.pack(">iqqi", *where, len(value)) for *where, value in records)
-    text, values = json.dumps(head).encode(), b"".join(record[3] + b"\n" for record in records)
+    index = b"".join(
+        struct.pack(">iqqi", *where, -1 if value is None else len(value))
+        for *where, value in records
+    )
+    text = json.dumps(head).encode()
+    values = b"".join((record[3] or b"") + b"\n" for record in records)
     return struct.pack(">ii", len(text), len(index)) + text + index + values
 
 

@@ -4,11 +4,17 @@ import json
 import shutil
 import signal
 import subprocess
+import threading
+import time
 import uuid
+from base64 import b64encode
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import jwt
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
+from cryptography.hazmat.primitives.asymmetric import ec
 from filelock import FileLock
 
 from oncewatch.job.runtime.host import cache_folder, java_home
@@ -23,10 +29,35 @@ _POM = f"""<project><modelVersion>4.0.0</modelVersion>
 </project>"""
 PASSWORD = "correct-horse-battery"
 LOGIN = "org.apache.kafka.common.security.plain.PlainLoginModule required"
-OAUTH_LOGIN = (
+_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
+_OAUTH = "listener.name.sasl_ssl.oauthbearer.sasl"
+_OAUTH_LOGIN = (
     "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
     'unsecuredLoginStringClaim_sub="noc";'
 )
+
+
+@contextmanager
+def token_endpoint(client, secret):
+    """Yield the URL at which that client gets a token that the broker trusts."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["content-length"]))
+            login = b64encode(f"{client}:{secret}".encode()).decode()
+            claims = {"sub": client, "iat": (now := int(time.time())), "exp": now + 3600}
+            token = jwt.encode(claims, _SIGNING_KEY, "ES256", {"kid": "tests"})
+            self.send_response(200 if self.headers["authorization"] == f"Basic {login}" else 401)
+            self.end_headers()
+            self.wfile.write(json.dumps({"access_token": token}).encode())
+
+        def log_message(self, *_):
+            """Say nothing."""
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/token"
+        server.shutdown()
 
 
 def _jars():
@@ -47,7 +78,10 @@ class Broker:
 
     def __init__(self, folder, java_options=()):
         self._folder = folder
+        public = jwt.algorithms.ECAlgorithm.to_jwk(_SIGNING_KEY.public_key(), as_dict=True)
+        (keys := folder / "keys.json").write_text(json.dumps({"keys": [public | {"kid": "tests"}]}))
         options = ["-Xmx1g", "-XX:+UseSerialGC", *java_options]
+        options.append(f"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={keys.as_uri()}")
         self._java = [java_home() / "bin/java", *options, "-cp", _jars()]
         self.address, self.secure_address, controller = (f"127.0.0.1:{free_port()}" for _ in "123")
         self.keystore = folder / "broker.p12"
@@ -66,7 +100,11 @@ class Broker:
                 "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL"
             ),
             "sasl.enabled.mechanisms": "PLAIN,OAUTHBEARER",
-            "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": OAUTH_LOGIN,
+            f"{_OAUTH}.jaas.config": _OAUTH_LOGIN,
+            f"{_OAUTH}.oauthbearer.jwks.endpoint.url": keys.as_uri(),
+            f"{_OAUTH}.server.callback.handler.class": (
+                "org.apache.kafka.common.security.oauthbearer.OAuthBearerValidatorCallbackHandler"
+            ),
             "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{LOGIN} user_noc="{PASSWORD}";',
             "ssl.keystore.location": self.keystore,
             "ssl.keystore.password": PASSWORD,

@@ -87,7 +87,8 @@ class Operator:
         self.wall_timers.add((time, self.key))
 
     def fire_overdue(self):
-        for self._time, self.key in sorted(self.wall_timers):
+        for timer in sorted(self.wall_timers):
+            self._time, self.key = timer
             for output in self._function.on_timer(self._time, self):
                 self._emit(output, None)
 

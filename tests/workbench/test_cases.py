@@ -10,8 +10,9 @@ import yaml
 from oncewatch.job.workbench.cases import load_suite
 from oncewatch.job.workbench.verdicts import likely_typos, run_case
 from oncewatch.rules import UsageError, load_rules
+from oncewatch.rules.parsing.files import PACKS
 from oncewatch.rules.parsing.incidents import INCIDENT_KEYS
-from oncewatch.rules.parsing.loader import PACKS, RULE_KEYS
+from oncewatch.rules.parsing.loader import RULE_KEYS
 from tests.support.runs import oncewatch, write_rules
 
 PACK = load_suite("telecom")

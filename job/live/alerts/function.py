@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
 
-from oncewatch.job.live.alerts.outbox import Outbox
+from oncewatch.job.live.alerts.outbox import Access, Outbox
 from oncewatch.job.live.alerts.pager import Pager
 from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.closing import at_close
@@ -31,6 +31,10 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
 
     def __init__(self, settings: Settings, identity: str) -> None:
         self._urls = list(dict.fromkeys(settings.alertmanager))
+        ca, token = (
+            p and p.absolute() for p in (settings.alertmanager_ca, settings.alertmanager_token)
+        )
+        self._access = Access(ca, token, settings.alertmanager_header)
         watchdog = identity if settings.watchdog else None
         self._options = settings.max_alert_hold, settings.page_url, watchdog
 
@@ -38,7 +42,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._store = FlinkStore(runtime_context)
         self._metrics, self._log = Metrics(runtime_context), logger(runtime_context)
         self._number = task_of(runtime_context).getIndexOfThisSubtask()
-        self._members = [Outbox(url, self._log) for url in self._urls]
+        self._members = [Outbox(url, self._log, self._access) for url in self._urls]
         for member in self._members:
             at_close(member.close)
         self._pager, self._clock = Pager(self._members, *self._options), WallClock()

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -13,12 +14,14 @@ import requests
 import yaml
 
 from oncewatch.job.live.alerts.labels import Alert
+from oncewatch.operators.records import Note
 
 _BATCH = 500
 _RETRY_S = 1
 _TIMEOUT_S = 10
 _STATUS_EVERY_S = 5
 _REFUSALS = (400, 413, 422)
+_ADVICE = dict.fromkeys((401, 403), "; see --alertmanager-token and --alertmanager-header")
 _MAX_SERVERS = 16
 _DEFAULT_TIMERS = {"group_wait": "30s", "group_interval": "5m"}
 _UNIT_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
@@ -39,6 +42,21 @@ class Answer(NamedTuple):
     refusal: str = ""
 
 
+class Access(NamedTuple):
+    """What a member asks of its clients. The files are read at each use, so they may be renewed."""
+
+    ca: Path | None = None
+    token: Path | None = None
+    headers: tuple[tuple[str, str], ...] = ()
+
+    def options(self) -> dict[str, Any]:
+        """Return the arguments for a request."""
+        headers = dict(self.headers)
+        if self.token:
+            headers["Authorization"] = f"Bearer {self.token.read_text('utf-8-sig').strip()}"
+        return {"headers": headers, "verify": str(self.ca) if self.ca else True}
+
+
 class _Fault(Exception):
     def __init__(self, cause: str, status: int = 0, detail: str = "") -> None:
         super().__init__(cause)
@@ -51,7 +69,7 @@ class Outbox:
     Each post has an equal share from each queue, so that no storm holds up another alert.
     """
 
-    def __init__(self, url: str, log: Callable[[str], None]) -> None:
+    def __init__(self, url: str, log: Callable[[str], None], access: Access | None = None) -> None:
         parts = urlsplit(url)
         self.name = parts.netloc.rpartition("@")[2] + parts.path
         """The URL without its scheme, and without a password."""
@@ -61,7 +79,7 @@ class Outbox:
         """How many start times the member has shown. It forgets its alerts with each."""
         self.servers = 1
         """How many share the URL, which shows when an earlier start time comes back."""
-        self._url = url
+        self._url, self._access = url, access or Access()
         self._log = log
         self._changed = threading.Condition()
         self._queues: dict[str, dict[str, _Offer]] = {}
@@ -81,8 +99,9 @@ class Outbox:
         """Log a change for the worse or the better. The posting thread cannot call into Java."""
         if (fault := self.fault) != self._logged:
             self._logged = fault
-            news = f"takes no alerts ({fault}); trying on" if fault else "takes alerts again"
-            self._log(f"Alertmanager at {self.name} {news}")
+            lead = f"Alertmanager at {self.name} takes"
+            bad, good = f"{lead} no alerts ({fault}); trying on", Note(f"{lead} alerts again")
+            self._log(bad if fault else good)
 
     def offer(self, queue: str, name: str, make: Callable[[], Alert], is_end: bool = False) -> None:
         """Queue an alert, in place of any that waits under its name. Only an end changes queues."""
@@ -157,26 +176,28 @@ class Outbox:
         return self._deliver(batch[:half], True) | self._deliver(batch[half:], True)
 
     def _post(self, alerts: list[Alert]) -> None:
-        """Following most redirects would turn the post into a GET."""
-        url = f"{self._url}/api/v2/alerts"
         try:
-            response = requests.post(url, json=alerts, timeout=_TIMEOUT_S, allow_redirects=False)
-        except (requests.RequestException, OSError) as error:
-            # The error's own text quotes the URL, which may hold a password.
-            raise _Fault(type(error).__name__) from None
+            response = requests.post(f"{self._url}/api/v2/alerts", json=alerts, **self._options())
+        except (requests.RequestException, OSError, UnicodeError) as error:
+            raise _Fault(_cause(error)) from None
         if response.is_redirect:
             target = response.headers["location"].partition("?")[0].rpartition("@")[2]
             raise _Fault(f"status {response.status_code}, a redirect to {target}")
         if (status := response.status_code) // 100 != 2:
-            raise _Fault(f"status {status}", status, response.text.strip()[:200])
+            advice = _ADVICE.get(status, "")
+            raise _Fault(f"status {status}{advice}", status, response.text.strip()[:200])
         if response.content and "html" in response.headers.get("content-type", ""):
             raise _Fault("a web page answers in its place")
+
+    def _options(self) -> dict[str, Any]:
+        """Following most redirects would turn a post into a GET."""
+        return self._access.options() | {"timeout": _TIMEOUT_S, "allow_redirects": False}
 
     def _read_status(self) -> None:
         # Something that only takes alerts, such as a proxy, is assumed to have the defaults.
         with suppress(Exception):
             url = f"{self._url}/api/v2/status"
-            status = requests.get(url, timeout=_TIMEOUT_S, allow_redirects=False).json()
+            status = requests.get(url, **self._options()).json()
             self._note_start(status["uptime"])
             if (config := status["config"]["original"]) != self._config:
                 self._config = config
@@ -189,6 +210,17 @@ class Outbox:
             uptimes[uptime] = uptimes.pop(uptime, None) is not None
             self._uptimes = dict(list(uptimes.items())[-_MAX_SERVERS:])
             self.servers = len(self._uptimes) if any(self._uptimes.values()) else 1
+
+
+def _cause(error: Exception) -> str:
+    """An error's own text may quote the URL or a header, and so a secret."""
+    if isinstance(error, requests.exceptions.SSLError):
+        if unproven := re.search(r"certificate verify failed: [^(]*", str(error)):
+            return f"{unproven[0].strip()}; for a private CA, give --alertmanager-ca"
+        return " ".join(["the TLS handshake failed", *re.findall(r"\[SSL: \w+\]", str(error))[:1]])
+    if isinstance(error, OSError) and not isinstance(error, requests.RequestException):
+        return f"its token or its CA cannot be read: {error.strerror or 'there is no such file'}"
+    return type(error).__name__
 
 
 def _longest_timer(root: dict[str, Any]) -> int:

@@ -11,7 +11,7 @@ from oncewatch.rules.errors import UsageError
 from oncewatch.rules.parsing.document import unicode_encoding
 
 _SETTLED_MS = 1500
-_DOUBTED_MS = 5000
+DOUBTED_MS = 5000
 _SEPARATOR = re.compile(r"[,;\t|]")
 
 
@@ -43,7 +43,7 @@ class WatchedFile:
             self.stamp = stamp
             self._read()
             if is_new or before != (self.digest, self._fault):
-                self._settles_at = wall + (_DOUBTED_MS if self._looks_cut() else _SETTLED_MS)
+                self._settles_at = wall + (DOUBTED_MS if self._looks_cut() else _SETTLED_MS)
         if self.digest == self.accepted:
             self._accepted_content = self._content
         return self.digest == self.accepted or wall >= self._settles_at
@@ -52,6 +52,9 @@ class WatchedFile:
     def has_moved_on(self) -> bool:
         """Whether it has changed since the last look."""
         return self._stamp_now() != self.stamp
+
+    def has(self, word: str) -> bool:
+        return word in _text(self._content)
 
     def check_whole(self) -> None:
         """Refuse a file that seems to be cut off.

@@ -22,12 +22,12 @@ from oncewatch.rules.errors import UsageError
 
 
 class Watch(NamedTuple):
-    """The files, and what they held when the job was submitted. `legend` is a URL."""
+    """The files, and what they held when the job was submitted. `legends` are URLs."""
 
     paths: dict[str, Path]
     digests: dict[str, str]
     first: Revision
-    legend: str | None
+    legends: list[str]
 
 
 class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
@@ -71,8 +71,9 @@ class WatchFunction(KeyedProcessFunction):  # type: ignore[misc]
             head = codec.dump_json([self._submission, watcher.digests, wall], 6)
             self._state.update(head + b"\n" + revision.book)
             yield revision
-            if self._watch.legend:
-                self._publisher.publish(self._watch.legend, legend_of(watcher.plan).decode())
+            legend = legend_of(watcher.plan).decode() if self._watch.legends else ""
+            for url in self._watch.legends:
+                self._publisher.publish(url, legend)
         self._metrics.set("reload_failing", len(watcher.refused))
         if (told := json.dumps([self._changed_at, watcher.refused])) != self._told:
             self._told, paths = told, {name: str(p) for name, p in self._watch.paths.items()}

@@ -1,21 +1,25 @@
 """Deciding which of the changed files to take up, and saying what became of each."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 
 from oncewatch.job.live.changes.files import WatchedFile, digest_of
+from oncewatch.job.live.changes.rulefiles import WatchedRules, joint_digest, rule_paths
 from oncewatch.job.live.fit import check_fit
 from oncewatch.job.plan import Plan, check_maps
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.maintenance import check_maintenance, load_maintenance
 from oncewatch.job.reading.topology import load_topology
 from oncewatch.job.settings import TABLES, Settings
+from oncewatch.operators.records import Note
 from oncewatch.rules.changes import UNCHANGED, effects, outline_of
 from oncewatch.rules.errors import UsageError
+from oncewatch.rules.model import Rule
 from oncewatch.rules.network.inventory import check_inventory
-from oncewatch.rules.parsing.loader import load_rules
+from oncewatch.rules.parsing.files import pack_names
+from oncewatch.rules.parsing.loader import load_rules, load_sound_rules
 from oncewatch.rules.rulebook import check_tables
 
 _RECHECK_MS = 3000
@@ -27,18 +31,26 @@ _QUOTED_CHARS = 2000
 
 def watched_paths(settings: Settings) -> dict[str, Path]:
     """Return the files by their settings' names. A pack cannot change."""
-    rules = Path(settings.rules) if Path(settings.rules).is_file() else None
+    is_pack = settings.rules in pack_names() and not Path(settings.rules).is_file()
+    rules = None if is_pack else Path(settings.rules)
     paths = {"rules": rules} | {name: getattr(settings, name) for name in TABLES}
     return {name: path.absolute() for name, path in paths.items() if path}
 
 
 def digests_of(paths: Mapping[str, Path]) -> dict[str, str]:
     """Return a digest of each file. One that cannot be read is reported when it is loaded."""
-    digests = dict.fromkeys(paths, "")
-    for name, path in paths.items():
+
+    def of_file(path: Path) -> str:
         with suppress(OSError):
-            digests[name] = digest_of(path.read_bytes())
-    return digests
+            return digest_of(path.read_bytes())
+        return ""
+
+    return {
+        name: joint_digest({own: of_file(own) for own in rule_paths(path)})
+        if name == "rules"
+        else of_file(path)
+        for name, path in paths.items()
+    }
 
 
 class Watcher:
@@ -63,7 +75,12 @@ class Watcher:
         self.refused: dict[str, str] = {}
         """By a file's name, why the job does not go by it."""
         self._settings = settings
-        self._files = {n: WatchedFile(path, digests[n], n != "rules") for n, path in paths.items()}
+        self._files: dict[str, WatchedFile | WatchedRules] = {
+            name: WatchedRules(path, digests[name])
+            if name == "rules"
+            else WatchedFile(path, digests[name], True)
+            for name, path in paths.items()
+        }
         self._log, self._prepare = log, prepare
         self._tried: object = None
         self._retry_at = 0
@@ -99,6 +116,8 @@ class Watcher:
         # A writer may finish, or the input gain a column, while the files stay as they are.
         self._tried, self._retry_at = signs, wall + (_RECHECK_MS if whole != ready else _RETRY_MS)
         self._try(whole, faults)
+        if "rules" in ready and "rules" in faults:
+            self._try_sound_rules()
         self._report(faults)
         return self.plan is not before
 
@@ -117,9 +136,19 @@ class Watcher:
                 faults.pop(name, None)
             return
 
-    def _load(self, names: Collection[str]) -> Plan:
+    def _try_sound_rules(self) -> None:
+        """One team's broken file must not hold up another's change."""
+        own = self._files["rules"]
+        if isinstance(own, WatchedRules) and own.has_several:
+            with suppress(Exception):  # The cause has been found with all the files.
+                rules = load_sound_rules(own.path, self.plan.rules, own.faults())
+                if rules != list(self.plan.rules) and not own.has_moved_on:
+                    self._accept(self._load((), rules), ())
+                    own.accepted = ""  # No state of the files gives these rules.
+
+    def _load(self, names: Collection[str], rules: Sequence[Rule] = ()) -> Plan:
         old, files, options = self.plan, self._files, self._settings.reading
-        rules = load_rules(files["rules"].path) if "rules" in names else old.rules
+        rules = load_rules(files["rules"].path) if "rules" in names else rules or old.rules
         inventory, maintenance = old.inventory, old.maintenance
         if "inventory" in names:
             inventory = load_inventory(files["inventory"].path, rules, options, check=False)
@@ -148,10 +177,10 @@ class Watcher:
         for name in names:
             file = self._files[name]
             file.accepted = file.digest
-            self._log(f"reloaded {file.path}")
+            self._log(Note(f"reloaded {file.path}"))
         for effect in effects(list(map(outline_of, self.plan.rules)), plan.rules):
             if effect.change != UNCHANGED:
-                self._log(str(effect))
+                self._log(Note(effect))
         for warning in plan.warnings():
             self._log(warning)
         self.plan = plan

@@ -2,8 +2,8 @@
 
 import json
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Messages:
     timestamps: NDArray[np.int64]
     ends: NDArray[np.int64]
     values: bytes
+    tombstones: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))
 
     @classmethod
     def load(cls, data: bytes) -> "Messages":
@@ -43,9 +44,23 @@ class Messages:
             json.loads(data[_SIZES.size : start]),
             index["partition"].astype(np.int64) << OFFSET_BITS | index["offset"].astype(np.int64),
             index["stamp"].astype(np.int64),
-            (index["length"].astype(np.int64) + 1).cumsum() - 1,
+            (index["length"].astype(np.int64).clip(0) + 1).cumsum() - 1,
             data[start + index_size :],
+            np.flatnonzero(index["length"].astype(np.int64) < 0),
         )
+
+    @property
+    def starts(self) -> NDArray[np.int64]:
+        return np.append(0, self.ends + 1)[:-1]
+
+    def with_values(self, values: Mapping[int, bytes]) -> "Messages":
+        """Return the messages at some indexes, with other values."""
+        rows, ends = (
+            list(values),
+            np.cumsum([len(own) + 1 for own in values.values()], dtype=np.int64),
+        )
+        data = b"\n".join([*values.values(), b""])
+        return Messages(self.head, self.positions[rows], self.timestamps[rows], ends - 1, data)
 
     def each(self) -> Iterator[bytes]:
         """Yield the values."""
@@ -85,7 +100,8 @@ class Messages:
             reading.surveyed(Survey(survey["asked"], survey["answered"], ends, survey["total"]))
         else:
             subjects = [f"{topic} partition {n}" for n in self.head.get("silent", ())] or [topic]
-            reading.failed(subjects, self.head["trouble"], self.wall)
+            who = "the Schema Registry" if "registry" in self.head else "the broker"
+            reading.failed(subjects, self.head["trouble"], self.wall, who)
 
     def notices(self, topic: str) -> Iterator[Reject]:
         for kind, partition, before, after in self.head.get("notices", ()):

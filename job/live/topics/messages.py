@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from oncewatch.job.live.topics.blocks import Messages
 from oncewatch.job.live.topics.lines import LineReader
+from oncewatch.job.live.topics.wrappers import Unwrapper
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.columns import GIVEN_TIME, ColumnChooser, Layout
 from oncewatch.job.reading.events.decoder import Decoder
@@ -39,6 +40,9 @@ class MessageDecoder:
             self._lines = LineReader(self._origin, options, self._chooser, locator)
         self._names = self._chooser.candidates()
         self._json = JsonReader(self._origin, self._names, options.preset)
+        self._unwrapper = Unwrapper(
+            self._origin, self._names, () if options.preset else self._names
+        )
         self._extractor = Extractor(self._names, options.extract, None, is_sparse=True)
         self._decoder = Decoder(locator)
         unit = options.time_unit if time_from == "alarm" else "ms"
@@ -83,8 +87,13 @@ class MessageDecoder:
             self._remarks |= dict.fromkeys(block.remarks.keys() - self._remarks.keys(), False)
             yield block
             return
-        for block in self._json.blocks(messages.values, messages.ends, messages.positions):
+        plain, blocks, rejects = self._unwrapper.unwrap(messages)
+        if len(plain.positions):
+            blocks += self._json.blocks(plain.values, plain.ends, plain.positions)
+        for block in blocks:
             yield self._extractor.apply(block, self._names)
+        if rejects:
+            yield Block({}, messages.positions[:0], str, rejects)
 
     def _given_times(self, messages: Messages) -> NDArray[np.int64] | None:
         if self._time_from == "record":

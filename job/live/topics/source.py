@@ -40,7 +40,9 @@ def read_topic(env: StreamExecutionEnvironment, kafka: Kafka, topic: Topic) -> A
         .setDeserializer(kafka.glue.KafkaRecords())
         .build()
     )
-    source = kafka.glue.KafkaBlocks(partitions, properties, topic.name, kafka.settings.max_delay)
+    source = kafka.glue.KafkaBlocks(
+        partitions, properties, topic.name, kafka.settings.max_delay, kafka.schemas()
+    )
     strategy = WatermarkStrategy.no_watermarks()._j_watermark_strategy
     blocks = env._j_stream_execution_environment.fromSource(
         source, strategy, topic.name, BYTES.get_java_type_info()

@@ -101,7 +101,8 @@ class Survey:
     def _other_kind(self, table: Table, sample: Sample) -> Doubt | None:
         if self.options.preset or self.options.extract:
             return None
-        if isinstance(table, JsonTable) and not self.options.maps.keys() & {"time", "alarm"}:
+        is_mapped = self.options.maps.keys() & {"time", "alarm"}
+        if isinstance(table, JsonTable) and table.text and not is_mapped:
             return standard_of(next(table.text.chunks())[: 1 << 16])
         if isinstance(table, DelimitedTable) and not any(
             map(self.chooser().is_known, table.columns)

@@ -32,7 +32,7 @@ _SCALAR = r'(?:"(?:[^"\\]|\\.){0,200}"|[\w.+-]+)'
 _WRAPPER = re.compile(rf'\s*\{{(?:\s*"[^"]*"\s*:\s*{_SCALAR}\s*,)*\s*"[^"]*"\s*:\s*\[(?=\s*\{{)')
 _WRAPPER_END = re.compile(rf'(?:"[^"]*"\s*:\s*{_SCALAR}\s*,?\s*)*\}}\s*\Z')
 
-_Values = tuple[bytes, NDArray[np.int64], NDArray[np.int64]]
+JsonValues = tuple[bytes, NDArray[np.int64], NDArray[np.int64]]
 
 
 def open_json(text: Text, head: bytes, preset: str | None, is_known: IsKnown) -> "JsonTable":
@@ -52,7 +52,6 @@ class JsonTable(Table):
     """JSON objects as a table, with a column for each path."""
 
     is_sparse = True
-    text: Text
 
     def _start(self, preset: str | None) -> None:
         self._preset = preset
@@ -61,7 +60,12 @@ class JsonTable(Table):
         self._find_columns(_SAMPLE)
 
     @abstractmethod
-    def _values(self) -> Iterator[_Values]: ...
+    def _values(self) -> Iterator[JsonValues]: ...
+
+    def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
+        reader = self._reader(wanted)
+        for values in self._values():
+            yield from reader.blocks(*values)
 
     def find_more_columns(self) -> bool:
         known = len(self.columns)
@@ -92,7 +96,7 @@ class JsonTable(Table):
         self.columns = list({fold(path): path for path in reversed(found)}.values())[::-1]
 
 
-class JsonLines(JsonTable, LineTable):
+class JsonLines(LineTable, JsonTable):
     """A file with one JSON object on each line."""
 
     def __init__(self, text: Text, preset: str | None) -> None:
@@ -109,12 +113,14 @@ class JsonLines(JsonTable, LineTable):
             b"",
         )
 
-    def _values(self) -> Iterator[_Values]:
+    def _values(self) -> Iterator[JsonValues]:
         return (values for chunk in self.text.lines() for values in _lines(chunk, 1))
 
 
 class JsonDocument(JsonTable):
     """If it is `wrapped`, the records are a list within an object."""
+
+    text: Text
 
     def __init__(self, text: Text, preset: str | None, wrapped: bool) -> None:
         super().__init__(text.source)
@@ -124,12 +130,7 @@ class JsonDocument(JsonTable):
     def describe(self) -> str:
         return f"JSON, {self.text.encoding or 'utf-8'}"
 
-    def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
-        reader = self._reader(wanted)
-        for values in self._values():
-            yield from reader.blocks(*values)
-
-    def _values(self) -> Iterator[_Values]:
+    def _values(self) -> Iterator[JsonValues]:
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         text, line, first = "", 1, True
         for chunk in chain(self.text.chunks(), [None]):
@@ -153,7 +154,7 @@ class JsonDocument(JsonTable):
                 )
                 at = end
             line, text = line + text.count("\n", counted, at), text[at:]
-            yield from _joined(values)
+            yield from joined(values)
 
     def _end_of_value(self, text: str, at: int, line: int, more: bool) -> int | None:
         """Return None if the value goes on in the next chunk."""
@@ -171,7 +172,7 @@ class JsonDocument(JsonTable):
             ) from None
 
 
-def _lines(chunk: bytes, line: int) -> Iterator[_Values]:
+def _lines(chunk: bytes, line: int) -> Iterator[JsonValues]:
     raw = np.frombuffer(chunk, np.uint8)
     ends = np.flatnonzero(raw == ord("\n"))
     positions = np.arange(line, line + len(ends))
@@ -179,7 +180,7 @@ def _lines(chunk: bytes, line: int) -> Iterator[_Values]:
         yield chunk, ends, positions
     else:
         lines = (text.strip(b" \t\x1e").removesuffix(b",") for text in chunk.split(b"\n"))
-        yield from _joined(list(zip(lines, positions.tolist(), strict=False)))
+        yield from joined(list(zip(lines, positions.tolist(), strict=False)))
 
 
 def _skip(text: str, at: int) -> int:
@@ -187,7 +188,7 @@ def _skip(text: str, at: int) -> int:
     return match.end() if match else at
 
 
-def _joined(values: list[tuple[bytes, int]]) -> Iterator[_Values]:
+def joined(values: list[tuple[bytes, int]]) -> Iterator[JsonValues]:
     if values := [value for value in values if value[0]]:
         ends = np.cumsum([len(data) + 1 for data, _ in values]) - 1
         positions = np.array([line for _, line in values], np.int64)

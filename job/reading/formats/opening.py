@@ -18,6 +18,7 @@ from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import fold
 
 _PARQUET = b"PAR1\x15"
+_AVRO = b"Obj\x01"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_ARCHIVES = {b"7z\xbc": "7z", b"Rar!\x1a": "rar"}
 
@@ -43,6 +44,11 @@ def open_tables(
         from oncewatch.job.reading.formats.parquet import ParquetTable
 
         yield _without_preset(ParquetTable(source), options)
+    elif magic.startswith(_AVRO):
+        from oncewatch.job.reading.formats.avro import AvroTable
+
+        table = AvroTable(source, None if options.reads_lines else options.preset)
+        yield _without_preset(table, options) if options.reads_lines else table
     elif magic.startswith(_WORKBOOKS):
         from oncewatch.job.reading.formats.workbook import open_sheets
 
@@ -56,7 +62,7 @@ def open_tables(
 
 def is_packed_file(start: bytes) -> bool:
     """Tell from a file's first 262 bytes or more that it is not stored as plain text."""
-    is_container = start.startswith((_PARQUET, *_WORKBOOKS)) or start[257:262] == b"ustar"
+    is_container = start.startswith((_PARQUET, _AVRO, *_WORKBOOKS)) or start[257:262] == b"ustar"
     return is_container or bool(compression_of(start))
 
 

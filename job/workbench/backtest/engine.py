@@ -126,7 +126,7 @@ class Backtest:
 def _counted(rule: Rule, known: dict[object, Rule]) -> Rule:
     """Return a rule that has the same occurrences in the same groups, and a state id of its own."""
     own = rule.incident
-    key = rule.state_id, own and (own.key_columns, own.share, own.until)
+    key = rule.state_id, own and (rule.grouping, own.share, own.until)
     if key not in known:
         taken = sum(
             replace(other, generation=0).state_id == rule.state_id for other in known.values()

@@ -11,5 +11,5 @@ def write_page(summary: Summary, result: Replayed, out: Path) -> None:
     paged = [(r["rule"], r["time"]) for r in result.pages if r["status"] == "paged"]
     texts = {"tables": list(tables_of(summary)), "sentences": list(sentences_of(summary))}
     template, script = (asset(name, __package__) for name in ("page.html", "page.js"))
-    scripts = [asset("text.js"), asset("plot.js"), script]
+    scripts = [asset("text.js"), asset("tables.js"), asset("plot.js"), script]
     write_html(out, template, scripts, {**summary, **texts, "paged": paged})

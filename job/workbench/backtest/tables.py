@@ -53,6 +53,8 @@ def incidents(result: Replayed) -> pa.Table:
     """Return a row for each incident, with its value as it opened."""
     records = [record for record in result.incidents if record["status"] == "opened"]
     joined = incidents_of(result)
+    by_id = {r["id"]: r for r in result.incidents if r["status"] == "resolved"}
+    ends: list[Mapping[str, Any]] = [by_id.get(record["id"], {}) for record in records]
     opened, resolved, paged = (
         _times([getattr(own, name) for own in joined]) for name in ("opened", "resolved", "paged")
     )
@@ -67,6 +69,11 @@ def incidents(result: Replayed) -> pa.Table:
             "paged": paged,
             "value": pa.array([record["value"] for record in records], pa.int64()),
             "total": pa.array([record["total"] for record in records], pa.int64()),
+            "peak": pa.array([own.get("peak") for own in ends], pa.int64()),
+            "peak_time": _times(
+                [milliseconds(own["peak_time"]) if own else FOREVER for own in ends]
+            ),
+            "reason": pa.array([own.get("reason") for own in ends], pa.string()),
         },
     )
 

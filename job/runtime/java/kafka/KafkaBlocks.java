@@ -23,8 +23,11 @@ public class KafkaBlocks implements Source {
     private final Properties properties;
     private final String topic;
     private final long delayMs;
+    private final KafkaSchemas schemas;
 
-    public KafkaBlocks(Source kafka, Properties properties, String topic, long delayMs) {
+    public KafkaBlocks(
+            Source kafka, Properties properties, String topic, long delayMs, KafkaSchemas schemas) {
+        this.schemas = schemas;
         this.kafka = kafka;
         this.properties = properties;
         this.topic = topic;
@@ -36,7 +39,7 @@ public class KafkaBlocks implements Source {
     }
 
     public SourceReader createReader(SourceReaderContext context) {
-        return new KafkaReader(context, properties, topic, delayMs);
+        return new KafkaReader(context, properties, topic, delayMs, schemas);
     }
 
     public SplitEnumerator createEnumerator(SplitEnumeratorContext context) throws Exception {

@@ -52,7 +52,7 @@ public class KafkaDump {
     }
 
     /** Writes the next {@link KafkaBlock} to a file. Returns whether another follows. */
-    public boolean writeBlock(String path) throws IOException {
+    public boolean writeBlock(String path, KafkaSchemas schemas) throws IOException {
         KafkaBlock block = new KafkaBlock();
         long readAt = System.nanoTime();
         while (hasMore() && !block.isFull()) {
@@ -67,7 +67,8 @@ public class KafkaDump {
                 throw new TimeoutException("no record has come from " + unfinished);
             }
         }
-        Files.write(new File(path).toPath(), block.toBytes(Collections.emptyMap()));
+        Map head = Collections.singletonMap("schemas", schemas.lookUp(block.schemaIds()));
+        Files.write(new File(path).toPath(), block.toBytes(head));
         return hasMore();
     }
 

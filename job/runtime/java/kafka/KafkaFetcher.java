@@ -1,5 +1,6 @@
 package oncewatch;
 
+import java.io.IOException;
 import java.util.ArrayList;
 import java.util.Collections;
 import java.util.HashMap;
@@ -41,6 +42,7 @@ class KafkaFetcher extends Thread implements Gauge {
     private final Properties properties;
     private final String topic;
     private final long delayMs;
+    private final KafkaSchemas schemas;
     private final KafkaPartitions partitions;
     private final KafkaBlock block = new KafkaBlock();
     private final Queue added = new ConcurrentLinkedQueue();
@@ -53,16 +55,22 @@ class KafkaFetcher extends Thread implements Gauge {
     private long recordAt;
     private long refusedSince;
 
-    /** Whether the block's records are known not to come from a new topic of the same name. */
+    /** Whether the block's records have their schemas, and are not from a topic made anew. */
     private boolean confirmed = true;
 
-    KafkaFetcher(KafkaReader reader, Properties properties, String topic, long delayMs) {
+    KafkaFetcher(
+            KafkaReader reader,
+            Properties properties,
+            String topic,
+            long delayMs,
+            KafkaSchemas schemas) {
         super("oncewatch fetcher of " + topic);
         setDaemon(true);
         this.reader = reader;
         this.properties = properties;
         this.topic = topic;
         this.delayMs = delayMs;
+        this.schemas = schemas;
         this.partitions = new KafkaPartitions(properties);
     }
 
@@ -119,6 +127,7 @@ class KafkaFetcher extends Thread implements Gauge {
         } catch (ApiException error) {
             report(error, error, head);
         }
+        confirmed = confirmed && hasSchemas(head);
         if (!confirmed) {
             reader.offer(new KafkaBlock().toBytes(head), 0, Collections.emptyList());
             return;
@@ -135,6 +144,20 @@ class KafkaFetcher extends Thread implements Gauge {
         head.put("notices", partitions.takeNotices());
         reader.offer(block.toBytes(head), block.records(), cursors);
         block.clear();
+    }
+
+    /** While the registry is away the block is held back, and checkpoints go on without it. */
+    private boolean hasSchemas(Map head) throws InterruptedException {
+        try {
+            head.put("schemas", schemas.lookUp(block.schemaIds()));
+            return true;
+        } catch (IOException error) {
+            head.remove("survey");
+            head.put("registry", Boolean.TRUE);
+            head.put("trouble", error.getClass().getSimpleName() + ": " + error.getMessage());
+            Thread.sleep(IDLE_MS);
+            return false;
+        }
     }
 
     /** Returns soon while alarms wait for their delay to pass, and late in a backlog. */

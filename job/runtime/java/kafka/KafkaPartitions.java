@@ -19,11 +19,15 @@ import org.apache.flink.kafka.shaded.org.apache.kafka.clients.consumer.OffsetAnd
 import org.apache.flink.kafka.shaded.org.apache.kafka.clients.consumer.OffsetOutOfRangeException;
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.IsolationLevel;
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.TopicPartition;
+import org.apache.flink.kafka.shaded.org.apache.kafka.common.Uuid;
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.errors.TimeoutException;
 import org.apache.flink.kafka.shaded.org.apache.kafka.common.serialization.ByteBufferDeserializer;
 
 /** A subtask's partitions and their consumer. No offset is skipped or reset without a notice. */
 class KafkaPartitions {
+    /** What a broker gives until its topics have ids. It says nothing of which topic this is. */
+    private static final String NO_ID = Uuid.ZERO_UUID.toString();
+
     private final Properties properties;
     private final Map cursors = new HashMap();
     private final List notices = new ArrayList();
@@ -60,11 +64,15 @@ class KafkaPartitions {
 
     /** Ties the offsets to the topic's id. Returns whether they were another topic's. */
     boolean belongTo(String topicId) {
+        if (topicId.equals(NO_ID)) {
+            return false;
+        }
         boolean remade = false;
         for (Object each : cursors()) {
             KafkaCursor cursor = (KafkaCursor) each;
             long offset = cursor.getStartingOffset();
-            if (!cursor.topicId.isEmpty() && !cursor.topicId.equals(topicId)) {
+            boolean isKnown = !cursor.topicId.isEmpty() && !cursor.topicId.equals(NO_ID);
+            if (isKnown && !cursor.topicId.equals(topicId)) {
                 notice("remade", cursor.getPartition(), offset, 0);
                 offset = KafkaPartitionSplit.EARLIEST_OFFSET;
                 remade = true;

@@ -28,9 +28,14 @@ class KafkaReader implements SourceReader {
     private int records;
     private Throwable failure;
 
-    KafkaReader(SourceReaderContext context, Properties properties, String topic, long delayMs) {
+    KafkaReader(
+            SourceReaderContext context,
+            Properties properties,
+            String topic,
+            long delayMs,
+            KafkaSchemas schemas) {
         this.context = context;
-        this.fetcher = new KafkaFetcher(this, properties, topic, delayMs);
+        this.fetcher = new KafkaFetcher(this, properties, topic, delayMs, schemas);
     }
 
     public void start() {

@@ -7,4 +7,8 @@ public class Notices {
     public void tell(String text) {
         LoggerFactory.getLogger("oncewatch").warn(text);
     }
+
+    public void note(String text) {
+        LoggerFactory.getLogger("oncewatch").info(text);
+    }
 }
