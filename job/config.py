@@ -15,13 +15,15 @@ Parser = Callable[[str], Any]
 
 REPEATABLE = (
     "input", "map", "sheet", "clear_when", "pair", "extract", "alertmanager", "core", "streams",
-    "alertmanager_header",
+    "alertmanager_header", "zone", "ignore_when", "inventory_map",
 )  # fmt: skip
 _PATHS = (
     "rules", "input", "out", "inventory", "maintenance", "topology", "state", "kafka_jar",
     "alertmanager_ca", "alertmanager_token", "schema_registry_ca",
 )  # fmt: skip
-_OF_PAIRS = ("map", "clear_when", "pair", "alertmanager_header")
+_OF_PAIRS = (
+    "map", "clear_when", "pair", "alertmanager_header", "zone", "ignore_when", "inventory_map",
+)  # fmt: skip
 
 
 def read_config(path: Path, parsers: Mapping[str, Parser]) -> dict[str, Any]:

@@ -28,6 +28,8 @@ class Plan(Rulebook):
 
     def warnings(self) -> Iterator[str]:
         yield from self._about_inventory()
+        for table in (self.inventory, self.topology):
+            yield from table.warnings if table else ()
         if self.topology and not on_topology(self.rules):
             yield "no rule has 'via: topology', so the topology is not used"
         elif self.topology and (nodes := self.topology.unreached):

@@ -214,10 +214,15 @@ class Rule:
         return bool(self.incident and self.incident.wait_ms is not None)
 
     @cached_property
+    def endings(self) -> tuple[Step, ...]:
+        """What ends an occurrence that waits or stands."""
+        after = self.episode.not_followed_by
+        return (after.step, *self.until) if after else self.until
+
+    @cached_property
     def named(self) -> dict[str, Step]:
         """All that the rule asks of events, by its token."""
-        after = [self.episode.not_followed_by.step] if self.episode.not_followed_by else []
-        return alarms_of(self.episode) | {token(step): step for step in (*after, *self.until)}
+        return alarms_of(self.episode) | {token(step): step for step in self.endings}
 
     @cached_property
     def selectors(self) -> list[Selector]:

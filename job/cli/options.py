@@ -48,14 +48,17 @@ _READING_OPTIONS = {
     "map": ("NAME=COLUMN", "Where time, alarm, id, severity, cleared_at or a location is."),
     "time_unit": ("s|ms|us|ns|excel", "The unit of numeric times."),
     "timezone": ("ZONE", "For times without a zone. Default: UTC."),
+    "zone": ("NAME=ZONE", "What a zone's name in a time means, as in IST=Asia/Kolkata."),
     "date_order": ("dmy|mdy|ymd", "For dates like 05/03/2024."),
     "encoding": ("NAME", "The text encoding, such as gbk."),
     "sheet": ("NAME", "A workbook's sheet."),
     "clear_when": ("COLUMN=VALUE", "Marks a clear, as does COLUMN~PATTERN."),
+    "ignore_when": ("COLUMN=VALUE", "Marks a record to pass over, as does COLUMN~PATTERN."),
     "pair": ("RAISE=CLEAR", "Two names of one alarm."),
-    "preset": ("NAME", "syslog, snmptrapd, or a standard's JSON: tmf642, ves, rfc8632."),
+    "preset": ("NAME", "syslog, snmptrapd, or a standard's JSON: tmf642, ves, 3gpp, rfc8632."),
     "extract": ("COLUMN=PATTERN", "Its named groups become columns."),
     "year": ("YYYY", "That of the first line, if times have none."),
+    "inventory_map": ("NAME=COLUMN", "As --map, for the inventory alone."),
 }
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from oncewatch.job.reading.events.columns import ColumnChooser, check_locations, missing_column
-from oncewatch.job.reading.events.decoder import time_column
+from oncewatch.job.reading.events.decoder import time_column, without_ignored
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.jsonfile import JsonTable
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.counting.locator import Locator
 
 
@@ -27,6 +30,7 @@ class TableReading:
         locator: Locator,
         date_order: Callable[[], str | None],
         live: bool,
+        years: Callable[[Numbers], Numbers] | None = None,
     ) -> None:
         self.table, self._has_year, self._threads = table, bool(options.year), 1 if live else 2
         extractor = Extractor(table.columns, options.extract, table.source.file, table.is_sparse)
@@ -42,7 +46,9 @@ class TableReading:
             self.layout = chooser.choose(self.columns, True, table.is_log)
         self.wanted = extractor.needs(self.layout.wanted)
         is_json = isinstance(table, JsonTable)
-        self.times = TimeReader(options, None if is_open_ended else date_order, live, is_json)
+        self.times = TimeReader(
+            options, None if is_open_ended else date_order, live, is_json, years=years
+        )
 
     def prepare(self, block: Block) -> Block:
         """Add the columns that the table gains."""
@@ -54,10 +60,15 @@ class TableReading:
             return block
         if self._has_year:
             # The year rolls over in those that are passed over too.
-            self.times.read(time_column(block, self.layout).filter(block.positions <= after))
+            self.read_times(block.take(np.flatnonzero(block.positions <= after)))
         return block.after(after)
+
+    def read_times(self, block: Block) -> None:
+        self.times.read(time_column(without_ignored(block, self.layout), self.layout))
 
     def describe(self) -> str:
         order = self.times.found_order
         dates = f", dates in the order {order}" if order else ""
+        if years := sorted(self.times.years):
+            dates += f", in {years[0]}" + f" to {years[-1]}" * (len(years) > 1)
         return f"{self.table.describe()}; {self.found.describe()}{dates}"

@@ -6,19 +6,20 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from oncewatch.job.reading.advice.clears import history_doubt, state_doubts
+from oncewatch.job.reading.advice.roles import alarm_doubt
 from oncewatch.job.reading.advice.sample import sample_of
 from oncewatch.job.reading.choosing import TableReading
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, missing_column
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
-from oncewatch.job.reading.events.timeforms import order_shown_by
-from oncewatch.job.reading.formats.cells import coded
 from oncewatch.job.reading.formats.opening import open_tables
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Block, Table
+from oncewatch.job.reading.lookahead import DaysToYears, Lookahead
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import FlagError, UsageError
@@ -49,7 +50,7 @@ class Piece:
 
 
 class FileReader:
-    """Reads any of `paths`. One whose own dates show no order takes the order of the others."""
+    """Reads any of `paths`, each in the light of the others."""
 
     def __init__(
         self,
@@ -65,7 +66,7 @@ class FileReader:
         self._decoder = decoder
         self._chooser = ColumnChooser(options, locator.columns, locator.fields, live)
         self._live = live
-        self._orders: dict[Path, Counter[str]] = {}
+        self._lookahead = Lookahead(paths, self, options.year)
         self._shifts = Counter[str]()
         self._zoned_headers: set[str] = set()
         self._saw_clear = False
@@ -109,9 +110,12 @@ class FileReader:
     def tables(self, path: Path) -> Iterator[Table]:
         return open_tables(Source.of(path), self.options, self._chooser.is_known)
 
-    def start(self, path: Path, table: Table) -> TableReading:
+    def start(
+        self, path: Path, table: Table, date_order: Callable[[], str | None] | None = None
+    ) -> TableReading:
         """Choose how to read a table of the file at `path`."""
-        reading = self._start(table, lambda: self._date_order(path))
+        years = None if self._live else self._lookahead.years(path, table)
+        reading = self.choose(table, date_order or partial(self._date_order, path), years)
         self._columns |= dict.fromkeys(reading.columns)
         for name in self.locator.fields:
             found = reading.found
@@ -126,7 +130,10 @@ class FileReader:
         """Decode a block that has been prepared."""
         self.remarks += block.remarks
         fresh, origin = reading.past(block, after), reading.table.origin
+        fresh = self._decoder.references.completed(fresh, origin, self.options, self._unsearched)
         decoded = self._decoder.decode(fresh, origin, reading.layout, reading.times)
+        self.remarks += reading.times.remarks
+        reading.times.remarks.clear()
         self._saw_clear |= any(isinstance(a, Cleared) for a in decoded.alarms.values())
         return Piece(decoded, reading.layout, block.last_position)
 
@@ -160,53 +167,44 @@ class FileReader:
             yield f"{number:,} {remark}"
 
     def doubts(self) -> dict[str, str]:
-        """Return a warning for each sign that clears are misread, by the flag that it names."""
+        """Return a warning for each sign that alarms or clears are misread, by the flag that it names."""
         return self._of_states | (self._of_histories if self._saw_clear else {})
 
     def _survey(self, table: Table, layout: Layout) -> None:
         sample, name = sample_of(table, self.options), table.origin.name
         if not {*layout.time, layout.alarm} <= sample.cells.keys():
             return
+        if doubt := alarm_doubt(sample, layout, self.options, self.locator):
+            self._of_states.setdefault(doubt.flags[1], f"{name}: {doubt}")
         if history := history_doubt(sample, layout):
             self._of_histories.setdefault(history.flags[1], f"{name}: {history}")
-            return
+            if history.is_likely:
+                return
         for doubt in islice(state_doubts(sample, layout), 3):
             self._of_states.setdefault(doubt.flags[1], f"{name}: {doubt}")
 
-    def _start(self, table: Table, date_order: Callable[[], str | None]) -> TableReading:
+    def choose(
+        self, table: Table, date_order: Callable[[], str | None], years: DaysToYears | None
+    ) -> TableReading:
         while True:
             try:
-                return TableReading(
-                    table, self.options, self._chooser, self.locator, date_order, self._live
-                )
+                own = self._chooser, self.locator, date_order, self._live, years
+                return TableReading(table, self.options, *own)
             except UsageError:
                 if not table.find_more_columns():
                     raise
 
     def _date_order(self, path: Path) -> str | None:
-        shown = self._orders_in(path)
-        if not shown:
-            for other in self.paths:
-                with suppress(UsageError):
-                    shown = shown + self._orders_in(other)
-        if len(shown) > 1:
-            raise FlagError(
-                f"{shown['dmy']:,} dates have the day first and {shown['mdy']:,} the month; "
-                "say which is right with --date-order dmy or --date-order mdy"
-            )
-        self.date_order = next(iter(shown), self.date_order)
+        self.date_order = self._lookahead.date_order(path) or self.date_order
         return self.date_order
 
-    def _orders_in(self, path: Path) -> Counter[str]:
-        if path not in self._orders:
-            orders = Counter[str]()
-            for table in (table for table in self.tables(path) if table.columns):
-                reading = self._start(table, lambda: None)
-                for block in table.blocks(reading.wanted):
-                    _, values = coded(reading.prepare(block).columns[reading.layout.time[0]])
-                    orders.update(filter(None, map(order_shown_by, values)))
-            self._orders[path] = orders
-        return self._orders[path]
+    def _unsearched(self) -> Iterator[Block]:
+        """Yield the blocks of the files that have not yet been searched for raises."""
+        searched = self._decoder.references.searched
+        for path in [path for path in self.paths if path not in searched]:
+            searched.add(path)
+            with suppress(UsageError):
+                yield from (block for _, block in self._lookahead.blocks(path))
 
 
 def _ahead(blocks: Iterator[Block]) -> Iterator[Block]:

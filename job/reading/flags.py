@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
-from oncewatch.job.reading.formats.standards import PRESETS
-from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
+from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.presets import PRESETS
 from oncewatch.job.terminal import warn
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import did_you_mean, fold
@@ -63,6 +63,12 @@ def _zone(text: str) -> str:
         raise ValueError(f"there is no zone {text!r}{hint}") from None
 
 
+def _named_zone(text: str) -> tuple[str, str]:
+    name, meaning = _pair(text)
+    is_offset = re.fullmatch(r"[+-](0?\d|1[0-4])(:?[0-5]\d)?", meaning)
+    return name, meaning if is_offset else _zone(meaning)
+
+
 def _encoding(text: str) -> str:
     try:
         "a".encode(text)
@@ -83,20 +89,26 @@ READING_FLAGS: dict[str, Callable[[str], Any]] = {
     "encoding": _encoding,
     "sheet": str,
     "clear_when": _clear,
-    "preset": one_of(*PRESETS, *LOG_PRESETS),
+    "preset": one_of(*PRESETS),
+    "zone": _named_zone,
+    "ignore_when": _clear,
+    "inventory_map": _pair,
 }
 
 
 def read_options(parsed: dict[str, Any]) -> ReadOptions:
     """Return the options for the values of those flags that were given."""
-    clears = parsed.pop("clear_when", ())
+    for kind in ("clear", "ignore"):
+        given = parsed.get(f"{kind}_when", ())
+        parsed[f"{kind}_when"] = tuple(own for own in given if not isinstance(own, _Pattern))
+        parsed[f"{kind}_patterns"] = tuple(own for own in given if isinstance(own, _Pattern))
     _check_pairs(parsed.get("pair", ()))
-    return ReadOptions(
-        maps={fold(name): column for name, column in parsed.pop("map", ())},
-        clear_when=tuple(clear for clear in clears if not isinstance(clear, _Pattern)),
-        clear_patterns=tuple(clear for clear in clears if isinstance(clear, _Pattern)),
-        **parsed,
-    )
+    # A config file may give these as a mapping, which no parser has seen.
+    try:
+        parsed["zone"] = tuple(_named_zone("=".join(pair)) for pair in parsed.get("zone", ()))
+    except ValueError as error:
+        raise UsageError(f"zone: {error}") from None
+    return ReadOptions(maps={fold(n): column for n, column in parsed.pop("map", ())}, **parsed)
 
 
 def warn_of_repeated_maps(maps: Sequence[tuple[str, str]]) -> None:

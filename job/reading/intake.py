@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from oncewatch.job.reading.advice.errors import advised, with_fixes
 from oncewatch.job.reading.events.decoder import Decoded
 from oncewatch.job.reading.files import FileReader
+from oncewatch.job.reading.rotation import order_written
 from oncewatch.job.terminal import Meter, say
 from oncewatch.operators.batches.events import digest
 from oncewatch.operators.records import Reject
@@ -50,7 +51,7 @@ class Intake:
     def read(self, reader: FileReader, meter: Meter) -> Iterator[Decoded]:
         """Yield every block of the input. It is a UsageError if no record can be read."""
         done, total = 0, sum(path.stat().st_size for path in reader.paths)
-        for path in reader.paths:
+        for path in (paths := sorted(reader.paths, key=lambda own: order_written(str(own)))):
             size = path.stat().st_size
             for piece in advised(reader, path):
                 self._add(piece.decoded)
@@ -62,9 +63,7 @@ class Intake:
         if self.last is None:
             causes = "; ".join(self.causes())
             causes = causes or ("no line has an alarm" if self.records else "the input has none")
-            raise with_fixes(
-                FlagError(f"no record could be read: {causes}"), reader, reader.paths[0]
-            )
+            raise with_fixes(FlagError(f"no record could be read: {causes}"), reader, paths[0])
         reader.check_fields()
 
     def warnings(self, rules: Sequence[Rule]) -> Iterator[str]:
@@ -113,7 +112,7 @@ class Intake:
             self.last = last if self.last is None else max(last, self.last)
         alarms = decoded.alarms
         if len(self.alarms) > _MAX_ALARM_NAMES:
-            alarms = {name: alarms[name] for name in set(decoded.batch.events["alarm"].tolist())}
+            alarms = {n: alarms[n] for n in alarms.keys() & decoded.batch.events["alarm"].tolist()}
         self.alarms.update(alarms)
         self.fitted.update(*decoded.batch.listed_fits()[1])
 

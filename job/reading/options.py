@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from oncewatch.job.reading.presets import PRESETS
 from oncewatch.rules.names import fold
 
 MAX_RECORD_BYTES = 1 << 20
@@ -17,8 +18,6 @@ MAX_ARCHIVE_RATIO = 200
 
 TOO_LONG = f"the record is longer than the limit of {MAX_RECORD_BYTES >> 20} MiB"
 
-LOG_PRESETS = ("syslog", "snmptrapd")
-
 Pairs = tuple[tuple[str, str], ...]
 
 
@@ -26,8 +25,9 @@ Pairs = tuple[tuple[str, str], ...]
 class ReadOptions:
     """The reading flags. `maps` goes from a folded name to the input's column.
 
-    `clear_when` has columns with values, and `clear_patterns` and `extract` with patterns. `pair`
-    has the names of raises with those of their clears.
+    `clear_when` and `ignore_when` have columns with values, and the `patterns` and `extract` with
+    patterns. `pair` has the names of raises with those of their clears, and `zone` the names of
+    zones with what they mean.
     """
 
     maps: Mapping[str, str] = field(default_factory=dict)
@@ -42,13 +42,25 @@ class ReadOptions:
     pair: Pairs = ()
     extract: Pairs = ()
     preset: str | None = None
+    zone: Pairs = ()
+    ignore_when: Pairs = ()
+    ignore_patterns: Pairs = ()
+    inventory_map: Pairs = ()
 
     @property
     def reads_lines(self) -> bool:
         if self.preset:
-            return self.preset in LOG_PRESETS
+            return PRESETS[self.preset].events is None
         return any(fold(column) == "line" for column, _ in self.extract)
 
     @property
     def has_ids(self) -> bool:
-        return "id" in self.maps or self.preset == "tmf642"
+        return "id" in self.maps or "id" in self.preset_roles
+
+    @property
+    def preset_roles(self) -> tuple[str, ...]:
+        return PRESETS[self.preset].roles if self.preset else ()
+
+    @property
+    def reference(self) -> tuple[str, ...]:
+        return PRESETS[self.preset].reference if self.preset else ()

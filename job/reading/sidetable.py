@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oncewatch.job.reading.formats.cells import trimmed
 from oncewatch.job.reading.formats.headers import IsKnown
@@ -14,16 +15,20 @@ from oncewatch.job.reading.formats.opening import open_tables
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.arrays import Marks
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
 from oncewatch.rules.network.inventory import Lines
+from oncewatch.rules.network.keys import numbered, strings
+
+_COMMENTS = ("#", "//")
 
 
 class SideTable(NamedTuple):
     """A table beside the alarms, such as the inventory, read whole.
 
     `names` are the `columns` folded, and as the rules call them. `notes` are the sources of the
-    lines of one cell, which were passed over.
+    lines of one cell, which were passed over. Rows that are commented out are in neither.
     """
 
     columns: list[str]
@@ -50,6 +55,8 @@ def _whole(table: Table, what: str, renamed: dict[str, str]) -> SideTable:
     for block in table.blocks(table.columns) if table.columns else ():
         # A footer or a note is one cell. Anything wider may be a row that is needed.
         for reject in block.rejects:
+            if reject.record.lstrip().startswith(_COMMENTS):
+                continue
             if reject.reason != "bad-record" or not reject.detail.endswith("found 1"):
                 raise UsageError(f"cannot read the {what} at {reject.source}: {reject.detail}")
             notes.append(reject.source)
@@ -60,9 +67,46 @@ def _whole(table: Table, what: str, renamed: dict[str, str]) -> SideTable:
     names = [renamed[c] if c in renamed and renamed[c] not in own else c for c in own]
     values = [pa.concat_arrays(list(column)) for column in zip(*parts, strict=True)]
     lines: Any = np.concatenate(positions)
+    if values and not table.is_sparse and (are_comments := _comments(values[0])).any():
+        values, lines = (
+            [own.filter(pa.array(~are_comments)) for own in values],
+            lines[~are_comments],
+        )
     if len(lines) and (np.diff(lines) == 1).all():
         lines = range(lines[0], lines[-1] + 1)
     return SideTable(table.columns, names, values, Lines(f"{table.origin.name}:", lines), notes)
+
+
+def _comments(firsts: pa.Array) -> Marks:
+    """Mark the rows whose first cell begins with a comment's sign.
+
+    `#12` is a number, and if all begin as `#A1` does, that is a part of their names.
+    """
+    marks = pc.or_(*(pc.starts_with(firsts, sign) for sign in _COMMENTS))
+    if marks.true_count:
+        values = r"^#\d+$" if marks.false_count or len(firsts) < 2 else r"^#[\w.-]+$"
+        marks = pc.and_not(marks, pc.match_substring_regex(firsts, values))
+    return np.asarray(marks.to_numpy(False))
+
+
+def spelling_warnings(what: str, values: pa.Array) -> list[str]:
+    """Point out values that a person would take for one, and that are kept apart."""
+    spelled = pc.unique(values)
+    folded = pc.utf8_lower(spelled)
+    if pc.string_is_ascii(folded).false_count:
+        folded = pc.utf8_normalize(folded, "NFKD")
+    if pc.match_substring(folded, "  ").true_count:
+        folded = pc.replace_substring_regex(folded, " +", " ")
+    numbers, different = numbered(folded)
+    if len(different) == len(spelled):
+        return []
+    twins = np.flatnonzero(np.bincount(numbers) > 1)
+    listed = (strings(spelled.take(np.flatnonzero(numbers == own)))[:3] for own in twins[:3])
+    examples = "; ".join(" and ".join(map(ascii, own)) for own in listed)
+    return [
+        f"{what} spells {len(twins):,} names in several ways, and each spelling counts apart: "
+        f"{examples}"
+    ]
 
 
 @contextmanager

@@ -23,7 +23,9 @@ DEVICES = ("resource", "device", "device id", "host", "source", "node", "ne", "c
 _TIME_WORDS = re.compile(
     r"\b(time|timestamp|datetime|date)\b|\b(occurred|raised|cleared|created) (on|at)\b|时间"
 )
-_LATER_WORDS = re.compile(r"\b(clear\w*|end|ack\w*|recover\w*|update\w*)\b|恢复|清除|确认")
+_LATER_WORDS = re.compile(
+    r"\b(clear\w*|ends?|ended|expir\w+|resolved|closed|ack\w*|recover\w*|update\w*)\b|恢复|清除|确认"
+)
 _ENDING_WORDS = re.compile(
     r"\b(clear\w*|ends?|ended|recover\w*|resol\w+|ceased?|closed?)\b|恢复|清除"
 )

@@ -14,12 +14,12 @@ from oncewatch.job.kafka.dump import dump_topic
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.advice.sample import SAMPLE_ROWS, Doubt
 from oncewatch.job.reading.advice.survey import Survey
-from oncewatch.job.reading.choosing import TableReading
 from oncewatch.job.reading.events.columns import ROLES
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
 from oncewatch.job.reading.events.timeforms import order_shown_by
 from oncewatch.job.reading.files import FileReader
 from oncewatch.job.reading.intake import Intake
+from oncewatch.job.reading.rotation import order_written
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter, say, show_table
 from oncewatch.job.workbench.overview import STORM_ALARMS, STORM_FACTOR, Overview
@@ -46,7 +46,8 @@ def inspect(
         path, is_whole = dump_topic(settings, topic, None if reads_all else SAMPLE_ROWS)
         paths = [path]
     else:
-        path, *others = paths = find_files([source])
+        paths = sorted(find_files([source]), key=lambda own: order_written(str(own)))
+        path, *others = paths
         if others:
             say(f"Of {len(paths):,} files, the columns are those of the first.")
     survey = Survey(path, settings.reading, plan.locator() if plan else None)
@@ -72,7 +73,7 @@ def inspect(
     choices = [(role, column, why) for role, (column, why) in survey.choices.items()]
     show_table("Taken for", ["role", "column", "why"], [*choices, *_clears(survey)])
     try:
-        blocks, date_order = _decoded(survey)
+        blocks, date_order = _decoded(survey, paths)
         _show_events(blocks, with_totals=not reads_all)
         if reads_all:
             _show_all(survey, paths)
@@ -114,7 +115,13 @@ def _locator(survey: Survey) -> Locator:
     return Plan([Rule("inspect", Episode(["any"], 0), by)], None).locator()
 
 
-def _decoded(survey: Survey) -> tuple[list[Decoded], str | None]:
+def _reader(survey: Survey, paths: Sequence[Path], locator: Locator) -> FileReader:
+    maps = {n: c for n, c in survey.options.maps.items() if n in (*ROLES, *locator.columns)}
+    options = replace(survey.options, maps=maps)
+    return FileReader(paths, options, locator, Decoder(locator, every_alarm=True))
+
+
+def _decoded(survey: Survey, paths: Sequence[Path]) -> tuple[list[Decoded], str | None]:
     """Read the sample as a run would. Also returns the order of its dates, if that matters."""
     locator = _locator(survey)
     cells = (cell for column in survey.sample.cells.values() for cell in column)
@@ -122,15 +129,13 @@ def _decoded(survey: Survey) -> tuple[list[Decoded], str | None]:
     def date_order() -> str:
         return next(filter(None, map(order_shown_by, cells)), "dmy")
 
-    reading = TableReading(
-        survey.table, survey.options, survey.chooser(), locator, date_order, False
-    )
-    decoder, found, left = Decoder(locator, every_alarm=True), [], survey.sample.size
+    reader, found, left = _reader(survey, paths, locator), [], survey.sample.size
+    reading = reader.start(survey.path, survey.table, date_order)
     for block in survey.table.blocks(reading.wanted):
-        block = reading.prepare(block.first(left))
-        found.append(decoder.decode(block, survey.table.origin, reading.layout, reading.times))
+        found.append(reader.decode(reading, block := reading.prepare(block.first(left))).decoded)
         if (left := left - len(block.positions)) <= 0:
             break
+    survey.doubts += [Doubt(f"{size:,} {remark}") for remark, size in reader.remarks.items()]
     return found, reading.times.found_order
 
 
@@ -155,7 +160,7 @@ def _show_events(blocks: Sequence[Decoded], with_totals: bool) -> None:
     if not with_totals:
         return
     if ignored := sum(decoded.ignored for decoded in blocks):
-        say(f"{ignored:,} lines have no alarm, and are ignored.\n")
+        say(f"{ignored:,} records raise and clear nothing, and are ignored.\n")
     rejects = [reject for decoded in blocks for reject in decoded.rejects]
     for reason, number in Counter(reject.reason for reject in rejects).items():
         first = next(reject for reject in rejects if reject.reason == reason)
@@ -164,16 +169,14 @@ def _show_events(blocks: Sequence[Decoded], with_totals: bool) -> None:
 
 def _show_all(survey: Survey, paths: Sequence[Path]) -> None:
     locator, intake = _locator(survey), Intake()
-    maps = {n: c for n, c in survey.options.maps.items() if n in (*ROLES, *locator.columns)}
-    options = replace(survey.options, maps=maps)
-    reader = FileReader(paths, options, locator, Decoder(locator, every_alarm=True))
+    reader = _reader(survey, paths, locator)
     with meter() as progress:
         whole = Overview(intake.read(reader, progress))
     assert intake.first is not None and intake.last is not None
     say(f"All {intake.records:,} records", "bold")
     say(f"From {_clock(intake.first)} to {_clock(intake.last)}, in UTC.")
     if intake.ignored:
-        say(f"{intake.ignored:,} lines have no alarm, and are ignored.")
+        say(f"{intake.ignored:,} records raise and clear nothing, and are ignored.")
     for cause in (*intake.causes(), *reader.warnings()):
         say(cause)
     if size := len(whole.times):

@@ -53,9 +53,10 @@ class Explanation:
     def stops(self, until: Sequence[Step]) -> dict[Sighting, list[Match]]:
         """Return the occurrences that each alarm stopped."""
         names, stopped = set(map(token, until)), defaultdict[Sighting, list[Match]](list)
-        events = [sighting for sighting in self.sightings if sighting.fits & names]
+        events = [own for own in self.sightings if own.fits & names and not own.is_passed_over]
         ends = np.array([match.end for match in self.occurrences], np.int64)
-        indexes, _ = stops(np.zeros_like(ends), ends, _timeline(events))
+        row_ends = _timeline(own for own in events if own.ends_row)
+        indexes, _ = stops(np.zeros_like(ends), ends, _timeline(events), row_ends)
         for match, index in zip(self.occurrences, indexes.tolist(), strict=True):
             if index >= 0:
                 stopped[events[index]].append(match)
@@ -126,6 +127,7 @@ class Explanation:
             self._by_token[token(episode.not_followed_by.step)],
             token(episode.sequence[-1]),
         )
+        barred = [own for own in barred if not own.is_passed_over]
         times, locations = np.array(found), np.zeros(len(found), np.int64)
         ends = times[:, -1] + episode.not_followed_by.for_ms
         timelines = _timeline(barred), _timeline(s for s in barred if last not in s.fits)
@@ -155,6 +157,7 @@ class Explanation:
                 yield f"preceded by {self._mention(sighting)}"
         if after := episode.not_followed_by:
             nearby = self._between(after.step, miss.last, deadline := miss.last + after.for_ms)
+            nearby = [own for own in nearby if not own.is_passed_over]
             if following := _but_for(nearby, miss.last, names[-1]):
                 yield f"cancelled by {self._mention(following[0])}"
             elif deadline > self._end_of_input:

@@ -15,13 +15,14 @@ from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import place_text
 from oncewatch.job.workbench.history import read_history
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.batches.events import digest
+from oncewatch.operators.batches.events import EVENT, SPAN, Events, concatenate, digest
+from oncewatch.operators.counting.spans import Spans
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import Values, names_fit
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean
 from oncewatch.rules.network.keys import location_key, strings
-from oncewatch.rules.selectors import Alarm
+from oncewatch.rules.selectors import Alarm, token
 
 _MAX_HINTS = 200_000
 _QUOTED_CHARS = 60
@@ -43,6 +44,9 @@ class Sighting:
     context: str = "{}"
     match: "Match | None" = None
     step: int = 0
+    ends_row: bool = False
+    is_passed_over: bool = False
+    """Whether it is the clear of a history's row, at which another row still stands."""
 
 
 @dataclass(eq=False)
@@ -74,6 +78,7 @@ def read_sightings(
     """Return the alarms that concern the plan's one rule, and the time of the input's last."""
     key, others, is_seen, intake = location_key(location), set[str](), False, Intake()
     sightings, by_identity = [], dict[tuple[int, int, int], Sighting]()
+    spans = [np.empty(0, EVENT)]
     for decoded in read_history(settings, plan, intake):
         keys = decoded.batch.keys(0)
         here = pc.equal(keys, key).fill_null(False).to_numpy(zero_copy_only=False)
@@ -81,6 +86,9 @@ def read_sightings(
         if not is_seen and len(others) < _MAX_HINTS:
             others.update(strings(keys))
         rows = np.flatnonzero(here[decoded.batch.slot_numbers])
+        are_spans = decoded.batch.events["id"][rows] == SPAN
+        spans.append(decoded.batch.events[rows[are_spans]])
+        rows = rows[~are_spans]
         for identity, sighting in _sighted(plan.rules[0], decoded, rows) if len(rows) else ():
             first = by_identity.setdefault(identity, sighting) if identity[0] else sighting
             first.fits |= sighting.fits
@@ -90,7 +98,17 @@ def read_sightings(
         hint = did_you_mean(", ".join(json.loads(key).values()), seen)
         raise UsageError(f"the input has no alarm at {place_text(location)}{hint}")
     assert intake.last is not None
+    _pass_over([own for own in sightings if own.ends_row], concatenate(spans))
     return sightings, intake.last
+
+
+def _pass_over(clears: list[Sighting], spans: Events) -> None:
+    alarms = np.array([*spans["alarm"], *(digest(token(own.alarm)) for own in clears)], np.int64)
+    series, cleared = np.split(np.unique(alarms, return_inverse=True)[1], [len(spans)])
+    times = np.array([own.time for own in clears], np.int64)
+    marks = Spans(series, spans["time"].copy(), ~spans["position"]).stand_at(cleared, times)
+    for own, stands in zip(clears, marks.tolist(), strict=True):
+        own.is_passed_over = stands
 
 
 def _sighted(
@@ -105,11 +123,9 @@ def _sighted(
     for row, (time, alarm, identity, position) in enumerate(events):
         fits = frozenset(tokens[n] for n in (alarm, *listed[indexes[row]]) if n in tokens)
         if fits or row in failures:
-            source = batch.origin.at(position)
-            yield (
-                (identity, alarm, time),
-                Sighting(time, alarms[row], source, fits, failures.get(row, {}), contexts[row]),
-            )
+            facts = alarms[row], batch.origin.at(position), fits, failures.get(row, {})
+            sighting = Sighting(time, *facts, contexts[row], ends_row=position < 0)
+            yield (identity, alarm, time), sighting
 
 
 def _failures(

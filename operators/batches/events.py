@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import changes
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.selectors import Step, token
 
 EVENT = np.dtype([("time", "<i8"), ("alarm", "<i8"), ("id", "<i8"), ("position", "<i8")])
@@ -15,6 +16,12 @@ EVENT = np.dtype([("time", "<i8"), ("alarm", "<i8"), ("id", "<i8"), ("position",
 A record's second event has the bits of its `position` inverted."""
 
 Events = NDArray[Any]
+
+SPAN = 1
+"""The `id` of an event that is not counted, and says how long a row of a history stands. It has the
+row's start, the `alarm` of its clear, and as its `position` its length with the bits inverted."""
+NO_END, CLEARS_ROWS = FOREVER, FOREVER + 1
+"""The length of a row that has not ended, and that of a record which is only a clear."""
 
 OFFSET_BITS = 47
 

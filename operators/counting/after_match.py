@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.arrays import Marks, Numbers
 from oncewatch.operators.batches.events import digests
 from oncewatch.operators.batches.rows import ALARM, Rows
 from oncewatch.operators.counting.absence import AbsenceCheck
 from oncewatch.operators.counting.membership import Membership
 from oncewatch.operators.counting.occurrences import Occurrences
 from oncewatch.operators.counting.selector_matches import SelectorMatches
+from oncewatch.operators.counting.spans import SpanCheck
 from oncewatch.operators.counting.until import StandingChanges, UntilCheck
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.state import names
@@ -50,21 +51,30 @@ class AfterMatch:
         if rule.until:
             name, wait_ms = names.STANDING + list_name, absent.for_ms if absent else 0
             self.until = UntilCheck(locations.store, name, wait_ms, time, membership)
-        self.lists = [check.lists for check in (self.absence, self.until) if check]
+        self._spans = SpanCheck(locations.store, names.SPANS + list_name, time)
+        self.lists = [check.lists for check in (self.absence, self.until, self._spans) if check]
         self._last, self._until = digests(rule.episode.sequence[-1:]), digests(rule.until)
         self._barred = digests([absent.step] if absent else [])
         self.former_until: tuple[Sequence[int], int] = (), -FOREVER
         """An earlier `until`, for the alarms that were read with it: those up to this arrival."""
 
     def process(
-        self, found: Occurrences | None, alarms: Rows, matches: SelectorMatches, ids: Numbers
+        self,
+        found: Occurrences | None,
+        alarms: Rows,
+        matches: SelectorMatches,
+        ids: Numbers,
+        spans: Rows | None,
     ) -> Iterator[Occurrences | StandingChanges]:
         """Check what the matcher `found` against its batch of `alarms`, with their match `ids`."""
         data, until = alarms.data, matches.fitting(ids, self._until)
         if (former := self.former_until)[0]:
             until |= matches.fitting(ids, former[0]) & (data["arrival"] <= former[1])
+        barred = matches.fitting(ids, self._barred)
+        passed_over = self._passed_over(alarms, until | barred, spans)
+        until[passed_over] = barred[passed_over] = False
         if self.absence:
-            barred, last = matches.fitting(ids, self._barred), matches.fitting(ids, self._last)
+            last = matches.fitting(ids, self._last)
             if not len(own := np.flatnonzero(barred | last | until)):
                 return
             rows = Rows(data.take(own), alarms.texts)
@@ -87,6 +97,18 @@ class AfterMatch:
             self.absence.review(wall, complete)
         if self.until:
             yield from self.until.review(wall)
+
+    def _passed_over(self, alarms: Rows, may_end: Marks, spans: Rows | None) -> Numbers:
+        """Return the clears of a history's rows that end nothing, since another row stands."""
+        rows, own = np.flatnonzero(may_end), _NO_ROWS
+        rows = rows[alarms.data["position"][rows] < 0]
+        if spans:
+            matches = SelectorMatches(spans)
+            fits = matches.fitting(matches.ids(spans.data), self._until | self._barred)
+            own = Rows(spans.data.compress(fits), spans.texts)
+        if not (len(rows) or own):
+            return rows
+        return rows[self._spans.process(own, Rows(alarms.data.take(rows), alarms.texts))]
 
     def _stand(
         self, found: Occurrences | None, until: Rows

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.batches.events import concatenate, digest
+from oncewatch.operators.batches.events import SPAN, concatenate, digest
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.counting.after_match import AfterMatch, has_after_match
 from oncewatch.operators.counting.batch_counter import BatchCounter
@@ -120,11 +120,15 @@ class EpisodeCounter:
         after: Mapping[int, AfterMatch],
         alarms: Rows,
     ) -> Iterator[CountResult]:
-        matches = SelectorMatches()
+        matches, spans = SelectorMatches(), None
+        if (are_spans := alarms.data["id"] == SPAN).any():
+            spans, alarms = (
+                Rows(alarms.data.compress(m), alarms.texts) for m in (are_spans, ~are_spans)
+            )
         if counter.has_selectors or any(own.former_until[0] for own in after.values()):
             matches = SelectorMatches(alarms := with_repeats_joined(alarms))
         final, steps, candidates, counted = list[Occurrences](), 0, list[Occurrences](), []
-        for result in counter.count(alarms, matches):
+        for result in counter.count(alarms, matches) if alarms else ():
             match result:
                 case Occurrences():
                     if after:
@@ -143,8 +147,8 @@ class EpisodeCounter:
                 yield from self._report(final)
                 final, steps = [], 0
         yield from self._report(final)
-        if counted:
-            alarms = Rows(concatenate(counted), alarms.texts)
+        if counted or (spans and after):
+            alarms = Rows(concatenate(counted or [alarms.data[:0]]), alarms.texts)
             by_length = {own.times.shape[1]: own for own in Occurrences.by_length(candidates)}
             ids = matches.ids(alarms.data)
             for number, own in after.items():
@@ -152,7 +156,9 @@ class EpisodeCounter:
                 found = (
                     found.only(mine) if found and (mine := found.rules == number).any() else None
                 )
-                yield from self.report_after(own.rule, own.process(found, alarms, matches, ids))
+                yield from self.report_after(
+                    own.rule, own.process(found, alarms, matches, ids, spans)
+                )
 
     def _report(
         self, parts: Sequence[Occurrences], to_incidents: bool = True

@@ -20,15 +20,18 @@ def apart(locations: Numbers, starts: Numbers, ends: Numbers) -> Numbers:
     return non_overlapping(search(starts, *bounds, ends + 1))
 
 
-def stops(locations: Numbers, ends: Numbers, until: Timeline) -> tuple[Numbers, Numbers]:
+def stops(
+    locations: Numbers, ends: Numbers, until: Timeline, row_ends: Timeline
+) -> tuple[Numbers, Numbers]:
     """Return the event that stops each occurrence, and its time. They are by location and end.
 
     An event at an occurrence's own end stops it, unless it stops an earlier one. Then this one
-    stands exactly if that one did.
+    stands exactly if that one did. But those of the events that end a history's rows leave nothing.
     """
     at_once, later = until.first_from(locations, ends), until.first_from(locations, ends + 1)
     stands: Marks = at_once[1] > ends
     follows = ~stands & ~changes(locations)
     follows[1:] &= (later[1][:-1] == ends[1:]) | (ends[:-1] == ends[1:])
+    follows &= row_ends.first_from(locations, ends)[1] > ends
     stands = stands[np.maximum.accumulate(np.where(follows, 0, np.arange(len(ends))))]
     return np.where(stands, later[0], at_once[0]), np.where(stands, later[1], at_once[1])

@@ -67,7 +67,9 @@ class UntilCheck:
         ends = np.append(stored.fields["last"] - 1, lasts.data["time"])
         both = both.take(order := order_by_time(both.locations, ends))
         ends, new = ends[order], order - len(stored.locations)
-        events, times = stops(both.locations, ends, Timeline(locations, until.data["time"].copy()))
+        marks = slice(None), until.data["position"] < 0
+        timelines = (Timeline(locations[own], until.data["time"][own].copy()) for own in marks)
+        events, times = stops(both.locations, ends, *timelines)
         contexts, texts = numbered(both.contexts)
         if not self._time.is_last:
             changed = both.locations[(new >= 0) == (events < 0)]

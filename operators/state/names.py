@@ -10,7 +10,7 @@ from oncewatch.rules.model import Rule
 
 # The count stage, and the operator that `count_episodes` adds. By location:
 LOCATION = "ledger"
-OCCMAP, DEADLINES, STANDING = "occmap/", "deadlines/", "standing/"
+OCCMAP, DEADLINES, STANDING, SPANS = "occmap/", "deadlines/", "standing/", "spans/"
 """Each is followed by a rule's `list_name`, and is a `ListState`."""
 
 # The incident stage, and that operator's second function. By group:

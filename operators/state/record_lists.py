@@ -51,7 +51,7 @@ class RecordLists:
         store: Store,
         name: str,
         dtype: np.dtype[Any],
-        migrate: Callable[[str, bytes], tuple[Any, ...]],
+        migrate: Callable[[str, bytes], tuple[Any, ...]] | None = None,
     ) -> None:
         self._store, self._dtype, self._migrate = store, dtype, migrate
         self.name = name
@@ -64,7 +64,7 @@ class RecordLists:
         sizes, elements = self._store.lists(self._lists(keys))
         if not len(elements):
             return self.none
-        if min(formats_of(elements)) < _STAMP[0]:
+        if self._migrate and min(formats_of(elements)) < _STAMP[0]:
             pairs = zip(strings(keys.take(owners(sizes))), strings(elements), strict=True)
             new = [self._migrate(key, element) for key, element in pairs]
             fields = np.array([record[:-1] for record in new], self._dtype)

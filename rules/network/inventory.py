@@ -125,6 +125,7 @@ class Inventory:
     def __init__(self, columns: Sequence[str], values: Sequence[Any], lines: Lines) -> None:
         """Make it from each column's texts, in a list or an Arrow array."""
         self.columns = tuple(map(fold, columns))
+        self.warnings: list[str] = []
         self._values = [v if isinstance(v, pa.Array) else pa.array(v, pa.string()) for v in values]
         self._lines = lines
         self._listings: dict[KeyColumns, Listing] = {}
@@ -298,7 +299,8 @@ def check_inventory(rules: Sequence[Rule], inventory: Inventory | None) -> None:
             if column not in inventory.columns:
                 raise UsageError(
                     f"rule {rule.name!r} needs the column {column!r} in the inventory, which has "
-                    f"{quoted(inventory.columns)}{did_you_mean(column, inventory.columns)}"
+                    f"{quoted(inventory.columns)}{did_you_mean(column, inventory.columns) or '.'} "
+                    f"Name it with --inventory-map {column}=COLUMN."
                 )
     for rule in rules:
         if (

@@ -66,5 +66,23 @@ def spans_of(
         if time.year > last_year or len(spans) > MAX_WINDOWS:
             break
         begin, finish = ((own - _EPOCH) // _MS for own in (time, time + length))
+        begin = after_skip(begin, finish, zone)
         spans.append((begin, finish if finish > begin else begin + end - start))
     return tuple(spans)
+
+
+def after_skip(start: int, end: int, zone: str) -> int:
+    """Return a window's start, or the change of the clocks if only that has put it after the end.
+
+    From 02:30 to 03:15, on the night that 02:00 becomes 03:00, is the quarter of an hour after it.
+    """
+    if start < end or start - end >= 3_600_000:
+        return start
+
+    def offset(time: int) -> timedelta:
+        return (_EPOCH + time * _MS).astimezone(ZoneInfo(zone)).utcoffset() or timedelta()
+
+    for change in range(end - end % 900_000, start - 3_600_000, -900_000):
+        if offset(change - 1) < offset(change):
+            return change
+    return start

@@ -19,6 +19,7 @@ class Topology:
         self, names: Sequence[str], links: NDArray[Any], is_two_way: bool, cores: Sequence[int] = ()
     ) -> None:
         self.names, self.links, self.is_two_way = names, links, is_two_way
+        self.warnings: Sequence[str] = ()
         has_upstream = np.bincount(links[:, 1], minlength=len(names)) > 0
         self.cores: Sequence[int] = cores or np.flatnonzero(~has_upstream).tolist()
 

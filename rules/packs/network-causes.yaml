@@ -5,8 +5,19 @@ rules:
   - name: link-flapping
     sequence:
       - &link-down
-        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_DOWN_LINK_FAILURE", "*SNMP_TRAP_LINK_DOWN"]
-        where: {message: {matches: "(?i)(state to|is|ifOperStatus) (down|lowerLayerDown)"}}
+        like:
+          - "*LINK-?-UPDOWN"
+          - "LINEPROTO-5-UPDOWN"
+          - "ETHPORT-5-IF_DOWN_LINK_FAILURE"
+          - "*SNMP_TRAP_LINK_DOWN"
+        where:
+          message:
+            matches: "(?i)(state to|is|ifOperStatus) (down|lowerLayerDown)"
+            # Not a port that was shut on purpose. And Cisco reports a link twice, so the line
+            # protocol counts only for Arista's names of ports.
+            not:
+              matches: "ifAdminStatus down|^Line protocol"
+              not: {matches: "^Line protocol on Interface (Ethernet|Port-Channel|Management)[1-9]\\d*(/[1-9]\\d*)*[ ,]"}
       - {<<: *link-down, times: 2}
     within: 5m
     by: [host, interface]
@@ -21,8 +32,15 @@ rules:
     sequence: [*link-down]
     not_followed_by:
       <<: &link-up
-        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_UP", "*SNMP_TRAP_LINK_UP"]
-        where: {message: {matches: "(?i)(state to|is|ifOperStatus) up"}}
+        like:
+          - "*LINK-?-UPDOWN"
+          - "*LINK-5-CHANGED"
+          - "LINEPROTO-5-UPDOWN"
+          - "ETHPORT-5-IF_UP"
+          - "ETHPORT-5-IF_DOWN_ADMIN_DOWN"
+          - "*SNMP_TRAP_LINK_*"
+        where:
+          message: {matches: "(?i)(state to|is|ifOperStatus) up|(administratively|ifAdminStatus) down"}
       for: 10m
     by: [host, interface]
     incident:
@@ -79,7 +97,6 @@ rules:
     incident:
       at_least: 1
       until: [heartbeat]
-      over: 7d
       severity: critical
       caused_by: [{rule: heartbeat-missing, via: topology}]
       wait: 150s  # heartbeats are up to two minutes apart, and so are the incidents of one outage

@@ -104,3 +104,45 @@ cases:
   - name: heartbeat-missing stays shut if a few are lost
     events: [*beats, {<<: *beats, time: 14m}]
     incidents: none
+  - name: heartbeat-missing stays open for as long as the host is silent
+    events: [*beats]
+    until: 30d
+    incidents: [{rule: heartbeat-missing, time: 14m}]
+
+  - name: a port that is shut on purpose is no outage
+    events:
+      - time: 0s
+        alarm: SNMP_TRAP_LINK_DOWN
+        location: {host: mx1, interface: irb.100}
+        fields: {message: "ifIndex 5, ifAdminStatus down(2), ifOperStatus down(2), ifName irb.100"}
+    until: 1h
+    incidents: none
+  - name: shutting a dead port ends its incident, and its line protocol is no second loss
+    events:
+      - &port
+        time: 0s
+        alarm: LINK-5-UPDOWN
+        location: {host: s1, interface: Gi0/1}
+        fields: {message: "Interface Gi0/1, changed state to down"}
+      - <<: *port
+        time: 1s
+        alarm: LINEPROTO-5-UPDOWN
+        fields: {message: "Line protocol on Interface Gi0/1, changed state to down"}
+        repeat: 3
+        every: 1s
+      - <<: *port
+        time: 20m
+        alarm: LINK-5-CHANGED
+        fields: {message: "Interface Gi0/1, changed state to administratively down"}
+    until: 1d
+    incidents:
+      - {rule: link-stays-down, time: 10m}
+      - {rule: link-stays-down, time: 20m, status: resolved}
+  - name: link-stays-down opens on Arista
+    events:
+      - time: 0s
+        alarm: LINEPROTO-5-UPDOWN
+        location: {host: a1, interface: Ethernet49/1}
+        fields: {message: "Line protocol on Interface Ethernet49/1 (uplink), changed state to down"}
+    until: 1h
+    incidents: [{rule: link-stays-down, time: 10m}]

@@ -2,15 +2,26 @@
 #
 # Columns: `alarm` is the vendor's mnemonic without its `%`, `message` is the text after it, `host`
 # is the device, and `interface` is the port that a link's message names. The mnemonics are those
-# of Cisco IOS, IOS XR and NX-OS and, for links and sessions, of Junos. `heartbeat` is any message
-# of that name which your devices or your poller send at least every two minutes.
+# of Cisco IOS, IOS XR and NX-OS and, for links and sessions, of Junos and Arista. `heartbeat` is any
+# message of that name which your devices or your poller send at least every two minutes.
 version: 1
 rules:
   - name: link-flapping
     sequence:
       - &link-down
-        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_DOWN_LINK_FAILURE", "*SNMP_TRAP_LINK_DOWN"]
-        where: {message: {matches: "(?i)(state to|is|ifOperStatus) (down|lowerLayerDown)"}}
+        like:
+          - "*LINK-?-UPDOWN"
+          - "LINEPROTO-5-UPDOWN"
+          - "ETHPORT-5-IF_DOWN_LINK_FAILURE"
+          - "*SNMP_TRAP_LINK_DOWN"
+        where:
+          message:
+            matches: "(?i)(state to|is|ifOperStatus) (down|lowerLayerDown)"
+            # Not a port that was shut on purpose. And Cisco reports a link twice, so the line
+            # protocol counts only for Arista's names of ports.
+            not:
+              matches: "ifAdminStatus down|^Line protocol"
+              not: {matches: "^Line protocol on Interface (Ethernet|Port-Channel|Management)[1-9]\\d*(/[1-9]\\d*)*[ ,]"}
       - {<<: *link-down, times: 2}
     within: 5m
     by: [host, interface]
@@ -20,8 +31,15 @@ rules:
     sequence: [*link-down]
     not_followed_by:
       <<: &link-up
-        like: ["*LINK-3-UPDOWN", "ETHPORT-5-IF_UP", "*SNMP_TRAP_LINK_UP"]
-        where: {message: {matches: "(?i)(state to|is|ifOperStatus) up"}}
+        like:
+          - "*LINK-?-UPDOWN"
+          - "*LINK-5-CHANGED"
+          - "LINEPROTO-5-UPDOWN"
+          - "ETHPORT-5-IF_UP"
+          - "ETHPORT-5-IF_DOWN_ADMIN_DOWN"
+          - "*SNMP_TRAP_LINK_*"
+        where:
+          message: {matches: "(?i)(state to|is|ifOperStatus) up|(administratively|ifAdminStatus) down"}
       for: 10m
     by: [host, interface]
     incident: {at_least: 1, until: [*link-up], over: 7d}
@@ -68,4 +86,4 @@ rules:
     sequence: [heartbeat]
     not_followed_by: {alarm: heartbeat, for: 5m}
     by: host
-    incident: {at_least: 1, until: [heartbeat], over: 7d, severity: critical}
+    incident: {at_least: 1, until: [heartbeat], severity: critical}

@@ -50,7 +50,7 @@ def test_the_microwave_log(tmp_path, parallelism):
                 deadlines.append((place, time + 10))
                 free_from = time + 11
         covered = -1
-        for start, stop in standing(DOWN, raises, events):
+        for start, stop, _ in standing(DOWN, raises, events):
             if stop > (start := max(start, covered)):
                 steps[place[0]].update({start: 1, stop: -1})
                 covered = stop

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from oncewatch.job.live.files.cursor import cursor_in, whole
 from oncewatch.job.live.files.listing import SETTLED_MS, Change, Listing
 from oncewatch.job.live.files.marks import Mark, Marks
-from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.files.tails import Tail
 from oncewatch.job.reading.files import FileReader, Piece
 from oncewatch.job.reading.formats.jsonfile import JsonLines
 from oncewatch.job.reading.formats.opening import is_packed_file
 from oncewatch.job.reading.formats.text import count_lines, readable
+from oncewatch.job.reading.rotation import family_of
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
 from oncewatch.rules.errors import UsageError

@@ -13,12 +13,12 @@ from oncewatch.job.inputs import own_files
 from oncewatch.job.live.files.follower import Follower, Lines, Occurrences
 from oncewatch.job.live.files.listing import Change, Listing
 from oncewatch.job.live.files.marks import Marks
-from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.live.source import LiveSource
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader, Piece
+from oncewatch.job.reading.rotation import family_of
 from oncewatch.job.settings import Settings
 from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.flink.outputs import BYTES

@@ -7,9 +7,9 @@ from itertools import chain, islice
 from pathlib import Path
 
 from oncewatch.job.inputs import Pattern
-from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.files.stamps import Stamp, Stamps
 from oncewatch.job.live.files.tree import Tree
+from oncewatch.job.reading.rotation import family_of
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.grace import Grace
 from oncewatch.operators.time.read_progress import Wait

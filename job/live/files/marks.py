@@ -15,8 +15,8 @@ from urllib.parse import quote, unquote
 from pyflink.datastream.state import MapState
 
 from oncewatch.job.live.files.cursor import samples, whole
-from oncewatch.job.live.files.rotation import family_of
 from oncewatch.job.live.files.stamps import Stamp
+from oncewatch.job.reading.rotation import family_of
 from oncewatch.operators.state import codec, migrations
 from oncewatch.rules.errors import UsageError
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from oncewatch.job.inputs import Pattern, Steps
-from oncewatch.job.live.files.rotation import family_of
+from oncewatch.job.reading.rotation import family_of
 
 _FOLDERS_AT_ONCE = 200
 _SURE_AFTER_MS = 2000

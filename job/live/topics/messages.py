@@ -1,5 +1,6 @@
 """Decoding blocks of Kafka messages. No message, however broken, can raise an error here."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -39,7 +40,10 @@ class MessageDecoder:
         if options.reads_lines:
             self._lines = LineReader(self._origin, options, self._chooser, locator)
         self._names = self._chooser.candidates()
-        self._json = JsonReader(self._origin, self._names, options.preset)
+        self._json = JsonReader(
+            self._origin, self._names, options.preset, is_known=self._chooser.is_known
+        )
+        self._options = options
         self._unwrapper = Unwrapper(
             self._origin, self._names, () if options.preset else self._names
         )
@@ -69,6 +73,8 @@ class MessageDecoder:
         if given is not None and held is not None:
             given = np.where(held < 0, given, held)
         for mixed in self._blocks(messages):
+            self._note(mixed.remarks)
+            mixed = self._decoder.references.completed(mixed, self._origin, self._options)
             rejects += mixed.rejects
             for block, layout in self._by_layout(mixed):
                 if isinstance(layout, str):
@@ -79,13 +85,15 @@ class MessageDecoder:
                 decoded = self._decoder.decode(block, self._origin, layout, self._times)
                 pieces.append(Piece(decoded, layout))
                 rejects += decoded.rejects + decoded.notices
+        self._note(self._times.remarks)
         return pieces, rejects
+
+    def _note(self, remarks: Counter[str]) -> None:
+        self._remarks |= dict.fromkeys(remarks.keys() - self._remarks.keys(), False)
 
     def _blocks(self, messages: Messages) -> Iterator[Block]:
         if self._lines:
-            block = self._lines.block(messages)
-            self._remarks |= dict.fromkeys(block.remarks.keys() - self._remarks.keys(), False)
-            yield block
+            yield self._lines.block(messages)
             return
         plain, blocks, rejects = self._unwrapper.unwrap(messages)
         if len(plain.positions):
@@ -108,7 +116,7 @@ class MessageDecoder:
 
     def _by_layout(self, block: Block) -> Iterator[tuple[Block, Layout | str]]:
         """Choose columns by each message's own fields, so that its neighbours never matter."""
-        size, block.rejects = len(block.positions), []
+        size, block.rejects, block.ignored = len(block.positions), [], 0
         if self._lines:
             yield block, self._lines.layout
             return

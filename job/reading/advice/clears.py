@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from oncewatch.job.reading.advice.sample import Doubt, Sample
 from oncewatch.job.reading.events.columns import Layout
+from oncewatch.job.reading.options import Pairs
 from oncewatch.job.reading.usual import is_about_ending, looks_like_time
 from oncewatch.rules.names import fold
 
@@ -21,6 +22,10 @@ _A_CLEAR = re.compile(
 _MAYBE_A_CLEAR = re.compile(
     r"ok|normal|up|closed?|end(ed)?|inactive|off|[nycr01]|no|yes|true|false"
 )
+_A_NOTE = re.compile(
+    r"(?<!not )\b(ack(ed|n\w*)?|(un)?shelved?|suppressed|comment(ed)?|updated?|changed?|escalated)\b|已确认"
+)
+_STANDS = {"firing", "active"}
 _A_RAISE = re.compile(
     r"\b(raised?|new|set|occur\w*|firing|problem|triggered|fault|alarm)\b|发生|产生"
 )
@@ -53,10 +58,14 @@ def history_doubt(sample: Sample, layout: Layout) -> Doubt | None:
     )
     if 2 * len(clears & raises) > len(clears) and not layout.id:
         flags += ["--map", f"id={layout.alarm}"]
+    # Alertmanager gives an alert that still fires the time at which it will lapse.
+    ended = [bool(_A_TIME.match(cell)) for cell in sample.cells[column]]
+    states = (set(map(fold, compress(cells, ended))) for cells in sample.cells.values())
     return Doubt(
         f"this looks like a history, where {column!r} says when each alarm ended; one that is "
         "marked as cleared is then read as a clear alone, and its raise is lost, unless you give",
         flags,
+        not any(own and own <= _STANDS for own in states),
     )
 
 
@@ -65,7 +74,8 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
 
     This is for a table that `history_doubt` has nothing to say about.
     """
-    raises = [not is_clear for is_clear in _clears(sample, layout)]
+    ignored = _marked(sample, layout.ignored, layout.ignored_patterns)
+    raises = [not any(marks) for marks in zip(_clears(sample, layout), ignored, strict=False)]
     if layout.cleared_at or not any(raises):
         return
     taken = {*layout.time, layout.alarm, *layout.locations.values()}
@@ -81,8 +91,11 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
         in_time = (run[::-1] if is_newest_first else run for run in runs.values())
         turns = Counter(b for run in in_time for a, b in pairwise(run) if a != b)
         counts = Counter(states)
-        doubts = []
+        doubts, notes = [], []
         for state, number in counts.items():
+            if _A_NOTE.search(fold(state)) and not _A_CLEAR.search(fold(state)):
+                notes += [state] * (10 * turns[state] >= 8 * number)
+                continue
             verdict = _marks_a_clear(fold(state), number, turns[state], counts) if state else None
             if verdict is not None and number < len(states):
                 text = (
@@ -93,6 +106,14 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
                 is_named = bool(_A_CLEAR.search(fold(state)))
                 flags = ["--clear-when", f"{column}={state}"]
                 doubts.append((is_named, turns[state] / number, Doubt(text, flags, verdict)))
+        # A table with one row for each alarm may also say which were acknowledged.
+        has_raises = any(_A_RAISE.search(fold(own)) or fold(own) in _STANDS for own in counts)
+        for state in notes if doubts or has_raises else ():
+            text = (
+                f"{counts[state]:,} records have {state!r} in {column!r}, and count as raised "
+                "alarms; if they only repeat an earlier one, give"
+            )
+            yield Doubt(text, ["--ignore-when", f"{column}={state}"])
         if named := [doubt for is_named, _, doubt in doubts if is_named]:
             yield from named
         elif doubts:
@@ -110,12 +131,17 @@ def _marks_a_clear(state: str, number: int, turns: int, counts: Counter[str]) ->
 
 
 def _clears(sample: Sample, layout: Layout) -> list[bool]:
-    marks = [[fold(name) in layout.pairs for name in sample.cells.get(layout.alarm, ())]]
-    for column, value in layout.clears:
+    paired = tuple((layout.alarm, name) for name in layout.pairs)
+    return _marked(sample, (*layout.clears, *paired), layout.clear_patterns)
+
+
+def _marked(sample: Sample, values: Pairs, patterns: Pairs) -> list[bool]:
+    marks = [[False] * sample.size]
+    for column, value in values:
         marks += (
             [[fold(c) == value for c in sample.cells[column]]] if column in sample.cells else []
         )
-    for column, pattern in layout.clear_patterns:
+    for column, pattern in patterns:
         cells = pa.array(sample.cells.get(column, [""] * sample.size), pa.string())
         marks.append(pc.match_substring_regex(cells, pattern).to_pylist())
     return list(map(any, zip(*marks, strict=False)))

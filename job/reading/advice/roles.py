@@ -3,9 +3,12 @@
 import re
 from collections.abc import Collection, Sequence
 
-from oncewatch.job.reading.advice.sample import Sample
+from oncewatch.job.reading.advice.sample import Doubt, Sample
+from oncewatch.job.reading.events.columns import Layout
+from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.usual import ALARMS, DEVICES, is_among, is_severity, words_of
-from oncewatch.rules.names import fold
+from oncewatch.operators.counting.locator import Locator
+from oncewatch.rules.names import fold, quoted
 
 _PLACES = re.compile(
     rf"\b({'|'.join(DEVICES)}|hostname|object|element|equipment|location|router|switch|station"
@@ -15,6 +18,7 @@ _ABOUT_A_PLACE = re.compile(r"\b(type|class|kind|model|vendor|version)\b|类型"
 _TEXTS = re.compile(
     r"\b(alarm|description|message|summary|title|text|cause|problem|trigger)\b|告警"
 )
+_FLAGS = {"true", "false", "yes", "no", "y", "n", "0", "1", "是", "否"}
 _OTHER = re.compile(r"\b(state|status|priority|level|ack\w*|user|comment|duration)\b|^file$")
 
 
@@ -27,18 +31,51 @@ def alarm_candidates(
     """
     ranked: list[tuple[tuple[int, float], str, str]] = []
     for column in _free(sample, taken):
-        values, words = set(sample.filled(column)), words_of(column)
+        values, leaf = set(sample.filled(column)), column.rpartition(".")[2]
+        words, is_constant = words_of(column.replace(".", " ")), len(values) == 1 < sample.size // 2
+        is_usual = is_among(column, ALARMS) or (is_among(leaf, ALARMS) and words_of(leaf) != "name")
+        is_other = bool(_OTHER.search(words)) and not (
+            _TEXTS.search(words) and _wordiness(values) > 1
+        )
         if hits := len(set(map(fold, values)).intersection(named)):
             ranked.append(((0, -hits), column, "it has the alarms that the rules name"))
-        elif is_among(column, ALARMS) and (words != "name" or has_place):
+        elif is_flag(values, sample.size):
+            continue
+        elif is_usual and (words != "name" or has_place):
             is_serial = len(values) == sample.size > 3 and _wordiness(values) < 1
-            rank = 3 if is_serial else 1, -_wordiness(values)
+            is_bare = is_constant and _wordiness(values) < 1
+            rank = 6 if is_bare else 3 if is_serial else 1, -_wordiness(values)
             ranked.append((rank, column, "that is a usual name for it"))
-        elif _wordiness(values) >= 1 and not _OTHER.search(words):
+        elif _wordiness(values) >= 1 and not is_other:
             is_text = bool(_TEXTS.search(words)) and not _PLACES.search(words)
-            rank = 2 if is_text else 5 if _PLACES.search(words) else 4, -_wordiness(values)
+            kind = 7 if is_constant else 2 if is_text else 5 if _PLACES.search(words) else 4
+            rank = kind, -_wordiness(values)
             ranked.append((rank, column, "its values read like names of alarms"))
     return [(column, why) for _, column, why in sorted(ranked, key=lambda found: found[0])]
+
+
+def is_flag(values: Collection[str], size: int) -> bool:
+    """Tell whether a column of so many records is only true and false."""
+    return size > 3 and {fold(value) for value in values} <= _FLAGS
+
+
+def alarm_doubt(
+    sample: Sample, layout: Layout, options: ReadOptions, locator: Locator | None
+) -> Doubt | None:
+    """Return a doubt if the column that was taken for the alarm by its name seems to name none."""
+    values = set(sample.filled(layout.alarm))
+    is_bare = len(values) == 1 and sample.size > 3 and _wordiness(values) < 1
+    if "alarm" in options.maps or not (is_bare or is_flag(values, sample.size)):
+        return None
+    named = [name for rule in locator.rules for name in rule.named] if locator else []
+    taken = {*layout.time, *layout.locations.values()}
+    found = alarm_candidates(sample, taken, named, has_named_place(sample))
+    if not found or found[0][0] == layout.alarm or sample.variety[found[0][0]] < 2:
+        return None
+    text = (
+        f"the column {layout.alarm!r} has only {quoted(sorted(values))}, which names no alarm; give"
+    )
+    return Doubt(text, ["--map", f"alarm={found[0][0]}"])
 
 
 def place_candidates(
@@ -54,6 +91,8 @@ def place_candidates(
             rank, why = 0, f"its name has {wanted!r} in it"
         elif _PLACES.search(words_of(column.replace(".", " "))):
             rank, why = 1, "that is a usual name for it"
+        elif is_flag(sample.filled(column), sample.size):
+            continue
         elif not _OTHER.search(words) and (variety < sample.size or sample.size < 4):
             rank, why = 3, "its values come again, as those of devices do"
         else:

@@ -21,6 +21,7 @@ from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.formats.workbook import SheetsInDoubtError
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.job.reading.presets import PRESETS
 from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
@@ -104,11 +105,13 @@ class Survey:
         is_mapped = self.options.maps.keys() & {"time", "alarm"}
         if isinstance(table, JsonTable) and table.text and not is_mapped:
             return standard_of(next(table.text.chunks())[: 1 << 16])
-        if isinstance(table, DelimitedTable) and not any(
-            map(self.chooser().is_known, table.columns)
+        if (
+            isinstance(table, DelimitedTable)
+            and sum(map(self.chooser().is_known, table.columns)) < 2
         ):
-            is_table = len(table.columns) > 2 and 5 * sample.unsplit < sample.size
-            return log_kind(next(table.text.chunks()), is_table)
+            times = time_candidates(sample, self.options) if len(table.columns) > 1 else []
+            fit = len(cells_of(sample, times[0])) / (sample.size + sample.unsplit) if times else 0
+            return log_kind(next(table.text.chunks()), fit)
         return None
 
     def _choose_time(self) -> None:
@@ -149,7 +152,13 @@ class Survey:
             kept = self.chooser().alarm(list(sample.cells), [c for c in sample.cells if c in taken])
         except UsageError:
             kept = ""
-        is_settled = "alarm" in maps or fold(kept) == "alarm"
+        is_settled = "alarm" in maps or bool(self.options.preset)
+        if fold(kept) == "alarm" and not is_settled:
+            layout = Layout(tuple(taken), kept, None, {}, (), ())
+            if doubt := roles.alarm_doubt(sample, layout, self.options, self.locator):
+                self._note(doubt)
+                kept = self.options.maps["alarm"]
+            is_settled = True
         if kept and (is_settled or not candidates or candidates[0][0] == kept):
             self.choices["alarm"] = kept, self._why_kept("alarm")
         elif candidates:
@@ -184,8 +193,7 @@ class Survey:
             self._note(Doubt(text, ["--extract", "file=(?P<host>[^.]+)"]))
             self.sample = sample = sample_of(self.table, self.options)
         if self.options.preset:
-            own = "host" if self.table.is_log else "resource"
-            candidates = [(own, "the preset gives it")]
+            candidates = [(PRESETS[self.options.preset].location, "the preset gives it")]
         else:
             candidates = roles.place_candidates(sample, self._taken)
         if self.locator is None:
@@ -231,7 +239,9 @@ class Survey:
     def _choose_clears(self, layout: Layout, sample: Sample) -> None:
         if not (self.options.preset or self.table.is_log):
             history = history_doubt(sample, layout)
-            for doubt in [history] if history else list(state_doubts(sample, layout))[:3]:
+            is_history = history and history.is_likely
+            states = [] if is_history else list(state_doubts(sample, layout))[:3]
+            for doubt in [*filter(None, [history]), *states]:
                 self._note(doubt)
         for raised, clear in _opposites(set(sample.filled(layout.alarm))):
             if fold(clear) not in layout.pairs:

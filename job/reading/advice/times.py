@@ -16,6 +16,10 @@ from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.usual import is_later, looks_like_time
 
 _TRIED = 60
+_LIKELY = {
+    "CST": "America/Chicago", "CDT": "America/Chicago", "MST": "America/Denver",
+    "PST": "America/Los_Angeles", "BST": "Europe/London", "IST": "Asia/Kolkata",
+}  # fmt: skip
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _ZONED = re.compile(r"\d:\d\d.*(\dZ|[+-]\d\d(:?\d\d)?|\b[A-Z]{2,4}T|UTC|\w/\w+\]?)\b|^[\d.Ee+]+$")
 
@@ -83,9 +87,10 @@ def time_doubts(
         )
         text = "nothing so far shows the order of day, month and year; the times lie closest with"
         yield Doubt(text, ["--date-order", order], is_whole or not re.search(r"\d{4}", cells[0]))
-    if unclear := named("--timezone"):
-        yield Doubt(f"{unclear[0]}, as in", ["--timezone", "America/Chicago"], False)
-    elif (
+    unclear = {re.findall(r"--zone (\w+)=", own)[0]: own for own in reversed(named("--zone"))}
+    for name, fault in sorted(unclear.items())[:10]:
+        yield Doubt(f"{fault}, as in", ["--zone", f"{name}={_LIKELY.get(name, '+01:00')}"], False)
+    if not unclear and (
         options.timezone == "UTC"
         and cells
         and (SERIAL_DAY.fullmatch(cells[0]) or not _ZONED.search(cells[0]))

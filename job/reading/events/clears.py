@@ -9,7 +9,9 @@ from oncewatch.job.reading.events.columns import Layout
 from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
 from oncewatch.job.reading.formats.cells import coded, encoded, texts
 from oncewatch.job.reading.formats.table import Block
+from oncewatch.job.reading.options import Pairs
 from oncewatch.operators.arrays import Marks, Numbers
+from oncewatch.operators.batches.events import CLEARS_ROWS, NO_END
 from oncewatch.rules.names import fold
 from oncewatch.rules.selectors import Alarm, Cleared
 
@@ -21,14 +23,7 @@ _FAR_OFF_MS = 1000 * _YEAR_MS
 def alarm_names(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[Alarm]]:
     """Return each row's index into a list of alarms, whose second half may be their clears."""
     codes, names = coded(block.columns[layout.alarm])
-    clears = np.zeros(len(codes), bool)
-    for column, clearing in layout.clears:
-        if block.columns[column].null_count < len(codes):
-            indexes, values = coded(block.columns[column])
-            clears |= np.array([fold(value) == clearing for value in values], bool)[indexes]
-    for column, pattern in layout.clear_patterns:
-        indexes, found = encoded(block.columns[column])
-        clears |= pc.match_substring_regex(found, pattern).to_numpy(False)[indexes]
+    clears = marked(block, layout.clears, layout.clear_patterns)
     if layout.pairs:
         raises = [layout.pairs.get(fold(name)) for name in names]
         clears |= np.array(list(map(bool, raises)), bool)[codes]
@@ -37,6 +32,34 @@ def alarm_names(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[A
     if not (clears.any() or layout.cleared_at):
         return codes, alarms
     return codes + clears * np.int32(len(names)), alarms + [Cleared(name) for name in names]
+
+
+def marked(block: Block, values: Pairs, patterns: Pairs) -> Marks:
+    """Mark the rows that have one of the folded values, or one of the patterns, in its column."""
+    marks = np.zeros(len(block.positions), bool)
+    for column, wanted in values:
+        if block.columns[column].null_count < len(marks):
+            indexes, own = coded(block.columns[column])
+            marks |= np.array([fold(value) == wanted for value in own], bool)[indexes]
+    for column, pattern in patterns:
+        indexes, found = encoded(block.columns[column])
+        marks |= pc.match_substring_regex(found, pattern).to_numpy(False)[indexes]
+    return marks
+
+
+def spans_of(
+    rows: Numbers, times: Milliseconds, names: Numbers, may_end: Marks, faulty: list[int]
+) -> tuple[Numbers, Numbers, Numbers]:
+    """Return the rows of a history whose clears a rule waits for, those clears, and the lengths.
+
+    `rows` has each event's row: first each row in turn, and then those that also have a clear.
+    """
+    size, half = int(rows.max(initial=-1)) + 1, len(may_end) // 2
+    lengths = np.where(names[:size] < half, NO_END, CLEARS_ROWS)
+    lengths[rows[size:]] = times[size:] - times[rows[size:]]
+    is_wanted = may_end[clears := names[:size] % max(1, half) + half]
+    is_wanted[faulty] = False
+    return np.flatnonzero(is_wanted), clears[is_wanted], lengths[is_wanted]
 
 
 def raised_names(block: Block, layout: Layout) -> tuple[NDArray[np.int32], list[str]]:
@@ -62,9 +85,14 @@ def clear_times(
     given = np.flatnonzero(rows & is_given)
     if not len(given):
         return given, raised_at[:0], {}
-    times, faults = time_reader.read(column.take(given))
+    times, faults = time_reader.read(column.take(given), raised_at[given])
     is_real = (times > _YEAR_MS) | (raised_at[given] <= _YEAR_MS)
     is_real &= times < _FAR_OFF_MS
     is_real[list(faults)] = False
+    if early := np.count_nonzero(is_real & (times < raised_at[given])):
+        time_reader.remarks["rows end before they start, and are taken to end as they start"] += (
+            early
+        )
+        times = np.maximum(times, raised_at[given])
     details = {int(given[row]): f"for its clear, {fault}" for row, fault in faults.items()}
     return given[is_real], times[is_real], details

@@ -24,8 +24,6 @@ from oncewatch.rules.names import did_you_mean, fold, quoted
 
 ROLES = ("time", "alarm", "id", "severity", "cleared_at")
 
-_WITH_HISTORIES = ("tmf642", "rfc8632")
-
 GIVEN_TIME = "\0time"
 """The column of an input whose times come from outside its records."""
 
@@ -48,11 +46,15 @@ class Layout:
     """By the folded name of a clear, that of its raise."""
     is_log: bool = False
     """Whether a record without an alarm is ignored."""
+    ignored: Pairs = ()
+    ignored_patterns: Pairs = ()
+    reference: tuple[str, ...] = ()
 
     @property
     def wanted(self) -> list[str]:
         others = [self.id, *self.locations.values(), *(c for c, _ in self.clears), *self.devices]
-        others += [*self.fields.values(), self.cleared_at, *(c for c, _ in self.clear_patterns)]
+        others += [*self.fields.values(), self.cleared_at, *self.reference]
+        others += [c for c, _ in (*self.clear_patterns, *self.ignored, *self.ignored_patterns)]
         return list(dict.fromkeys([self.time[0], self.alarm, *self.time, *filter(None, others)]))
 
     def describe(self) -> str:
@@ -63,6 +65,8 @@ class Layout:
         parts += [f"a clear when {c!r} has {pattern!r}" for c, pattern in self.clear_patterns]
         parts += [f"{clear!r} clears {raised!r}" for clear, raised in self.pairs.items()]
         parts += [f"also a clear at {self.cleared_at!r}"] if self.cleared_at else []
+        parts += [f"ignored when {column!r} is {value!r}" for column, value in self.ignored]
+        parts += [f"ignored when {c!r} has {pattern!r}" for c, pattern in self.ignored_patterns]
         return ", ".join(parts)
 
 
@@ -85,7 +89,8 @@ class ColumnChooser:
         named = [part for column in options.maps.values() for part in (column, *column.split("+"))]
         named += [*self._locations, *self._fields, *Extractor.names(options.extract)]
         named += [column for column, _ in (*options.clear_when, *options.clear_patterns)]
-        named += ["id", "cleared_at"] if options.preset in _WITH_HISTORIES else []
+        named += [column for column, _ in (*options.ignore_when, *options.ignore_patterns)]
+        named += [*options.preset_roles, *options.reference]
         self._folded = {fold(name) for name in named}
         usual = spellings((*TIMES, *ALARMS, *SEVERITIES, *self._devices))
         self._candidates = {fold(name): name for name in (*usual, *named)}
@@ -131,7 +136,7 @@ class ColumnChooser:
                 or find(maps.get(name, name), name in maps)
             )
         }
-        cleared_at = "cleared_at" if self._options.preset in _WITH_HISTORIES and sparse else None
+        cleared_at = "cleared_at" if "cleared_at" in self._options.preset_roles and sparse else None
         if "cleared_at" in maps:
             cleared_at, severities = find(maps["cleared_at"]), []
         elif (
@@ -140,7 +145,7 @@ class ColumnChooser:
             and not self._has_own("severity")
         ):
             severities = []
-        elif self._options.preset in _WITH_HISTORIES and "severity" not in maps:
+        elif "severity" in self._options.preset_roles and "severity" not in maps:
             severities = [find("severity") or ""]
         elif "severity" in maps:
             severities = [find(maps["severity"]) or ""]
@@ -165,6 +170,9 @@ class ColumnChooser:
             patterns,
             pairs,
             is_log,
+            tuple((find(c) or "", fold(value)) for c, value in self._options.ignore_when),
+            tuple((find(c) or "", pattern) for c, pattern in self._options.ignore_patterns),
+            tuple(find(name) or "" for name in self._options.reference if sparse),
         )
 
     def _has_own(self, column: str) -> bool:

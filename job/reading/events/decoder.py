@@ -10,15 +10,22 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.events.batches import Batch
-from oncewatch.job.reading.events.clears import alarm_names, clear_times, raised_names
+from oncewatch.job.reading.events.clears import (
+    alarm_names,
+    clear_times,
+    marked,
+    raised_names,
+    spans_of,
+)
 from oncewatch.job.reading.events.columns import Layout
 from oncewatch.job.reading.events.known import KnownLocations
+from oncewatch.job.reading.events.references import References
 from oncewatch.job.reading.events.ties import TieFinder
 from oncewatch.job.reading.events.timecolumn import Milliseconds, TimeReader
 from oncewatch.job.reading.formats.cells import coded, encoded, texts, trimmed
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.batches.events import EVENT, Origin, digest
+from oncewatch.operators.batches.events import EVENT, SPAN, Origin, digest, digests
 from oncewatch.operators.counting.locator import Locations, Locator
 from oncewatch.operators.counting.selecting import Fits, Selecting
 from oncewatch.operators.records import Reject
@@ -35,7 +42,7 @@ class Decoded:
     """A block's events, with an account of all its records.
 
     `rows` are those of the `block` that have a time and an alarm, named by a rule or not. One that
-    is both a raise and a clear is there twice.
+    is both a raise and a clear is there twice, and once more if it has a `SPAN`.
 
     `used` marks those among them that are the batch's events. `values` are theirs in the columns
     that a `where` names, if every alarm is kept.
@@ -90,6 +97,8 @@ class Decoder:
         self.ties = TieFinder(locator)
         self._noticed: set[str] = set()
         self._selecting = Selecting(locator.rules)
+        self._ending = digests(step for rule in locator.rules for step in rule.endings)
+        self.references = References()
         self.unseen = set(locator.fields)
         """The columns of a `where` that nothing has had yet."""
         self._missed: dict[str, bool] = {}
@@ -109,17 +118,25 @@ class Decoder:
     def decode(
         self, block: Block, origin: Origin, layout: Layout, time_reader: TimeReader
     ) -> Decoded:
-        records, unsplit = len(block.positions) + len(block.rejects), block.rejects
-        block = _with_alarms(block, layout.alarm) if layout.is_log else block
+        records, unsplit = len(block.positions) + len(block.rejects) + block.ignored, block.rejects
+        block = without_ignored(block, layout)
         size = len(block.positions)
         if self._lines_until_warning is not None and layout.is_log:
             self._lines_until_warning = None if size else self._lines_until_warning - records
         own, times, names, alarms, faults = _events(block, layout, time_reader)
+        first_span, lengths = len(own), own[:0]
+        if layout.cleared_at and self._ending:
+            may_end = np.array(
+                [bool(f & self._ending) for f in self._selecting.by_name(alarms)], bool
+            )
+            spanned, clears, lengths = spans_of(own, times, names, may_end, list(faults))
+            own, names = np.append(own, spanned), np.append(names, clears)
+            times = np.append(times, times[spanned])
         whole, block = block, block.take(own) if len(own) > size else block
         valid = np.ones(len(times), bool)
         valid[list(faults)] = False
 
-        digests = list(map(_digest_of, alarms))
+        codes = list(map(_digest_of, alarms))
         fits = self._selecting.by_name(alarms)
         rows = np.flatnonzero(valid & self._are_kept(fits).take(names))
         matches, values = names[rows], self._values(block, layout, rows)
@@ -127,6 +144,10 @@ class Decoder:
             cells = {name: encoded(column) for name, column in values.items()}
             matches, fits = self._selecting.by_values(matches, fits, cells)
             kept = self._are_kept(fits)[matches]
+            if len(lengths):
+                kept &= (rows < first_span) | np.array([bool(f & self._ending) for f in fits])[
+                    matches
+                ]
             rows, matches = rows[kept], matches[kept]
         named = self._locator.alarms.values()
         numbers, located, edition = self._locate(block, layout, rows)
@@ -152,23 +173,25 @@ class Decoder:
         events["time"], events["position"] = times[rows], block.positions[rows]
         seconds = events["position"][rows.searchsorted(size) :]
         np.invert(seconds, out=seconds)
-        events["alarm"] = np.array(digests, np.int64)[names[rows]]
+        events["alarm"] = np.array(codes, np.int64)[names[rows]]
         if layout.id:
             indexes, ids = coded(block.columns[layout.id].take(rows))
             events["id"] = np.array([digest(text) if text else 0 for text in ids], np.int64)[
                 indexes
             ]
+        spans = slice(rows.searchsorted(first_span), None)
+        events["id"][spans], events["position"][spans] = SPAN, ~lengths[rows[spans] - first_span]
         faults = {int(own[row]): fault for row, fault in faults.items()}
         rejects = unsplit + [_reject(whole, origin, row, *faults[row]) for row in sorted(faults)]
         is_used, is_counted = np.zeros(len(times), bool), np.zeros(size, bool)
         is_used[rows] = is_counted[own[rows]] = True
         is_counted[list(faults)] = False
         good = valid if faults else slice(None)
-        seen = np.flatnonzero(np.bincount(names[good], minlength=len(alarms))).tolist()
+        seen = np.flatnonzero(np.bincount(names[good][: len(names[good]) - len(lengths)])).tolist()
         noted = self._selecting.noted(matches, fits)
         batch = Batch(origin, events, numbers, located.slots, noted, edition)
         if not self._every_alarm:
-            self.ties.look(batch)
+            self.ties.look(batch.take(slice(spans.start)) if len(lengths) else batch)
         return Decoded(
             batch,
             whole,
@@ -179,7 +202,7 @@ class Decoder:
             rows=own[good],
             used=is_used[good],
             times=times[good],
-            alarms={digests[name]: alarms[name] for name in seen},
+            alarms={codes[name]: alarms[name] for name in seen},
             values=values if self._every_alarm else {},
         )
 
@@ -274,10 +297,14 @@ def time_column(block: Block, layout: Layout) -> pa.Array:
     return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(texts, parts), " ")
 
 
-def _with_alarms(block: Block, column: str) -> Block:
-    """Most lines of a log may have no alarm, and their times need not be read."""
-    is_named = pc.not_equal(trimmed(block.columns[column]), "")
-    return block.take(np.flatnonzero(is_named.to_numpy(False))) if is_named.false_count else block
+def without_ignored(block: Block, layout: Layout) -> Block:
+    """Leave out what `--ignore-when` names, and a log's lines that have no alarm."""
+    if not (layout.is_log or layout.ignored or layout.ignored_patterns):
+        return block
+    are_ignored = marked(block, layout.ignored, layout.ignored_patterns)
+    if layout.is_log:
+        are_ignored |= pc.equal(trimmed(block.columns[layout.alarm]), "").to_numpy(False)
+    return block.take(np.flatnonzero(~are_ignored)) if are_ignored.any() else block
 
 
 def _reject(block: Block, origin: Origin, row: int, reason: str, detail: str) -> Reject:

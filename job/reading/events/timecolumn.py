@@ -1,6 +1,7 @@
 """A column of times as milliseconds. ISO and epoch columns never leave Arrow and NumPy."""
 
 import re
+import shlex
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -25,10 +26,11 @@ from oncewatch.job.reading.events.timeforms import (
     Moment,
     SmallNumberError,
     UnclearTimeError,
+    Zones,
     day_without_year,
     parse_time,
 )
-from oncewatch.job.reading.events.years import Years, day_of_year, nearest_years
+from oncewatch.job.reading.events.years import Years, day_of_year, nearest_years, years_from
 from oncewatch.job.reading.formats.cells import coded, texts, trimmed
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.operators.arrays import Numbers
@@ -68,7 +70,11 @@ class TimeReader:
     off, in the unit of the other times. Times without a year need no `--year` there.
 
     A spreadsheet rounds a number that it writes with an exponent, so only `exact_numbers` may
-    have one. Where the input `is_unordered`, `--year` does not roll over.
+    have one. Where the input `is_unordered`, `--year` does not roll over. Otherwise `years` turns
+    the days of the next times into their years.
+
+    A syslog device may be given any word for its zone. One that is not known is reported in
+    `remarks`, and its time is taken to be local.
     """
 
     def __init__(
@@ -78,22 +84,33 @@ class TimeReader:
         live: bool = False,
         exact_numbers: bool = False,
         is_unordered: bool = False,
+        years: Callable[[Numbers], Numbers] | None = None,
     ) -> None:
         self._live = live
         self._exact_numbers = exact_numbers
         self._is_unordered = is_unordered
-        self._year, self._years = options.year, Years(options.year or 0)
+        self._year, self._years = options.year, years or Years(options.year or 0).of
         self._usual_unit: str | None = None
         self._unit = options.time_unit
         self._zone = ZoneInfo(options.timezone)
+        self._zones = Zones(self._zone, {name.lower(): meaning for name, meaning in options.zone})
+        self._takes_any_zone = options.preset == "syslog"
+        self.remarks = Counter[str]()
+        self.years: set[int] = set()
+        """Those that were given to times without one."""
         self._find_date_order = find_date_order
         self._given_order = options.date_order
         self.found_order: str | None = None
         self.shifts = Counter[str]()
         """How many times fell in an hour that daylight saving `repeated` or `skipped`."""
 
-    def read(self, column: pa.Array) -> tuple[Milliseconds, dict[int, TimeFault]]:
-        """Return the times, and what is wrong with each row that has none."""
+    def read(
+        self, column: pa.Array, since: Milliseconds | None = None
+    ) -> tuple[Milliseconds, dict[int, TimeFault]]:
+        """Return the times, and what is wrong with each row that has none.
+
+        For the times of clears, `since` has those of their raises.
+        """
         times = self._read_uniform(column)
         if times is None:
             column = texts(column)
@@ -109,7 +126,9 @@ class TimeReader:
         if not len(rest):
             return times, {}
         times = times.copy()
-        times[rest], faults = self._read_each(column.take(rest), len(column))
+        times[rest], faults = self._read_each(
+            column.take(rest), len(column), None if since is None else since[rest]
+        )
         return times, {int(rest[row]): fault for row, fault in faults.items()}
 
     def _read_uniform(self, column: pa.Array) -> Milliseconds | None:
@@ -157,18 +176,21 @@ class TimeReader:
         return times
 
     def _read_each(
-        self, column: pa.Array, rows_in_block: int
+        self, column: pa.Array, rows_in_block: int, since: Milliseconds | None
     ) -> tuple[Milliseconds, dict[int, TimeFault]]:
         """Parse each different text once. Among many, those of five minutes count as one."""
         column = trimmed(column)
         rounded, added = rounded_down(column) if len(column) > _FEW else (column, 0)
         indexes, values = coded(rounded)
-        indexes, dated = self._with_years(indexes, values)
+        indexes, dated = self._with_years(indexes, values, since)
         times, local = np.full(len(dated), _BAD), np.zeros(len(dated), bool)
         errors: dict[int, Exception] = {}
+        sizes = np.bincount(indexes, minlength=len(dated))
         for index, (text, year) in enumerate(dated):
             try:
-                ms, is_local = self._parse(text, year)
+                ms, is_local, unknown_zone = self._parse(text, year)
+                if unknown_zone:
+                    self._note_zone(unknown_zone, int(sizes[index]))
                 if not EARLIEST_MS <= ms <= LATEST_MS:
                     raise ValueError("it is not between the years 1 and 9999")
                 times[index], local[index] = ms, is_local
@@ -188,8 +210,16 @@ class TimeReader:
         times[bad] = _BAD
         return times, dict(zip(bad.tolist(), starmap(_fault, why), strict=True))
 
+    def _note_zone(self, name: str, size: int) -> None:
+        advice = f"say what it means with --zone {shlex.quote(name + '=ZONE')}"
+        if not self._takes_any_zone:
+            raise ValueError(f"if {name!r} is a zone, {advice}")
+        if size and len(self.remarks) < _FEW:
+            taken = f"are read as if in {self._zone.key}"
+            self.remarks[f"times have the unknown zone {name!r}, and {taken}; {advice}"] += size
+
     def _with_years(
-        self, indexes: Numbers, values: list[str]
+        self, indexes: Numbers, values: list[str], since: Milliseconds | None
     ) -> tuple[Numbers, list[tuple[str, int]]]:
         """Number the texts again, each with the year that it lacks, or 0. An unknown one is -1."""
         days = np.full(len(values), -1)
@@ -202,8 +232,11 @@ class TimeReader:
         years, own = np.zeros(len(indexes), np.int64), days[indexes[rows]]
         if self._year is None:
             years[rows] = nearest_years(own) if self._live else -1
+        elif since is not None:
+            years[rows] = years_from(own, since[rows])
         else:
-            years[rows] = self._year if self._is_unordered else self._years.of(own)
+            years[rows] = self._year if self._is_unordered else self._years(own)
+            self.years.update([int(years[rows].min()), int(years[rows].max())])
         indexes, pairs = numbered(pa.array(years * len(values) + indexes))
         dated = (divmod(pair, len(values)) for pair in pairs.to_pylist())
         return indexes, [(values[index], year) for year, index in dated]
@@ -214,13 +247,13 @@ class TimeReader:
         if self._exact_numbers and _EXPONENT.fullmatch(text):
             text = f"{Decimal(text):f}"
         try:
-            return parse_time(text, self._unit, self._zone, self._date_order, year)
+            return parse_time(text, self._unit, self._zones, self._date_order, year)
         except SmallNumberError:
             # Zero is how many devices say that they have no time at all.
             if not (self._live and text.isdecimal() and int(text)):
                 raise
             unit = self._usual_unit or ("ms" if int(text) >= PLAUSIBLE_S[1] else None)
-            return parse_time(text, unit, self._zone, self._date_order)
+            return parse_time(text, unit, self._zones, self._date_order)
 
     def _date_order(self) -> str:
         if self._given_order is None and self.found_order is None and self._find_date_order:

@@ -4,7 +4,7 @@ General parsers such as dateutil's fill gaps with guesses, which is why this one
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
@@ -31,6 +31,8 @@ _ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "ut": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1,
     "mesz": 2, "eet": 2, "eest": 3, "msk": 3, "sast": 2, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9,
     "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "est": -5, "edt": -4, "mdt": -6, "pdt": -7,
+    "met": 1, "mest": 2, "wat": 1, "cat": 2, "eat": 3, "pkt": 5, "wib": 7, "ict": 7, "awst": 8,
+    "acst": 9.5, "acdt": 10.5, "brt": -3, "akdt": -8, "akst": -9, "hst": -10,
 }  # fmt: skip
 
 _NUMBER = re.compile(r"[+-]?[0-9]{1,20}(?:[.,][0-9]+)?")
@@ -40,13 +42,15 @@ _COMPACT = re.compile(
 _COMPACT_MS = re.compile(r"^((?:19|20)\d{6}[T _-]?\d{6})(\d{3})$", re.ASCII)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+")
 _CLOCK = re.compile(
-    r"(?:(上午|下午) ?)?(?<![\d:+])(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+)|[: ](\d{3})(?!\d))?)?"
+    r"(?:(上午|下午) ?)?(?<![\d:+])(\d{1,2}):(\d\d)(?::(\d\d)"
+    r"(?:[.,](\d+)(?:\.\d+)?|[: ](\d{3})(?!\d))?)?"
     r"(?: ?([ap])\.?m\b\.?)?",
     re.ASCII,
 )
 _YEARLESS = re.compile(
     r"(?:[A-Za-z]{3},? )?(?:([A-Za-z]{3,9}) +(\d\d?)|(\d\d?) ([A-Za-z]{3,9})) +"
-    r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-][\d:]{2,5})?(?: ?[A-Za-z]{1,6})?",
+    r"\d\d?:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?[+-][\d:]{2,5})?"
+    r"(?: ?[A-Za-z]{1,20}(?:[+-][\d:]{1,5})?)?",
     re.ASCII,
 )
 _DOTTED_CLOCK = re.compile(r"(?<=\d)[ T-](\d{1,2})\.(\d\d)\.(\d\d)(?!\d)")
@@ -74,10 +78,18 @@ class Moment(NamedTuple):
 
     ms: int
     local: bool
+    unknown_zone: str = ""
+
+
+class Zones(NamedTuple):
+    """That of `--timezone`, and what `--zone` says that each name in small letters means."""
+
+    local: ZoneInfo
+    named: Mapping[str, str]
 
 
 def parse_time(
-    text: str, unit: str | None, zone: ZoneInfo, date_order: Callable[[], str], year: int = 0
+    text: str, unit: str | None, zones: Zones, date_order: Callable[[], str], year: int = 0
 ) -> Moment:
     """Raise ValueError if `text` is no time. `date_order` is asked only where it matters.
 
@@ -110,8 +122,9 @@ def parse_time(
     wall = datetime(*_date(date_text, date_order)) + timedelta(
         seconds=seconds, milliseconds=int((fraction or thousandths).ljust(3, "0")[:3])
     )
-    offset = _offset(suffix, wall, zone) if suffix else timedelta()
-    return Moment((wall - EPOCH - offset) // MILLISECOND, local=not suffix)
+    if not suffix or (offset := _offset(suffix, wall, zones)) is None:
+        return Moment((wall - EPOCH) // MILLISECOND, True, suffix)
+    return Moment((wall - EPOCH - offset) // MILLISECOND, local=False)
 
 
 def day_without_year(text: str) -> tuple[int, int] | None:
@@ -193,12 +206,18 @@ def _year(text: str) -> int:
     return int(text) if len(text) == 4 else int(text) + (2000 if int(text) < 70 else 1900)
 
 
-def _offset(suffix: str, wall: datetime, zone: ZoneInfo) -> timedelta:
+def _offset(suffix: str, wall: datetime, zones: Zones) -> timedelta | None:
+    """Return None for a word that is not known to be a zone."""
+    meaning, zone = zones.named.get(suffix.strip("[]()").lower(), ""), zones.local
+    if meaning[:1].isalpha():
+        zone = ZoneInfo(meaning)
+    elif meaning:
+        suffix, meaning = meaning, ""
     match = _ZONE.fullmatch(re.sub(r"^Z(?=\[)", "+00", suffix))
     if match is None:
         raise ValueError
     sign, hours, minutes, name, summer = match.groups("")
-    if sign:
+    if sign and not meaning:
         if summer or name.lower() == "dst":
             raise UnclearTimeError("it is unclear whether its offset includes daylight saving")
         if int(hours) > 18 or int(minutes or 0) > 59:
@@ -208,6 +227,8 @@ def _offset(suffix: str, wall: datetime, zone: ZoneInfo) -> timedelta:
     for moment in passes:
         if name.upper() == moment.tzname() or (name.upper() == "DST" and moment.dst()):
             return moment.utcoffset() or timedelta()
+    if meaning:
+        return zone.utcoffset(wall)
     if name.lower() in _ZONE_HOURS:
         return timedelta(hours=_ZONE_HOURS[name.lower()])
     if "/" in name:
@@ -217,6 +238,7 @@ def _offset(suffix: str, wall: datetime, zone: ZoneInfo) -> timedelta:
             raise ValueError(f"there is no zone {name!r}") from None
     if re.fullmatch(r"[A-Z]{1,4}T", name):
         raise UnclearTimeError(
-            f"{name} names several zones; say which with --timezone", "--timezone"
+            f"{name} may name several zones; say which with --zone {name}=ZONE, or with --timezone",
+            "--zone",
         )
-    raise ValueError
+    return None

@@ -7,6 +7,7 @@ from itertools import islice
 
 import fastavro
 
+from oncewatch.job.reading.formats.headers import IsKnown
 from oncewatch.job.reading.formats.jsonfile import JsonTable, JsonValues, joined
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.rules.errors import UsageError
@@ -26,9 +27,9 @@ def _text(value: object) -> str:
 class AvroTable(JsonTable):
     """An Avro container file, which has its schema in it. A position is a record's number."""
 
-    def __init__(self, source: Source, preset: str | None) -> None:
+    def __init__(self, source: Source, preset: str | None, is_known: IsKnown) -> None:
         super().__init__(source)
-        self._start(preset)
+        self._start(preset, is_known)
 
     def describe(self) -> str:
         return "Avro"

@@ -38,6 +38,13 @@ def find_header(rows: Sequence[Sequence[str]], is_known: IsKnown) -> tuple[int, 
     if best[0] == 0:
         usual = Counter(filled for _, filled in scores if filled).most_common(1)
         best = next((s for s in scores if usual and s[1] >= usual[0][0]), best)
+        # Event Viewer, for one, leaves its last column without a name.
+        if (index := scores.index(best) if scores else 0) and 2 < scores[index - 1][1] == best[
+            1
+        ] - 1:
+            above, own = (any(map(_VALUES[0].match, row)) for row in rows[index - 1 : index + 1])
+            if own and not above:
+                return index - 1, best
     elif best[0] == 1:
         best = next(score for score in scores if score[0] and score[1] >= min(best[1], 3))
     else:

@@ -1,36 +1,29 @@
 """JSON files: one value on each line, or values laid out freely, as in an array."""
 
-import codecs
+import json
 import re
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from contextlib import suppress
+from itertools import chain, islice, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.formats.headers import IsKnown
-from oncewatch.job.reading.formats.jsonrecords import (
-    DECODER,
-    TOO_DEEP,
-    BadRecordError,
-    JsonReader,
-    flatten,
-    parse_records,
-)
+from oncewatch.job.reading.formats.jsoncursor import Cursor, Value
+from oncewatch.job.reading.formats.jsonrecords import BadRecordError, JsonReader, is_too_deep
+from oncewatch.job.reading.formats.lists import OTHER_LISTS, RecordFinder, flatten
+from oncewatch.job.reading.formats.standards import Record
 from oncewatch.job.reading.formats.table import Block, LineTable, Parser, Table
-from oncewatch.job.reading.formats.text import Text
+from oncewatch.job.reading.formats.text import CHUNK_BYTES, Text
 from oncewatch.job.reading.options import MAX_LINE_BYTES, MAX_RECORD_BYTES
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold
 
 _SAMPLE = 1000
 _MAX_COLUMNS = 10_000
-_BETWEEN = re.compile(r"[\s,\[\]\ufeff]*")
-# An object that only wraps the list of records, as in {"total": 2, "alarms": [{...}, {...}]}.
-_SCALAR = r'(?:"(?:[^"\\]|\\.){0,200}"|[\w.+-]+)'
-_WRAPPER = re.compile(rf'\s*\{{(?:\s*"[^"]*"\s*:\s*{_SCALAR}\s*,)*\s*"[^"]*"\s*:\s*\[(?=\s*\{{)')
-_WRAPPER_END = re.compile(rf'(?:"[^"]*"\s*:\s*{_SCALAR}\s*,?\s*)*\}}\s*\Z')
 
 JsonValues = tuple[bytes, NDArray[np.int64], NDArray[np.int64]]
 
@@ -38,14 +31,15 @@ JsonValues = tuple[bytes, NDArray[np.int64], NDArray[np.int64]]
 def open_json(text: Text, head: bytes, preset: str | None, is_known: IsKnown) -> "JsonTable":
     start = head[:MAX_RECORD_BYTES].decode(errors="replace")
     lines = [line for line in start.split("\n", 20)[:20] if line.strip()]
-    wrapper = None if preset else _WRAPPER.match(start)
-    outer_keys = re.findall(r'"([^"]*)"\s*:', wrapper[0])[:-1] if wrapper else []
-    wrapped = bool(wrapper) and sum(map(is_known, outer_keys)) < 2
     whole = sum(line.strip()[0] + line.strip()[-1] == "{}" for line in lines)
-    laid_out = wrapped or lines[0].strip() == "{" or re.match(r"\s*\[\s*[{\]]", start)
-    if not laid_out and 2 * whole >= len(lines) - 1:
-        return JsonLines(text, preset)
-    return JsonDocument(text, preset, wrapped)
+    laid_out = lines[0].strip() == "{" or re.match(r"\s*\[\s*[{\]]", start)
+    has_lines = not laid_out and 2 * whole >= len(lines) - 1
+    # A wrapper may be far longer than a record, so one that is all of its file is never a line.
+    may_wrap = not preset and start.lstrip()[0] == "{" and (not has_lines or whole < 2)
+    model = _model_in(text, is_known) if may_wrap else None
+    if has_lines and (model is None or (whole and len(start) < MAX_RECORD_BYTES // 2)):
+        return JsonLines(text, preset, is_known)
+    return JsonDocument(text, preset, is_known, model)
 
 
 class JsonTable(Table):
@@ -53,8 +47,8 @@ class JsonTable(Table):
 
     is_sparse = True
 
-    def _start(self, preset: str | None) -> None:
-        self._preset = preset
+    def _start(self, preset: str | None, is_known: IsKnown) -> None:
+        self._preset, self._is_known = preset, is_known
         # A standard's document may hold a whole batch of alarms.
         self._limit = MAX_LINE_BYTES if preset else MAX_RECORD_BYTES
         self._find_columns(_SAMPLE)
@@ -73,19 +67,22 @@ class JsonTable(Table):
         return len(self.columns) > known
 
     def _reader(self, wanted: Sequence[str]) -> JsonReader:
-        return JsonReader(self.origin, wanted, self._preset, self._limit)
+        return JsonReader(self.origin, wanted, self._preset, self._limit, self._is_known)
 
     def _find_columns(self, limit: int | None) -> None:
         found: dict[str, None] = {}
-        fault = None
+        fault, reader = None, self._reader(())
         values = (
             data[start:end]
             for data, ends, _ in self._values()
             for start, end in zip(chain([0], ends + 1), ends, strict=False)
         )
-        for value in islice(values, limit):
+        # Records that a standard ignores have no columns, and must not hide the ones after them.
+        for number, value in enumerate(values):
+            if limit and number >= limit and (found or fault):
+                break
             try:
-                for record in parse_records(value, self._preset, self._limit):
+                for record in reader.records(value, Counter()):
                     found.update((path, None) for path, _ in flatten(record))
             except BadRecordError as error:
                 fault = fault or error.args[1]
@@ -99,9 +96,9 @@ class JsonTable(Table):
 class JsonLines(LineTable, JsonTable):
     """A file with one JSON object on each line."""
 
-    def __init__(self, text: Text, preset: str | None) -> None:
+    def __init__(self, text: Text, preset: str | None, is_known: IsKnown) -> None:
         super().__init__(text)
-        self._start(preset)
+        self._start(preset, is_known)
 
     def describe(self) -> str:
         return f"JSON Lines, {self.text.encoding or 'utf-8'}"
@@ -118,58 +115,69 @@ class JsonLines(LineTable, JsonTable):
 
 
 class JsonDocument(JsonTable):
-    """If it is `wrapped`, the records are a list within an object."""
+    """Values that are laid out freely. With a `model`, each wraps lists of records like that one."""
 
     text: Text
 
-    def __init__(self, text: Text, preset: str | None, wrapped: bool) -> None:
+    def __init__(
+        self, text: Text, preset: str | None, is_known: IsKnown, model: Record | None
+    ) -> None:
         super().__init__(text.source)
-        self.text, self._wrapped = text, wrapped
-        self._start(preset)
+        self.text, self._model = text, model
+        self._start(preset, is_known)
 
     def describe(self) -> str:
         return f"JSON, {self.text.encoding or 'utf-8'}"
 
-    def _values(self) -> Iterator[JsonValues]:
-        decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-        text, line, first = "", 1, True
-        for chunk in chain(self.text.chunks(), [None]):
-            text += decoder.decode(chunk or b"", final=chunk is None)
-            at = (
-                wrapper.end()
-                if first and self._wrapped and (wrapper := _WRAPPER.match(text))
-                else 0
-            )
-            values, counted, first = [], 0, False
-            while (at := _skip(text, at)) < len(text):
-                line, counted = line + text.count("\n", counted, at), at
-                if self._wrapped and _WRAPPER_END.match(text, at):
-                    at = len(text)
-                    break
-                end = self._end_of_value(text, at, line, more=chunk is not None)
-                if end is None:
-                    break
-                values.append(
-                    (text[at:end].replace("\n", " ").encode(errors="surrogateescape"), line)
-                )
-                at = end
-            line, text = line + text.count("\n", counted, at), text[at:]
-            yield from joined(values)
+    def blocks(self, wanted: Sequence[str]) -> Iterator[Block]:
+        remarks, reader = Counter[str](), self._reader(wanted)
+        blocks = (block for values in self._values(remarks) for block in reader.blocks(*values))
+        for block, after in pairwise(chain(blocks, [None])):
+            if block:
+                block.remarks.update(remarks if after is None else ())
+                yield block
 
-    def _end_of_value(self, text: str, at: int, line: int, more: bool) -> int | None:
-        """Return None if the value goes on in the next chunk."""
-        try:
-            return DECODER.raw_decode(text, at)[1]
-        except RecursionError:
-            raise UsageError(f"{self.source.name}:{line}: {TOO_DEEP}") from None
-        except ValueError as error:
-            if more and len(text) - at <= self._limit:
-                return None
-            raise UsageError(
-                f"{self.source.name}:{line}: the JSON is broken from here on "
-                f"({getattr(error, 'msg', error)}), or a record is longer than the limit of "
-                f"{self._limit >> 20} MiB"
-            ) from None
+    def _values(self, remarks: Counter[str] | None = None) -> Iterator[JsonValues]:
+        values, size = [], 0
+        for _, data, line in self._each(Counter() if remarks is None else remarks):
+            values.append((data, line))
+            if (size := size + len(data)) > CHUNK_BYTES // (8 if self.source.is_sampled else 1):
+                yield from joined(values)
+                values, size = [], 0
+        yield from joined(values)
+
+    def _each(self, remarks: Counter[str]) -> Iterator[Value]:
+        cursor, finder, is_taken = (
+            Cursor(self.text, self._limit),
+            RecordFinder(self._is_known),
+            False,
+        )
+        while sign := cursor.next_at_top():
+            if self._model is None or sign != "{":
+                yield cursor.value()
+                continue
+            lists, first = 0, None
+            for _, index, value in cursor.members():
+                first = first or value
+                if index == 0:
+                    lists += (is_taken := finder.is_like(value.parsed, self._model))
+                    remarks.update(
+                        [OTHER_LISTS] * (isinstance(value.parsed, dict) and not is_taken)
+                    )
+                if index is not None and is_taken:
+                    yield value
+            remarks.update(["objects hold no list of records"] * (not lists and first is not None))
+
+
+def _model_in(text: Text, is_known: IsKnown) -> Record | None:
+    """Return the first record, if the first value is a wrapper. Of a long one, the start decides."""
+    outline: Record = {}
+    with suppress(UsageError):
+        cursor = Cursor(text, MAX_RECORD_BYTES)
+        for path, index, value in islice(cursor.members(), _SAMPLE) if cursor.next_at_top() else ():
+            if not index:
+                outline[".".join(path)] = value.parsed if index is None else [value.parsed]
+    return None if is_too_deep(json.dumps(outline)) else RecordFinder(is_known).model(outline)
 
 
 def _lines(chunk: bytes, line: int) -> Iterator[JsonValues]:
@@ -181,11 +189,6 @@ def _lines(chunk: bytes, line: int) -> Iterator[JsonValues]:
     else:
         lines = (text.strip(b" \t\x1e").removesuffix(b",") for text in chunk.split(b"\n"))
         yield from joined(list(zip(lines, positions.tolist(), strict=False)))
-
-
-def _skip(text: str, at: int) -> int:
-    match = _BETWEEN.match(text, at)
-    return match.end() if match else at
 
 
 def joined(values: list[tuple[bytes, int]]) -> Iterator[JsonValues]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
 from itertools import accumulate
@@ -12,11 +13,14 @@ import pyarrow as pa
 import pyarrow.json
 from numpy.typing import NDArray
 
-from oncewatch.job.reading.formats.standards import PRESETS, Record
+from oncewatch.job.reading.formats.headers import IsKnown
+from oncewatch.job.reading.formats.lists import OTHER_LISTS, RecordFinder, flatten
+from oncewatch.job.reading.formats.standards import Record
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.formats.template import Template
 from oncewatch.job.reading.formats.text import readable
 from oncewatch.job.reading.options import MAX_JSON_DEPTH, MAX_RECORD_BYTES, TOO_LONG
+from oncewatch.job.reading.presets import PRESETS
 from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import Reject, to_json
@@ -49,16 +53,8 @@ def is_too_deep(text: str) -> bool:
     return max(accumulate(1 if b in "[{" else -1 for b in brackets), default=0) > MAX_JSON_DEPTH
 
 
-def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, str | None]]:
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-        if isinstance(item, dict | list):
-            yield from flatten(item, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", str(item).lower() if isinstance(item, bool) else item
-
-
-def parse_records(data: bytes, preset: str | None, limit: int = MAX_RECORD_BYTES) -> list[Record]:
-    """Return the records in one JSON value, or raise BadRecordError."""
+def parse_objects(data: bytes, limit: int = MAX_RECORD_BYTES) -> list[Record]:
+    """Return the objects that one JSON value is, or is an array of, or raise BadRecordError."""
     if len(data) > limit:
         raise BadRecordError("too-long", TOO_LONG)
     try:
@@ -71,10 +67,13 @@ def parse_records(data: bytes, preset: str | None, limit: int = MAX_RECORD_BYTES
         value = DECODER.decode(text)
     except ValueError as error:
         raise BadRecordError("bad-json", str(error) if text else "the value is empty") from None
-    records = value if isinstance(value, list) and value else [value]
-    if not all(isinstance(record, dict) for record in records):
+    return _objects(value if isinstance(value, list) and value else [value])
+
+
+def _objects(values: list[Any]) -> list[Record]:
+    if not all(isinstance(own, dict) for own in values):
         raise BadRecordError("bad-json", "expected a JSON object")
-    return [event for record in records for event in PRESETS[preset](record)] if preset else records
+    return values
 
 
 class JsonReader:
@@ -91,10 +90,15 @@ class JsonReader:
         wanted: Sequence[str],
         preset: str | None,
         limit: int = MAX_RECORD_BYTES,
+        is_known: IsKnown | None = None,
     ) -> None:
         self._origin = origin
         self._wanted = {fold(name): name for name in wanted}
-        self._preset = preset
+        self._preset = PRESETS[preset].events if preset else None
+        self._finder = RecordFinder(is_known or (lambda name: _fold(name) in self._wanted))
+        self._first_items = {
+            name.partition(".0.")[0] + ".1." for name in self._wanted if ".0." in name
+        }
         self._limit = limit
         self._shape: dict[str, Any] = {}
 
@@ -126,6 +130,23 @@ class JsonReader:
             else:
                 yield self._read_carefully(value, positions[low:high])
 
+    def records(self, data: bytes, remarks: Counter[str]) -> list[Record]:
+        """Return the records in one JSON value, or raise BadRecordError."""
+        objects, found = parse_objects(data, self._limit), []
+        if self._preset:
+            return [event for own in objects for event in self._preset(own)]
+        if b"[" not in data:
+            return objects
+        for own in objects:
+            records, others = self._finder.records(own)
+            found += _objects(records)
+            remarks.update({OTHER_LISTS: others} if others else {})
+        for record in found if self._first_items else ():
+            paths = [_fold(path) for path, _ in flatten(record)]
+            if any(path.startswith(tuple(self._first_items)) for path in paths):
+                remarks["records have a list of several objects, and only the first is read"] += 1
+        return found
+
     def _block(self, found: Columns, positions: Numbers, value: Callable[[int], bytes]) -> Block:
         missing = cache(lambda: pa.nulls(len(positions), pa.string()))
         columns = {name: found.get(name) or missing() for name in self._wanted.values()}
@@ -134,7 +155,7 @@ class JsonReader:
     def _read_alike(self, data: bytes, starts: Numbers, ends: Numbers) -> Columns | None:
         first = data[starts[0] : ends[0]]
         try:
-            record, *_ = parse_records(first, None, self._limit)
+            record, *_ = parse_objects(first, self._limit)
         except BadRecordError:
             return None
         names = [self._wanted.get(_fold(path)) for path, _ in flatten(record)]
@@ -176,11 +197,11 @@ class JsonReader:
 
     def _read_carefully(self, value: Callable[[int], bytes], positions: NDArray[np.int64]) -> Block:
         rows, kept, rejects, shapes = [], [], [], set()
-        records: list[bytes | Record] = []
+        records, remarks, ignored = list[bytes | Record](), Counter[str](), 0
         for index, position in enumerate(positions.tolist()):
             data = value(index)
             try:
-                parsed = parse_records(data, self._preset, self._limit)
+                parsed = self.records(data, remarks)
                 rows += [self._row(record) for record in parsed]
             except BadRecordError as error:
                 reason, detail = error.args
@@ -188,7 +209,8 @@ class JsonReader:
                 continue
             kept += [position] * len(parsed)
             records += [data] if len(parsed) == 1 else parsed
-            if not self._preset and (shape := tuple(parsed[0])) not in shapes:
+            ignored += not parsed
+            if parsed and not self._preset and (shape := tuple(parsed[0])) not in shapes:
                 shapes.add(shape)
                 self._learn(data)
 
@@ -203,7 +225,7 @@ class JsonReader:
             else pa.nulls(len(rows), pa.string())
             for name in self._wanted.values()
         }
-        return Block(columns, np.array(kept, np.int64), record, rejects)
+        return Block(columns, np.array(kept, np.int64), record, rejects, remarks, ignored)
 
     def _row(self, record: Record) -> dict[str, str]:
         row = {}
@@ -216,7 +238,7 @@ class JsonReader:
 
     def _learn(self, data: bytes) -> None:
         try:
-            parse_records(data, None)
+            parse_objects(data)
             record = json.loads(data)
         except (BadRecordError, ValueError):
             return

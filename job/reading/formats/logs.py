@@ -1,6 +1,7 @@
 """Plain logs, in which each line or message is a record."""
 
 import codecs
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -26,6 +27,12 @@ _STRAYS = [
 ]
 _NOT_UTF8 = "lines hold bytes that are not UTF-8, which are read as escapes; see --encoding"
 _FOLDED = "lines stand for repeated messages; have syslog write each, or counts fall short"
+
+_UNREAD = "lines look like syslog, and are ignored since no alarm was found in them; see --extract"
+_JOINED = "lines seem to hold several messages, of which only the first is read; end each with a line break"
+_LIKE_SYSLOG = r"^\W{0,3}(\d+ )?<\d{1,3}>|^.{0,40}\d:\d\d:\d\d\b.{0,40} \S+ \S|%\w+-\d-\w"
+_NO_MESSAGE = r"-- MARK --|message repeated |^[^<%]*([Ll]ogging|[Bb]uffer)"
+_FURTHER_FRAME = r"^\d+ <\d+>.*\d <\d{1,3}>(1 |[A-Z])"
 
 
 class LogTable(LineTable):
@@ -87,4 +94,15 @@ def log_block(
     columns = {"line": lines} if "line" in wanted else {}
     if preset:
         columns |= syslog.read(lines, [name for name in wanted if name != "line"])
+        if "alarm" in wanted:
+            remarks += _doubts(lines, columns["alarm"], data)
     return Block(columns, positions[~is_long], lambda row: lines[row].as_py(), rejects, remarks)
+
+
+def _doubts(lines: pa.Array, alarms: pa.Array, data: bytes) -> Counter[str]:
+    nameless = lines.filter(pc.equal(pc.binary_length(alarms), 0))
+    likely = nameless.filter(pc.match_substring_regex(nameless, _LIKE_SYSLOG))
+    doubts = Counter({_UNREAD: pc.match_substring_regex(likely, _NO_MESSAGE).false_count})
+    if re.match(rb"\d+ <", data):
+        doubts[_JOINED] = pc.match_substring_regex(lines, _FURTHER_FRAME).true_count
+    return doubts

@@ -8,12 +8,13 @@ from oncewatch.job.reading.formats.archives import decompressed, is_archive, mem
 from oncewatch.job.reading.formats.delimited import DelimitedTable
 from oncewatch.job.reading.formats.headers import IsKnown
 from oncewatch.job.reading.formats.jsonfile import open_json
+from oncewatch.job.reading.formats.keyvalue import PairTable, has_pairs
 from oncewatch.job.reading.formats.logs import LogTable
 from oncewatch.job.reading.formats.sources import Source, compression_of
 from oncewatch.job.reading.formats.table import Table
 from oncewatch.job.reading.formats.text import Text
 from oncewatch.job.reading.formats.traps import TrapTable
-from oncewatch.job.reading.options import LOG_PRESETS, ReadOptions
+from oncewatch.job.reading.options import ReadOptions
 from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import fold
 
@@ -47,7 +48,7 @@ def open_tables(
     elif magic.startswith(_AVRO):
         from oncewatch.job.reading.formats.avro import AvroTable
 
-        table = AvroTable(source, None if options.reads_lines else options.preset)
+        table = AvroTable(source, None if options.reads_lines else options.preset, is_known)
         yield _without_preset(table, options) if options.reads_lines else table
     elif magic.startswith(_WORKBOOKS):
         from oncewatch.job.reading.formats.workbook import open_sheets
@@ -85,12 +86,14 @@ def _open_text(text: Text, options: ReadOptions, is_known: IsKnown) -> Table:
         return open_json(text, head, options.preset, is_known)
     if head[:100].lstrip().startswith((b"<?xml", b"<html", b"<!DOCTYPE")):
         raise UsageError(f"{text.source.name} is XML or HTML; export it as CSV, JSON or a workbook")
+    if has_pairs(head):
+        return _without_preset(PairTable(text), options)
     return _without_preset(DelimitedTable(text, head, is_known), options)
 
 
 def _without_preset(table: Table, options: ReadOptions) -> Table:
     if options.preset and table.columns:
-        kind = "a log" if options.preset in LOG_PRESETS else "JSON"
+        kind = "a log" if options.reads_lines else "JSON"
         raise FlagError(f"--preset reads {kind}, but {table.source.name} is {table.describe()}")
     return table
 

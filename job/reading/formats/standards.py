@@ -1,17 +1,22 @@
 """The alarm standards. A preset adds `time`, `alarm`, `resource` and `severity` to a record.
 
-A stored alarm that has ended is a raise with a `cleared_at`.
+A stored alarm that has ended is a raise with a `cleared_at`. A notification that raises and clears
+nothing yields no event.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
 Record = dict[str, Any]
-Preset = Callable[[Record], Iterator[Record]]
 
 _NEVER = float("inf")
+_MAY_CLEAR = (None, "notifyChangedAlarm", "notifyChangedAlarmGeneral")
+_WRAPPERS = (
+    "envelope", "contents", "notification-contents", "data", "notification", "alarms", "alarm-list",
+    "alarm-notification",
+)  # fmt: skip
 
 
 def _get(record: Any, *path: str) -> Any:
@@ -52,6 +57,8 @@ def tmf642(record: Record) -> Iterator[Record]:
     fields = record | alarm | {"id": alarm.get("id") or "none"}
     name = alarm.get("specificProblem") or alarm.get("probableCause")
     what = name, _get(alarm, "alarmedObject", "id"), severity
+    if not (is_stored or cleared or raised_at or "Create" in str(record.get("eventType"))):
+        return  # It has only the fields that changed.
     if cleared and not (is_stored and raised_at):
         yield _event(fields, cleared_at or record.get("eventTime"), *what, True)
     else:
@@ -63,28 +70,55 @@ def ves(record: Record) -> Iterator[Record]:
     batch = record.get("eventList")
     for event in batch if isinstance(batch, list) and batch else [record.get("event", record)]:
         domain = _get(event, "commonEventHeader", "domain")
+        fields = {"event": event} | (event if isinstance(event, dict) else {})
+        time = _get(event, "commonEventHeader", "lastEpochMicrosec")
+        source = _get(event, "commonEventHeader", "sourceName")
+        if _get(data := _get(event, "stndDefinedFields", "data"), "alarmId"):
+            yield from (fields | own | {"time": time, "resource": source} for own in ts28532(data))
+            continue
         alarm = _get(event, "faultFields", "alarmCondition")
-        yield _event(
-            {"event": event} | (event if isinstance(event, dict) else {}),
-            _get(event, "commonEventHeader", "lastEpochMicrosec"),
-            alarm if alarm or domain in (None, "fault") else f"({domain} event)",
-            _get(event, "commonEventHeader", "sourceName"),
-            severity := _get(event, "faultFields", "eventSeverity"),
-            str(severity).upper() == "NORMAL",
-        )
+        alarm = alarm if alarm or domain in (None, "fault") else f"({domain} event)"
+        severity = _get(event, "faultFields", "eventSeverity")
+        yield _event(fields, time, alarm, source, severity, str(severity).upper() == "NORMAL")
+
+
+def ts28532(record: Record) -> Iterator[Record]:
+    """Read a notification of 3GPP's fault supervision, or one of its alarm records.
+
+    A clear need not have the `specificProblem` of its raise, so without one it gets no name here.
+    """
+    kind, severity = record.get("notificationType"), record.get("perceivedSeverity")
+    resource, problem = (
+        record.get("href") or record.get("objectInstance"),
+        record.get("specificProblem"),
+    )
+    name, time = problem or record.get("probableCause"), record.get("eventTime")
+    if raised_at := None if kind else record.get("alarmRaisedTime"):
+        raised = _event(record, raised_at, name, resource, severity, False)
+        yield _ended(raised, record.get("alarmClearedTime"))
+    elif kind == "notifyClearedAlarm" or (_is_cleared(severity) and kind in _MAY_CLEAR):
+        yield _event(record, time, problem if record.get("alarmId") else name, resource, None, True)
+    elif kind is None or str(kind).startswith("notifyNew"):
+        yield _event(record, time, name, resource, severity, False)
 
 
 def rfc8632(record: Record) -> Iterator[Record]:
     """Read the IETF alarm module in JSON: a notification, an alarm list, or one entry of it."""
-    for wrapper in ("ietf-restconf:notification", "ietf-alarms:alarms", "alarms"):
-        record = inner if isinstance(inner := record.get(wrapper), dict) else record
-    for wrapper in ("alarm-notification", "alarm-list"):
-        inner = record.get(wrapper, record.get(f"ietf-alarms:{wrapper}"))
-        record = inner if isinstance(inner, dict) else record
-    listed = record.get("alarm", record.get("ietf-alarms:alarm"))
+    whole = record
+    for wrapper in _WRAPPERS:
+        record = inner if isinstance(inner := _member(record, wrapper), dict) else record
+    listed = _member(record, "alarm")
     listed = [listed] if isinstance(listed, dict) else listed
-    for alarm in listed if isinstance(listed, list) and listed else [record]:
+    if not isinstance(listed, list):
+        is_other = record is not whole and not record.keys() & {"resource", "alarm-type-id"}
+        listed = [] if is_other else [record]
+    for alarm in listed:
         yield from _entry(alarm if isinstance(alarm, dict) else {})
+
+
+def _member(record: Record, name: str) -> Any:
+    """Return the member of this name, whichever module it is from."""
+    return next((value for key, value in record.items() if key.rpartition(":")[2] == name), None)
 
 
 def _entry(alarm: Record) -> Iterator[Record]:
@@ -132,6 +166,3 @@ def _seconds(time: Any) -> float | None:
     except ValueError:
         return None
     return whole.timestamp() + float(match[2] or 0)
-
-
-PRESETS: dict[str, Preset] = {"tmf642": tmf642, "ves": ves, "rfc8632": rfc8632}

@@ -27,7 +27,8 @@ _SEVERITIES = (
 _MAX_HEAD_BYTES = 16_384
 _MAX_TAG_BYTES = 240
 _INTERFACE = (
-    r"\b(?:[Ii]nterface(?:Name=|:? )|ifName[ =])(?P<name>[A-Za-z-]*\d[\w/:.-]*\w|[A-Za-z-]+\d)"
+    r"\b(?:[Ii]nterface(?:Name=|:? )|ifName[ =])"
+    r"(?P<name>[A-Za-z-]*\d[\w/:.-]*\w|[A-Za-z-]+(?:\.\d+|\d))"
 )
 
 _CAPITALS = bytes(set(string.ascii_uppercase.encode()) - set(b"CTZ"))

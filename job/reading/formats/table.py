@@ -24,7 +24,8 @@ BLOCK_ROWS = 200_000
 class Block:
     """Records in columns. `rejects` are the records among them that could not be split up.
 
-    `remarks` counts the records that a warning is about, by the rest of its sentence.
+    `remarks` counts the records that a warning is about, by the rest of its sentence. So many
+    more records are `ignored`, since their standard says that they raise and clear nothing.
     """
 
     columns: dict[str, pa.Array]
@@ -32,6 +33,7 @@ class Block:
     record: Callable[[int], str]
     rejects: list[Reject] = field(default_factory=list)
     remarks: Counter[str] = field(default_factory=Counter)
+    ignored: int = 0
 
     @property
     def last_position(self) -> int:

@@ -1,7 +1,8 @@
-"""The log of Net-SNMP's snmptrapd, in its own format, with or without MIBs."""
+"""The log of Net-SNMP's snmptrapd, in its own format or Zabbix's, with or without MIBs."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, islice
 
 import numpy as np
@@ -34,8 +35,10 @@ _OBJECT_NAMES = {
     "1.3.6.1.2.1.31.1.1.1.1": "ifName",
     "1.3.6.1.2.1.31.1.1.1.18": "ifAlias",
     "1.3.6.1.6.3.1.1.4.1": "snmpTrapOID",
+    "1.3.6.1.6.3.18.1.3": "snmpTrapAddress",
 }
-_STATUSES = {"1": "up", "2": "down", "3": "testing", "5": "dormant", "7": "lowerLayerDown"}
+_STATUS_NAMES = "up", "down", "testing", "unknown", "dormant", "notPresent", "lowerLayerDown"
+_STATUSES = {str(number): name for number, name in enumerate(_STATUS_NAMES, 1)}
 _ROOTS = {
     "iso": "1",
     "mib-2": "1.3.6.1.2.1",
@@ -47,13 +50,17 @@ _STARTS = re.compile(
     r"(?:.{0,200}? snmptrapd\[\d+\]: )?(?P<time>\d{4}-\d\d-\d\d \d\d:\d\d:\d\d) (?:"
     r"(?P<agent>\S+) \[(?P<own>[^\]]*)\] \(via (?P<via>.{0,200}?)\) TRAP, .*"
     r"|(?P<name>.{1,300}?) \[(?P<from>\w+(?:/\w+)?: .{0,200}?)\]:(?=\s|#012|$))"
+    r"|(?P<stamp>\d.{10,40}?) ZBXTRAP (?P<sender>\S+)"
 )
+_OF_ZABBIX = re.compile(r"^\s*([\w:.-]*[.:][\w:.\"-]*) +(?:= |type=\d+ +value=)", re.MULTILINE)
 _ADDRESS = re.compile(r"\[([^\]]+)\]")
 _V1_TRAP = re.compile(r"\s*(\S+) ([A-Za-z ]+) Trap \(([^)]*)\) Uptime: .*")
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
+_NEXT_BINDING = rf'\t[\w-]*[.:](?:[^\s"]|{_QUOTED})+ = '
 _BINDING = re.compile(
-    rf'\s*(?P<object>(?:[^\s"]|{_QUOTED})+) = (?:Wrong Type \([^)]*\): )?(?:[A-Za-z][\w -]*: ?)?'
-    rf"(?:(?P<quoted>{_QUOTED})|(?P<bare>[^\t]*))",
+    rf'\s*(?P<object>(?:[^\s"]|{_QUOTED})+) = (?:Wrong Type \([^)]*\): )?'
+    r"(?:(?P<type>[A-Za-z][\w -]*): ?)?"
+    rf"(?:(?P<quoted>{_QUOTED})|(?P<bare>.*?)(?={_NEXT_BINDING}|\Z))",
     re.DOTALL,
 )
 
@@ -136,15 +143,10 @@ def parse_trap(record: str) -> Trap:
         record = record.replace("#012", "\n").replace("#011", "\t")
     if not (header := _STARTS.match(record)):
         return trap
-    sender = _ADDRESS.search(transport := header["from"] or header["via"])
-    address = sender[1] if sender else transport
-    host = header["name"] or header["agent"]
-    if header["own"] not in (None, "0.0.0.0"):
-        address = header["own"]
-    elif host in (transport, "<UNKNOWN>", "0.0.0.0"):
-        host = address
-    trap |= {"time": header["time"], "host": host, "resource": host, "address": address}
-    at = header.end()
+    (time, host, address), at = _origin(header), header.end()
+    trap["time"] = time
+    if header["sender"]:
+        record, at = "".join(_OF_ZABBIX.sub(r"\t\1 = ", record[at:]).partition("\t")[1:]), 0
     if header["agent"] and (old := _V1_TRAP.match(record, at)):
         trap["alarm"], at = _v1_name(*old.groups()), old.end()
     while binding := _BINDING.match(record, at):
@@ -152,7 +154,21 @@ def parse_trap(record: str) -> Trap:
         trap.setdefault(name, _value(name, binding))
     if identifier := trap.get("snmpTrapOID"):
         trap.setdefault("alarm", _trap_name(identifier))
-    return trap
+    # A relay sends a trap on under its own name, and adds the address of the agent.
+    if trap.get("snmpTrapAddress", address) not in (address, "0.0.0.0", ""):
+        host = address = trap["snmpTrapAddress"]
+    return trap | {"host": host, "resource": host, "address": address}
+
+
+def _origin(header: re.Match[str]) -> tuple[str, str, str]:
+    """Return a trap's time, its host and its address."""
+    if sender := header["sender"]:
+        return re.sub(r"^(\d{8})\.", r"\1 ", header["stamp"]), sender, sender
+    found = _ADDRESS.search(transport := header["from"] or header["via"])
+    host, address = header["name"] or header["agent"], found[1] if found else transport
+    if header["own"] not in (None, "0.0.0.0"):
+        return header["time"], host, header["own"]
+    return header["time"], address if host in (transport, "<UNKNOWN>", "0.0.0.0") else host, address
 
 
 def _records(chunks: Iterable[bytes]) -> Iterator[bytes]:
@@ -184,6 +200,8 @@ def _goes_on(record: bytes) -> bool:
     if not header or b"#012" in record:
         return False
     is_short = record.count(b"\n") < (2 if header["agent"] else 1)
+    if header["sender"]:
+        is_short = not re.search(rb"snmpTrapOID|3\.1\.1\.4\.1\.0", record)
     return is_short or _is_in_quotes(record)
 
 
@@ -224,9 +242,21 @@ def _value(name: str, binding: re.Match[str]) -> str:
     if (quoted := binding["quoted"]) is not None:
         return re.sub(r"\\(.)", r"\1", quoted[1:-1])
     value = " ".join(binding["bare"].split())
+    if binding["type"] == "Hex-STRING":
+        return _as_text(value) or value
     if short := re.fullmatch(r"([A-Za-z][\w-]*)\(-?\d+\)|\((\d+)\) .*", value):
         value = short[1] or short[2]
     return _STATUSES.get(value, value) if name in ("ifAdminStatus", "ifOperStatus") else value
+
+
+def _as_text(hexadecimal: str) -> str:
+    """Net-SNMP writes a text in hexadecimal if it is not all ASCII, or ends in a zero byte."""
+    with suppress(ValueError):
+        text = (data := bytes.fromhex(hexadecimal)).decode().removesuffix("\0")
+        # Six bytes are more likely a MAC address, and fewer than three a set of bits.
+        if len(data) > 2 and not (text.isascii() and len(data) == 6):
+            return text if re.sub(r"[\t\r\n]", "", text).isprintable() else ""
+    return ""
 
 
 def _prefixes(name: str) -> Iterator[str]:
