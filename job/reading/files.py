@@ -167,7 +167,7 @@ class FileReader:
             yield f"{number:,} {remark}"
 
     def doubts(self) -> dict[str, str]:
-        """Return a warning for each sign that alarms or clears are misread, by the flag that it names."""
+        """Return a warning for each sign of a misread alarm or clear, by the flag that it names."""
         return self._of_states | (self._of_histories if self._saw_clear else {})
 
     def _survey(self, table: Table, layout: Layout) -> None:

@@ -1,4 +1,4 @@
-"""What only a pass over whole files can show: the order of dates, years, and the raises of clears."""
+"""What only whole files can show: the order of dates, years, and the raises of clears."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -57,7 +57,7 @@ class Lookahead:
         return next(iter(shown), None)
 
     def years(self, path: Path, table: Table) -> DaysToYears:
-        """Return what gives a table's times their years. A lone file is read ahead only at a jump."""
+        """Return what finds a table's years. A lone file is read ahead only at a jump."""
         name = table.source.name
 
         @cache

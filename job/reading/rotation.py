@@ -11,7 +11,7 @@ def family_of(name: str) -> str:
 
 
 def order_written(name: str) -> tuple[str, bool, int]:
-    """Return a key that sorts each log's files from its oldest: `net.log.2`, `net.log.1`, `net.log`."""
+    """Return a key that sorts a log's files from the oldest: `log.2`, `log.1`, `log`."""
     suffix = name.removeprefix(family := family_of(name))
     digits = "".join(re.findall(r"\d+", re.sub(r"\.bz2$", "", suffix)))
     counts_down = suffix.startswith(".") and len(digits) < 4

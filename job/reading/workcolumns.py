@@ -70,8 +70,9 @@ class WorkColumns:
                 holds or _CALLED_OFF.fullmatch(value) or re.fullmatch(no, value)
             ):
                 raise UsageError(
-                    f"{source}: {self._titles[name]!r} is {record[name]!r}, so it is unclear whether "
-                    "the work takes place; remove the row, or give it the 'status' approved or cancelled"
+                    f"{source}: {self._titles[name]!r} is {record[name]!r}, so it is unclear "
+                    "whether the work takes place; remove the row, or give it the 'status' "
+                    "approved or cancelled"
                 )
             verdicts.append(holds)
         return all(verdicts)

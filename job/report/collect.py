@@ -154,17 +154,17 @@ class Results:
         self, series: Mapping[tuple[str, Place], int], numbers: Numbers, ends: Numbers
     ) -> Numbers:
         """Return when each occurrence was stopped, given its number in `series` and its end."""
-        places, texts = [], []
+        places, texts, inclusive = [], [], []
         for record in self.records("stops"):
             if (key := (record["rule"], tuple(record["location"].items()))) in series:
                 places.append(series[key])
                 texts.append(record["time"])
-        until, order = (
-            Timeline(np.array(places, np.int64), _parse_times(texts)),
-            order_by_time(numbers, ends),
-        )
+                inclusive.append(record.get("inclusive", False))
+        locations, times = np.array(places, np.int64), _parse_times(texts)
+        marks, order = (slice(None), np.array(inclusive, bool)), order_by_time(numbers, ends)
+        timelines = (Timeline(locations[own], times[own]) for own in marks)
         stopped = np.empty_like(ends)
-        stopped[order] = stops(numbers[order], ends[order], until)[1]
+        stopped[order] = stops(numbers[order], ends[order], *timelines)[1]
         return stopped
 
     def rejects(self) -> list[dict[str, Any]]:

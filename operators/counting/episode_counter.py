@@ -104,7 +104,7 @@ class EpisodeCounter:
                 yield from self._report([counted := result], to_incidents=not rule.until)
                 continue
             if len(result.times):
-                yield Stops.of(rule, result.keys, result.times)
+                yield Stops.of(rule, result.keys, result.times, result.are_inclusive)
             if result.rows:
                 numbers, stops = np.zeros(len(result.rows), np.int64), (-result.origins).clip(0)
                 times = (

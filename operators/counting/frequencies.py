@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.operators.arrays import Numbers, binaries
+from oncewatch.operators.arrays import Marks, Numbers, binaries
 from oncewatch.operators.counting.occurrences import Occurrences
 from oncewatch.operators.records import spelled, to_json
 from oncewatch.rules.model import Rule
@@ -100,11 +100,17 @@ class Stops:
         return _lines_of(self.blocks)
 
     @classmethod
-    def of(cls, rule: Rule, keys: pa.Array, times: Numbers) -> "Stops":
+    def of(cls, rule: Rule, keys: pa.Array, times: Numbers, are_inclusive: Marks) -> "Stops":
+        tails = pa.array([f'Z"{_tail(rule)}', f'Z", "inclusive": true{_tail(rule)}'])
         lines = pc.binary_join_element_wise(
             f'{{"rule": {to_json(rule.name)}, "location": ',
             _locations([rule], np.zeros(len(keys), np.int64), keys),
-            *(', "time": "', next(_times(times[:, None])), f'Z"{_tail(rule)}', ""),
+            *(
+                ', "time": "',
+                next(_times(times[:, None])),
+                tails.take(are_inclusive.astype(np.int8)),
+                "",
+            ),
         )
         return cls(list(_blocks(lines)))
 

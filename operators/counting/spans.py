@@ -28,8 +28,8 @@ class Spans(NamedTuple):
     def ends(self) -> Numbers:
         """Return when each stops standing.
 
-        One without an end gives way to a row with the same start that has one, since that is a later
-        export of it. Otherwise it stands until a record that is only a clear.
+        One without an end gives way to a row with the same start that has one, since that is a
+        later export of it. Otherwise it stands until a record that is only a clear.
         """
         series, starts, lengths = self
         ended, cleared = (

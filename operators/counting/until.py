@@ -30,13 +30,14 @@ class StandingChanges(NamedTuple):
     `rows` are for the incidents: in order, the alarms at which occurrences begin to stand or are
     stopped. `origins` has each one's index among the new occurrences, or for a stop the negative of
     `BY_ALARM` or `BY_INVENTORY`. `keys` and `times` are for the `stops` stream, which also lists
-    stops of occurrences that never stood.
+    stops of occurrences that never stood. Those by the end of a history's rows `are_inclusive`.
     """
 
     rows: Rows
     origins: Numbers
     keys: pa.Array
     times: Numbers
+    are_inclusive: Marks
 
 
 class UntilCheck:
@@ -89,7 +90,9 @@ class UntilCheck:
         listed = np.flatnonzero((events >= 0) & changes(events))
         origins = np.append(np.full(len(stopped), -BY_ALARM), new[begun])[order]
         own_times = times[listed] + until.data["shift"][events[listed]]
-        return StandingChanges(rows, origins, keys.take(both.locations[listed]), own_times)
+        return StandingChanges(
+            rows, origins, keys.take(both.locations[listed]), own_times, marks[1][events[listed]]
+        )
 
     def open_since(self, key: pa.Array) -> int:
         return int(self.lists.read(key).fields["first"].min(initial=FOREVER))
@@ -106,7 +109,11 @@ class UntilCheck:
                 data["time"] = data["sent"] = data["arrival"] = wall
                 data["key"], data["context"] = gone.locations, len(keys) + np.arange(size)
                 data["clock"], texts = Clock.RIGHT, pa.concat_arrays([keys, gone.contexts])
-                stopped = keys.take(locations), np.full(len(locations), wall)
+                stopped = (
+                    keys.take(locations),
+                    np.full(len(locations), wall),
+                    np.zeros(len(locations), bool),
+                )
                 yield StandingChanges(Rows(data, texts), np.full(size, -BY_INVENTORY), *stopped)
 
     def _merged(self, records: Records, stand: Marks, contexts: Numbers, keys: pa.Array) -> Records:

@@ -87,5 +87,21 @@ def test_state_format_4_restores(start, tmp_path):
         lambda name: records(fixture / "out", name) + records(tmp_path / "out", name),
         expected,
         job.wait,
-        versions=False,
+        state_format=5,
     )
+
+
+def test_state_format_7_restores_a_history_and_a_peak(start, tmp_path):
+    """The fixture had read 1.csv: a row at X has no end yet, and the incident is past its peak."""
+    fixture, out = Path(__file__).parent / "format-7-histories", tmp_path / "out"
+    shutil.copytree(fixture / "state", tmp_path / "state")
+    (tmp_path / "in").mkdir()
+    flags = ["--rules", fixture / "rules.yaml", "--input", tmp_path / "in", "--follow"]
+    flags += ["--map", "cleared_at=end", "--history", "always", "--max-delay", "1s"]
+    job = start(*flags, "--out", out, "--parallelism", "2")
+    shutil.copy(fixture / "2.csv", tmp_path / "in")
+    job.wait(lambda: records(out, "frequencies"))
+    shutil.copy(fixture / "3.csv", tmp_path / "in")
+    (ended,) = job.wait(lambda: records(out, "incidents"))
+    assert (ended["time"][11:16], ended["reason"]) == ("14:00", "recovered")
+    assert (ended["peak"], ended["peak_time"][11:16]) == (2, "10:01")

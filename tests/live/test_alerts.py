@@ -87,6 +87,7 @@ def test_an_alert_outlasts_an_outage_and_a_restart_then_resolves(alertmanager, s
         "reason_rejects bad-time": 1,
         "rule_occurrences down": 1,
         "open_incidents": 1,
+        "rule_severity_open_incidents down": 1,
         "waiting_alarms": 0,
         "skewed_clocks": 0,
         "alertmanager_failing": 1,

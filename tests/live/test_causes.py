@@ -34,8 +34,9 @@ RULES = [
 
 def alarms(hosts, severity="critical", time=None):
     names = ("cell down" if host in CELLS else "node down" for host in hosts)
+    time = time or now()
     return [
-        {"time": time or now(), "alarm": name, "host": host, "severity": severity}
+        {"time": time, "alarm": name, "host": host, "severity": severity}
         for name, host in zip(names, hosts, strict=True)
     ]
 

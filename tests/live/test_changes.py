@@ -131,7 +131,7 @@ def test_state_format_6_restores_without_its_flag(start, tmp_path):
     outcome = Reading(fixture / "rules.yaml", *sorted(fixture.glob("*.csv")), **tables).outcome()
     expected = {name: canonical(getattr(outcome, name)) for name in ("frequencies", "incidents")}
     assert all(0 < len(records(fixture / "out", name)) < len(expected[name]) for name in expected)
-    settles(lambda name: records(fixture / "out", name) + records(out, name), expected, job.wait)
+    settles(lambda name: records(fixture / "out", name) + records(out, name), expected, job.wait, 6)
 
 
 def test_the_live_demo_shows_an_incident_open_and_resolve(tmp_path):

@@ -23,6 +23,7 @@ SENT = {
     "ETHPORT-5-IF_UP": f"<189>: 2024 {STAMP} UTC: %ETHPORT-5-IF_UP: x",
     "RPD_OSPF_NBRDOWN": f"<28>{STAMP} mx1 rpd[3]: RPD_OSPF_NBRDOWN: x",
     "IFNET/4/LINK_STATE": "<188>Mar  5 2024 08:00:00 ce1 %%01IFNET/4/LINK_STATE(l)[0]:x",
+    "SNMP_TRAP_LINK_DOWN": "<28>1 2024-03-05T08:00:00Z mx1 mib2d 7 SNMP_TRAP_LINK_DOWN - x",
     "alarmd": "<14>1 2024-03-05T08:00:00Z r2 alarmd 7 - - x",
 }
 EACH = {"frequency": "distinct", "by": "host"}

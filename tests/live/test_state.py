@@ -115,7 +115,7 @@ def test_state_format_1_restores(start, scenario, following, read, tmp_path):
     def with_earlier(stream):
         return records(FIXTURES / "format-1/out", stream) + read(stream)
 
-    settles(with_earlier, scenario.expected(), job.wait, versions=False)
+    settles(with_earlier, scenario.expected(), job.wait, state_format=5)
     assert canonical(read("frequencies")) != scenario.expected()["frequencies"]
 
 
@@ -138,7 +138,7 @@ def test_the_state_of_a_job_on_kafka_restores(
     def with_earlier(stream):
         return records(FIXTURES / fixture / "out", stream) + read(stream)
 
-    settles(with_earlier, scenario.expected(), job.wait, versions=False)
+    settles(with_earlier, scenario.expected(), job.wait, state_format=5)
     assert {reject["reason"] for reject in read("rejects")} <= {"topic-reset"}
 
 

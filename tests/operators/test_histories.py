@@ -28,7 +28,7 @@ RULES = [
 
 
 class History(Crowd):
-    """Rows that overlap, touch and have no length. One may have no end, or gain it in a second row."""
+    """Rows that overlap, touch and have no length. One may lack its end, or gain it later."""
 
     def __init__(self, seed, folder):
         self.pick = pick = random.Random(seed)

@@ -82,7 +82,7 @@ def test_the_command_that_inspect_prints_reads_it_right(inspected, read, name, e
     [
         ("alertmanager-api.json", "--map time=startsAt --map alarm=labels.alertname --out"),
         ("boolean-for-alarm.csv", "'alarm=Status Text'"),
-        ("event-viewer.csv", "'time=Date and Time'"),
+        ("event-viewer.csv", "--map 'alarm=Event ID'"),
         ("zone-as-host", "the lines name no host"),
         ("zone-as-host", "unknown zone 'Eastern'"),
         ("two-zones.log", "--zone IST=Asia/Kolkata"),

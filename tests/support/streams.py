@@ -6,6 +6,7 @@ import random
 from tests.support.runs import Reading, canonical, write_csv, write_rules
 
 START = 1_711_000_000_000
+_SINCE_FORMAT = {"rule_version": 6, "peak": 7, "peak_time": 7, "reason": 7}
 SHARE = {"per": "district", "more_than": "30%", "over": "40s"}
 RULES = [
     {"name": "abc", "sequence": list("abc"), "within": "60s", "by": "cell", "incident": SHARE},
@@ -55,17 +56,16 @@ def write_jsonl(path, events):
     return draft.replace(path)
 
 
-def settles(read, expected, wait, versions=True):
+def settles(read, expected, wait, state_format=7):
     """Wait until as much is committed as expected, then compare.
 
     A replay's time stops with its input, so what a live job resolves after that is passed over.
-    Output from before format 6 has no `versions`.
+    Output that begins in an earlier `state_format` lacks the fields that came after it.
     """
+    later = {name for name, since in _SINCE_FORMAT.items() if since > state_format}
 
     def plain(records):
-        return canonical(
-            {k: v for k, v in r.items() if versions or k != "rule_version"} for r in records
-        )
+        return canonical({k: v for k, v in r.items() if k not in later} for r in records)
 
     expected = {name: plain(map(json.loads, lines)) for name, lines in expected.items()}
     incidents = list(map(json.loads, expected.get("incidents", ())))

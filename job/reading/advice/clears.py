@@ -23,7 +23,8 @@ _MAYBE_A_CLEAR = re.compile(
     r"ok|normal|up|closed?|end(ed)?|inactive|off|[nycr01]|no|yes|true|false"
 )
 _A_NOTE = re.compile(
-    r"(?<!not )\b(ack(ed|n\w*)?|(un)?shelved?|suppressed|comment(ed)?|updated?|changed?|escalated)\b|已确认"
+    r"(?<!not )\b(ack(ed|n\w*)?|(un)?shelved?|suppressed|comment(ed)?|updated?|changed?"
+    r"|escalated)\b|已确认"
 )
 _STANDS = {"firing", "active"}
 _A_RAISE = re.compile(

@@ -18,6 +18,7 @@ _ABOUT_A_PLACE = re.compile(r"\b(type|class|kind|model|vendor|version)\b|类型"
 _TEXTS = re.compile(
     r"\b(alarm|description|message|summary|title|text|cause|problem|trigger)\b|告警"
 )
+_CODES = ("event id", "event code", "event type", "error code", "fault code")
 _FLAGS = {"true", "false", "yes", "no", "y", "n", "0", "1", "是", "否"}
 _OTHER = re.compile(r"\b(state|status|priority|level|ack\w*|user|comment|duration)\b|^file$")
 
@@ -34,6 +35,7 @@ def alarm_candidates(
         values, leaf = set(sample.filled(column)), column.rpartition(".")[2]
         words, is_constant = words_of(column.replace(".", " ")), len(values) == 1 < sample.size // 2
         is_usual = is_among(column, ALARMS) or (is_among(leaf, ALARMS) and words_of(leaf) != "name")
+        is_usual |= is_among(column, _CODES) and len(values) < sample.size // 2
         is_other = bool(_OTHER.search(words)) and not (
             _TEXTS.search(words) and _wordiness(values) > 1
         )
@@ -64,7 +66,7 @@ def alarm_doubt(
 ) -> Doubt | None:
     """Return a doubt if the column that was taken for the alarm by its name seems to name none."""
     values = set(sample.filled(layout.alarm))
-    is_bare = len(values) == 1 and sample.size > 3 and _wordiness(values) < 1
+    is_bare = len(values) == 1 and sample.size > 3 and not re.search(r"[^\W\d]", min(values))
     if "alarm" in options.maps or not (is_bare or is_flag(values, sample.size)):
         return None
     named = [name for rule in locator.rules for name in rule.named] if locator else []

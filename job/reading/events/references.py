@@ -48,8 +48,8 @@ class References:
             else:
                 unknown[number] = _UNKNOWN.format(key[-1])
         for name in {name for row in filled.values() for name in row} & block.columns.keys():
-            values = enumerate(block.columns[name].to_pylist())
-            cells = [filled[n].get(name) if n in filled else own for n, own in values]
+            before = enumerate(block.columns[name].to_pylist())
+            cells = [filled[n].get(name) if n in filled else cell for n, cell in before]
             block.columns[name] = pa.array(cells, pa.string())
         if not unknown:
             return block

@@ -36,7 +36,7 @@ def nearest_years(days: Numbers) -> Numbers:
 
 
 def years_from(days: Numbers, since_ms: Numbers) -> Numbers:
-    """Return the first year in which each day is not before its time, as a clear is after its raise."""
+    """Return the first year in which each day of a clear is not before the time of its raise."""
     starts, indexes = np.unique(since_ms // 86_400_000, return_inverse=True)
     numbers = np.array([day_number(86_400 * start) for start in starts.tolist()])[indexes]
     return np.asarray(-((days - numbers + _DISORDER_DAYS) // _DAYS))
@@ -70,7 +70,7 @@ class _Stretch(NamedTuple):
 class Years:
     """Follows a log from the year of its `first` line. A jump is a step of more than a month.
 
-    One of more than half a year against the log's direction crosses New Year, unless it is a detour:
+    One of over half a year against the log's direction crosses New Year, unless it is a detour:
     the log comes back to where it was, as after a device has started with a wrong date.
     """
 
@@ -128,8 +128,8 @@ def _going_on(number: int, day: int, way: int) -> int | None:
 def years_of_files(days: Mapping[str, Numbers], first: int, written: int) -> dict[str, Years]:
     """Return how each file begins, given the days of all their lines by their names.
 
-    A log goes on through its rotated files, from the oldest. Each log begins in the `first` year, but
-    if all begin in December or January, then January is the next one.
+    A log goes on through its rotated files, from the oldest. Each log begins in the `first` year,
+    but if all begin in December or January, then January is the next one.
     """
     names = sorted((name for name in days if len(days[name])), key=order_written)
     logs = [list(own) for _, own in groupby(names, lambda name: order_written(name)[0])]

@@ -23,10 +23,10 @@ class Value(NamedTuple):
 
 
 class Member(NamedTuple):
-    """A value in an object, with the keys that lead to it. If it is in a list, it has an `index`."""
+    """A value in an object, with the keys that lead to it. In a list, it has its `number`."""
 
     path: tuple[str, ...]
-    index: int | None
+    number: int | None
     value: Value
 
 

@@ -115,7 +115,7 @@ class JsonLines(LineTable, JsonTable):
 
 
 class JsonDocument(JsonTable):
-    """Values that are laid out freely. With a `model`, each wraps lists of records like that one."""
+    """Values that are laid out freely. With a `model`, each wraps lists of such records."""
 
     text: Text
 
@@ -170,7 +170,7 @@ class JsonDocument(JsonTable):
 
 
 def _model_in(text: Text, is_known: IsKnown) -> Record | None:
-    """Return the first record, if the first value is a wrapper. Of a long one, the start decides."""
+    """Return the first record, if the first value is a wrapper. Its start decides that."""
     outline: Record = {}
     with suppress(UsageError):
         cursor = Cursor(text, MAX_RECORD_BYTES)

@@ -23,7 +23,7 @@ _KEYS = re.compile(rb"(?<![^\s>])" + _PAIR)
 
 
 def has_pairs(head: bytes) -> bool:
-    """Tell whether nearly all of the first lines are three pairs or more, after any syslog header."""
+    """Tell whether nearly all of the first lines are three pairs or more, after any header."""
     lines = [line for line in head[: 1 << 16].split(b"\n")[:-1] or [head] if line.strip()][:20]
     fitting = [_LINE.fullmatch(line[:10_000].rstrip()) is not None for line in lines]
     return any(fitting) and fitting[0] and 5 * sum(fitting) >= 4 * len(lines)

@@ -25,7 +25,7 @@ def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, str | None]]:
 class RecordFinder:
     """A record has a time, and columns that the run `is_known` to look for. Each counts a point.
 
-    An object is a wrapper if it has at most one such column, and a list's first item has more points.
+    A wrapper has at most one such column, and fewer points than the first item of a list in it.
     """
 
     def __init__(self, is_known: IsKnown) -> None:

@@ -29,7 +29,7 @@ _NOT_UTF8 = "lines hold bytes that are not UTF-8, which are read as escapes; see
 _FOLDED = "lines stand for repeated messages; have syslog write each, or counts fall short"
 
 _UNREAD = "lines look like syslog, and are ignored since no alarm was found in them; see --extract"
-_JOINED = "lines seem to hold several messages, of which only the first is read; end each with a line break"
+_JOINED = "lines hold several messages, and only the first is read; give each a line of its own"
 _LIKE_SYSLOG = r"^\W{0,3}(\d+ )?<\d{1,3}>|^.{0,40}\d:\d\d:\d\d\b.{0,40} \S+ \S|%\w+-\d-\w"
 _NO_MESSAGE = r"-- MARK --|message repeated |^[^<%]*([Ll]ogging|[Bb]uffer)"
 _FURTHER_FRAME = r"^\d+ <\d+>.*\d <\d{1,3}>(1 |[A-Z])"

@@ -1,8 +1,8 @@
 """Where the parts of one syslog line lie.
 
 The forms are those of RFC 3164 and RFC 5424, of rsyslog's files, and of the message guides for
-Cisco IOS, IOS XR and NX-OS, Junos, Huawei VRP and H3C. None tells one digit from another, or one small
-letter, or any capitals but `C`, `T` and `Z`, so lines that differ only in those have one answer.
+Cisco IOS, IOS XR and NX-OS, Junos, Huawei VRP and H3C. None tells one digit from another, or one
+small letter, or any capitals but `C`, `T` and `Z`, so lines that differ only in those read alike.
 """
 
 import re
@@ -18,7 +18,9 @@ _DATE = rb"\d{4}[-/]\d\d?[-/]\d\d?[T ]|(?:\d{4} )?[A-Za-z][a-z][a-z] +\d\d?(?: \
 _YEAR = rb"(?: \d{4}(?=: | :| +[^\s:\[%]+ ))?"
 _STAMP = rb"(?:" + _DATE + rb")" + _CLOCK + _OFFSET
 _HOURS = rb"[+-]\d\d?(?::?\d\d)?"
-_ZONE = rb"(?: (?:(?:[A-Z]{2}T|[A-Z]TC)" + _HOURS + rb"|[A-Z]{2,4}T|[A-Z]TC|[A-Z]{2,3}Z)(?![\w.-]))"
+_ZONE = (
+    rb"(?: (?:(?:[A-Z]{2}T|[A-Z]TC)" + _HOURS + rb"|[A-Z]{2,4}T|[A-Z]TC|[A-Z]{2,3}Z)(?![\w.-]|:\d))"
+)
 _ANY_ZONE = rb"(?: (?:[A-Za-z]{3}" + _HOURS + rb"|[A-Za-z]{1,20})(?=:| : ?\S+\[))"
 """IOS writes whatever word it was given for its zone, where other devices write their names."""
 _NAME = rb"[^\s:\[\]%*#]+"
