@@ -21,6 +21,7 @@ from oncewatch.rules.names import fold, quoted
 from oncewatch.rules.network.inventory import Lines
 from oncewatch.rules.network.keys import numbered, strings
 
+_TIMES = ("time", "cleared_at")
 _COMMENTS = ("#", "//")
 
 
@@ -43,7 +44,7 @@ def read_side_table(
 ) -> SideTable:
     """Read a table, which errors call `what`. A file without one gives no columns."""
     # A column may carry the name that the alarms give it.
-    renamed = {fold(column): name for name, column in options.maps.items()}
+    renamed = {fold(column): name for name, column in options.maps.items() if name not in _TIMES}
     with _opened(path, what, options, lambda n: is_known(n) or fold(n) in renamed) as table:
         return _whole(table, what, renamed) if table else SideTable([], [], [], Lines("", ()), [])
 

@@ -61,11 +61,6 @@ class JsonTable(Table):
         for values in self._values():
             yield from reader.blocks(*values)
 
-    def find_more_columns(self) -> bool:
-        known = len(self.columns)
-        self._find_columns(None)
-        return len(self.columns) > known
-
     def _reader(self, wanted: Sequence[str]) -> JsonReader:
         return JsonReader(self.origin, wanted, self._preset, self._limit, self._is_known)
 

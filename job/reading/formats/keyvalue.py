@@ -41,11 +41,6 @@ class PairTable(LineTable):
     def describe(self) -> str:
         return f"lines of key=value, {self.text.encoding or 'utf-8'}"
 
-    def find_more_columns(self) -> bool:
-        known = len(self.columns)
-        self._find_columns(None)
-        return len(self.columns) > known
-
     def parser(self, wanted: Sequence[str]) -> Parser:
         def parse(chunk: bytes, line: int, more: More) -> tuple[list[Block], bytes]:
             ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
@@ -59,10 +54,10 @@ class PairTable(LineTable):
 
         return parse
 
-    def _find_columns(self, chunks: int | None) -> None:
+    def _find_columns(self, limit: int | None) -> None:
         found: dict[bytes, None] = {}
-        for chunk in islice(self.text.lines(), chunks):
-            found |= dict.fromkeys(_KEYS.findall(chunk[: chunks and 1 << 19]))
+        for chunk in islice(self.text.lines(), limit):
+            found |= dict.fromkeys(_KEYS.findall(chunk[: limit and 1 << 19]))
         names = [key.decode() for key in found][:_MAX_COLUMNS]
         self.columns = list({fold(name): name for name in reversed(names)}.values())[::-1]
 

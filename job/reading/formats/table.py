@@ -100,7 +100,12 @@ class Table(ABC):
 
     def find_more_columns(self) -> bool:
         """Look through all records for columns that the first ones lack."""
-        return False
+        known = len(self.columns)
+        self._find_columns(None)
+        return len(self.columns) > known
+
+    def _find_columns(self, limit: int | None) -> None:  # noqa: B027
+        """In a table that `is_sparse`, set `columns` from its start or, without a limit, all."""
 
 
 class More(Enum):

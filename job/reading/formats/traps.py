@@ -80,11 +80,6 @@ class TrapTable(LineTable):
     def describe(self) -> str:
         return f"snmptrapd's log, {self.text.encoding}"
 
-    def find_more_columns(self) -> bool:
-        known = len(self.columns)
-        self._find_columns(None)
-        return len(self.columns) > known
-
     def parser(self, wanted: Sequence[str]) -> Parser:
         def parse(chunk: bytes, line: int, more: More) -> tuple[list[Block], bytes]:
             records = list(_records([chunk]))
