@@ -23,10 +23,15 @@ def part_files(out: Path, stream: str) -> list[Path]:
     return sorted([*own, *(out / stream).glob(f"{DAY}/part-*.jsonl")])
 
 
-def read_records(out: Path, stream: str) -> Iterator[dict[str, Any]]:
+def read_records(out: Path, stream: str, status: str = "") -> Iterator[dict[str, Any]]:
+    """Yield the records that a job has written, or only those with a `status`."""
+    sign = f'"status": "{status}"'.encode() * bool(status)
     for path in part_files(out, stream):
         with path.open("rb") as file:
-            yield from map(json.loads, file)
+            # One call for many lines takes half the time.
+            while lines := file.readlines(1 << 20):
+                records = json.loads(b"[%s]" % b",".join(own for own in lines if sign in own))
+                yield from (own for own in records if not status or own["status"] == status)
 
 
 def make_folder(path: Path) -> None:

@@ -42,7 +42,7 @@ def summarize(
     counts = {json.loads(name): count for name, count in occurrences.items()}
     bounded = set(map(json.loads, inexact))
     changes = Counter((r["rule"], r["status"]) for r in read_records(results, "incidents"))
-    pages = Counter(r["rule"] for r in read_records(results, "pages") if r["status"] == "paged")
+    pages = Counter(record["rule"] for record in read_records(results, "pages", "paged"))
     has_pages = any(rule.waits for rule in rules)
     assert intake.first is not None and intake.last is not None
     return {
@@ -96,7 +96,7 @@ def show_summary(summary: Summary, results: Path) -> None:
 
 
 def _show_incidents(results: Path, has_pages: bool) -> None:
-    paged = {r["id"] for r in read_records(results, "pages") if r["status"] == "paged"}
+    paged = {record["id"] for record in read_records(results, "pages", "paged")}
     opened: list[dict[str, Any]] = []
     resolved = {}
     for record in read_records(results, "incidents"):

@@ -7,7 +7,6 @@ gone uncovered for its `wait`, its root causes page.
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cache, partial
 from heapq import heappop, heappush
 from itertools import groupby
 from operator import attrgetter, itemgetter
@@ -23,6 +22,7 @@ from oncewatch.rules.names import fold
 from oncewatch.rules.network.values import GroupValues
 from oncewatch.rules.rulebook import Rulebook
 
+_AS_OPENED = attrgetter("opened", "id")
 _EntryFinder = Finder[int] | Finder[tuple[str, ...]]
 
 
@@ -107,7 +107,15 @@ class PageJudge:
             edge = edges[passed] if passed < len(edges) else FOREVER
             if (due := min(edge, self._timers[0][0] if self._timers else FOREVER)) > time:
                 return
-            yield from self._settle(due, set(), -FOREVER, keeps_plan=due < edge)
+            if due < edge and not self._is_waiting(*self._timers[0]):
+                heappop(self._timers)
+            else:
+                yield from self._settle(due, set(), -FOREVER, keeps_plan=due < edge)
+
+    def _is_waiting(self, due: int, incident_id: str) -> bool:
+        """Tell whether a timer still holds. Most are for symptoms that have been covered since."""
+        own = self.incidents.get(incident_id)
+        return own is not None and own.uncovered_since == due - own.wait_ms
 
     def _finder(self, entry: CausedBy) -> _EntryFinder:
         if entry.same is None:
@@ -159,9 +167,11 @@ class PageJudge:
         while stack:
             stack += (effects := stack.pop().effects - stale)
             stale |= effects
-        roots_of = cache(partial(_roots, stale=stale))
-        for incident in sorted(stale, key=attrgetter("opened", "id")):
-            yield from self._explain(incident, roots_of(incident.causes), time)
+        roots: dict[frozenset[OpenIncident], frozenset[str]] = {}
+        for incident in sorted(stale, key=_AS_OPENED):
+            if incident.causes not in roots:
+                roots[incident.causes] = _roots(incident.causes, stale)
+            yield from self._explain(incident, roots[incident.causes], time)
             if incident.has_paged or any(map(self._has_paged, incident.roots)):
                 incident.uncovered_since = None
             elif incident.uncovered_since is None:
@@ -174,12 +184,10 @@ class PageJudge:
         due: dict[str, str] = {}
         while self._timers and self._timers[0][0] <= time:
             at, own = heappop(self._timers)
-            if (
-                waiting := self.incidents.get(own)
-            ) and waiting.uncovered_since == at - waiting.wait_ms:
-                due.update(dict.fromkeys((waiting.roots or {own}) - due.keys(), own))
+            if self._is_waiting(at, own):
+                due.update(dict.fromkeys((self.incidents[own].roots or {own}) - due.keys(), own))
         self.paged_for = due or self.paged_for
-        for root in sorted(map(self.incidents.__getitem__, due), key=attrgetter("opened", "id")):
+        for root in sorted(map(self.incidents.__getitem__, due), key=_AS_OPENED):
             root.has_paged = True
             for incident in (root, *root.symptoms):
                 incident.uncovered_since, self.changed[incident.id] = None, incident
