@@ -153,7 +153,7 @@ def _read_times(
     times, faults = np.zeros(len(texts), np.int64), dict[int, str]()
     for zone in dict.fromkeys(zones):
         rows = [number for number, own in enumerate(zones) if own == zone]
-        reader = TimeReader(replace(options, timezone=zone), is_unordered=True)
+        reader = TimeReader(replace(options, timezone=zone, preset=None), is_unordered=True)
         times[rows], bad = reader.read(pa.array([texts[row] for row in rows], pa.string()))
         faults |= {rows[number]: fault for number, fault in bad.items()}
     return times.tolist(), dict(sorted(faults.items()))

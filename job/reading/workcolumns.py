@@ -34,6 +34,7 @@ _CALLED_OFF = re.compile(
     r"(closed )?(cancell?ed|rejected|withdrawn)|declined|denied|aborted|postponed|deferred"
     r"|re ?scheduled|draft|disabled|inactive|not approved|已?取消|驳回"
 )
+_WITHHELD = re.compile(rf"^({_NO}|-)$|\b(not|pending|tbd)\b|await|request|{_CALLED_OFF.pattern}")
 
 
 class WorkColumns:
@@ -66,6 +67,8 @@ class WorkColumns:
             if name in self.notes and not _CALLED_OFF.fullmatch(value):
                 continue
             holds = bool(not value or _HOLDS.fullmatch(value) or re.fullmatch(yes, value))
+            # A column `Approved` may have who approved it, or when.
+            holds |= words_of(self._titles[name]) == "approved" and not _WITHHELD.search(value)
             if name in self.notes or not (
                 holds or _CALLED_OFF.fullmatch(value) or re.fullmatch(no, value)
             ):

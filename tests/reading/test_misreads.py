@@ -247,6 +247,17 @@ def test_what_may_narrow_or_call_off_a_window_is_never_passed_over(tmp_path, col
         planned(tmp_path / "work.csv")
 
 
+def test_a_table_may_say_who_approved_and_never_has_its_zone_dropped(tmp_path):
+    rows = [
+        ("2025-03-09 03:00", "2025-03-09 04:00", f"C{n}", by) for n, by in enumerate(["NOC", "no"])
+    ]
+    work = write_csv(tmp_path / "work.csv", "start,end,cell,Approved", rows)
+    assert [row.place for row in planned(work).plan.maintenance.rows] == [{"cell": "C0"}]
+    work.write_text(work.read_text().replace("03:00", "03:00 Eastern"))
+    with pytest.raises(UsageError, match="--zone Eastern=ZONE"):
+        planned(work, preset="syslog")
+
+
 def test_a_list_in_a_cell_is_covered_or_named(tmp_path):
     (warning,) = planned("list-in-a-cell.csv").plan.warnings()
     assert "'C1, C2' is taken for the name of one cell" in warning

@@ -97,6 +97,7 @@ class Schedule:
         self.changes = sorted(self._any_time() for _ in range(pick.choice([0, 0, 1, 3])))
         self.alarms = sorted(self._deliver(sorted(self._raised())))
         self.end = max([self.alarms[-1].written, *(f.end for f in self.faults)]) + 2 * HOUR
+        self.end += HOUR * (len(self.windows) > 1)  # The second window comes again an hour later.
         self.links = self._add_causes(random.Random(-seed)) if seed % 4 < 2 else []
 
     def is_during(self, kinds, wall, partition=None):

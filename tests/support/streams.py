@@ -64,8 +64,11 @@ def settles(read, expected, wait, state_format=7):
     """
     later = {name for name, since in _SINCE_FORMAT.items() if since > state_format}
 
+    def is_later(field, record):
+        return field in later or (field == "group" and "count" in record and state_format < 7)
+
     def plain(records):
-        return canonical({k: v for k, v in r.items() if k not in later} for r in records)
+        return canonical({k: v for k, v in r.items() if not is_later(k, r)} for r in records)
 
     expected = {name: plain(map(json.loads, lines)) for name, lines in expected.items()}
     incidents = list(map(json.loads, expected.get("incidents", ())))

@@ -6,12 +6,22 @@ from collections import Counter
 from itertools import groupby
 
 import pytest
+from playwright.sync_api import expect
 
 from oncewatch.job.status.search import plain, terms_of, unmet
 from oncewatch.operators.records import milliseconds
 from tests.support.browser import opened
 from tests.support.needs import ROOT, shared
-from tests.support.runs import oncewatch, records, write_rules
+from tests.support.runs import (
+    PATIENCE_S,
+    LiveJob,
+    Reading,
+    free_port,
+    kill_tree,
+    oncewatch,
+    records,
+    write_rules,
+)
 
 PHONE = {"viewport": {"width": 390, "height": 760}, "is_mobile": True, "has_touch": True}
 RULES = [
@@ -111,3 +121,34 @@ def test_the_report_shows_what_the_files_hold(tmp_path):
         box = page.locator("#outcome").bounding_box()
         assert box["y"] > 0 and box["y"] + box["height"] < PHONE["viewport"]["height"]
         assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+
+@pytest.mark.jvm
+def test_the_live_page_shows_what_the_files_hold(tmp_path, request):
+    out, rules = tmp_path / "out", write_rules(tmp_path / "rules.yaml", *RULES)
+    log, port = shared("data/microwave/Alarm.csv"), free_port()
+    replay = Reading(rules, log, map=["time=start_timestamp"], time_unit="s").outcome()
+    flags = ["--rules", rules, "--input", log, "--map", "time=start_timestamp", "--time-unit", "s"]
+    flags += ["--follow", "--max-delay", "1s", "--state", tmp_path / "state", "--page-port", port]
+    job = LiveJob(tmp_path / "job.txt", *flags, "--out", out)
+    request.addfinalizer(lambda: kill_tree(job.process))
+    job.wait(lambda: len(records(out, "incidents")) >= len(replay.incidents))
+    incidents, updates = records(out, "incidents"), records(out, "frequencies")
+    ends = {own["id"]: own for own in incidents if own["status"] == "resolved"}
+
+    with opened() as page:
+        expect.set_options(timeout=1000 * PATIENCE_S)
+        page.goto(f"http://127.0.0.1:{port}/#?sort=-value")
+        expect(page.locator("#totals dd").first).to_have_text(f"{len(incidents) - 2 * len(ends):,}")
+        counts = Counter(update["rule"] for update in updates)
+        occurrences = page.locator("#rules tbody td:nth-child(5)")
+        expect(occurrences).to_have_text([f"{counts[rule['name']]:,}" for rule in RULES])
+        expect(page.locator("#recent-note")).to_contain_text(f"of {len(ends):,}.")
+        rows = page.locator("#recent tbody tr").evaluate_all(
+            "rows => rows.map((row) => [row.dataset.id, [...row.cells].map((c) => c.textContent)])"
+        )
+        for own, (time, severity, rule, _, worst, reason) in rows:
+            end = ends[own]
+            assert (time, worst) == (end["time"][:19].replace("T", " "), f"{end['peak']:,}")
+            assert (severity, rule, reason) == (end["severity"], end["rule"], end["reason"])
+        assert ends[rows[0][0]]["peak"] == max(own["peak"] for own in ends.values())
