@@ -143,7 +143,7 @@ def test_the_live_page_shows_what_the_files_hold(tmp_path, request):
         counts = Counter(update["rule"] for update in updates)
         occurrences = page.locator("#rules tbody td:nth-child(5)")
         expect(occurrences).to_have_text([f"{counts[rule['name']]:,}" for rule in RULES])
-        expect(page.locator("#recent-note")).to_contain_text(f"of {len(ends):,}.")
+        expect(page.locator("#recent tbody tr")).to_have_count(len(ends))
         rows = page.locator("#recent tbody tr").evaluate_all(
             "rows => rows.map((row) => [row.dataset.id, [...row.cells].map((c) => c.textContent)])"
         )
