@@ -46,20 +46,23 @@ def read(lines: pa.Array, wanted: Sequence[str]) -> dict[str, pa.Array]:
     table = np.frombuffer(b"".join(map(_spans, strings(shapes))), np.int32)
     table = table.reshape(-1, len(Parts._fields), 2)
 
-    @cache
+    # None of these calls itself: such a cycle would keep the lines until a garbage collection.
     def column(name: str) -> pa.Array:
         if name in ("severity", "level"):
             labels = _SEVERITIES if name == "severity" else list(map(str, range(8)))
             return pa.DictionaryArray.from_arrays(levels(), pa.array(labels))
         if name == "interface":
-            return pc.struct_field(pc.extract_regex(column("message"), _INTERFACE), [0])
+            return pc.struct_field(pc.extract_regex(text("message"), _INTERFACE), [0])
+        if name == "device_time":
+            return pc.if_else(np.less(*span(name)), text(name), text("time"))
+        return text(name)
+
+    @cache
+    def text(name: str) -> pa.Array:
         first, stop = span(name)
         if name == "message":
             return pc.utf8_trim_whitespace(slices(raw, first, ends))
-        found = slices(raw, first, stop)
-        if name == "device_time":
-            return pc.if_else(stop > first, found, column("time"))
-        return found
+        return slices(raw, first, stop)
 
     def span(name: str) -> tuple[Numbers, Numbers]:
         first, stop = table[:, Parts._fields.index(name)].T
