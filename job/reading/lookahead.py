@@ -39,7 +39,7 @@ class Lookahead:
         self._orders: dict[Path, Counter[str]] = {}
 
     def blocks(self, path: Path) -> Iterator[tuple[TableReading, Block]]:
-        for table in (table for table in self._opener.tables(path) if table.columns):
+        for table in self._tables(path):
             reading = self._opener.choose(table, lambda: None, None)
             yield from ((reading, reading.prepare(own)) for own in table.blocks(reading.wanted))
 
@@ -83,7 +83,7 @@ class Lookahead:
         found: dict[str, list[Numbers]] = {}
         for path in self._paths:
             with suppress(UsageError):
-                for table in (table for table in self._opener.tables(path) if table.columns):
+                for table in self._tables(path):
                     days = found.setdefault(table.source.name, [])
 
                     def note(own: Numbers, days: list[Numbers] = days) -> Numbers:
@@ -94,6 +94,9 @@ class Lookahead:
                     for block in table.blocks(reading.wanted):
                         reading.read_times(reading.prepare(block))
         return {name: np.concatenate(days) for name, days in found.items() if days}
+
+    def _tables(self, path: Path) -> Iterator[Table]:
+        return (table for table in self._opener.tables(path) if table.columns)
 
     def _orders_in(self, path: Path) -> Counter[str]:
         if path not in self._orders:

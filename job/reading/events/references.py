@@ -34,6 +34,8 @@ class References:
         search: Callable[[], Iterable[Block]] = tuple,
     ) -> Block:
         """Fill in what such a clear lacks, or reject it. `search` gives the rest of the input."""
+        if not options.reference:
+            return block
         filled, unknown = dict[int, _Row](), dict[int, str]()
         for number, key, row, is_named in _with_ids(block, options):
             if is_named:
@@ -71,7 +73,7 @@ def _with_ids(block: Block, options: ReadOptions) -> Iterator[tuple[int, _Key, _
     """Yield each row that has an id: its index, its key, its values and whether it has a name."""
     present = {name: own for name, own in block.columns.items() if own.null_count < len(own)}
     spelled = {fold(name): name for name in present}
-    *_, identity = columns = [spelled.get(fold(name), "") for name in options.reference or [""]]
+    *_, identity = columns = [spelled.get(fold(name), "") for name in options.reference]
     alarm = spelled.get(fold(options.maps.get("alarm", "alarm")))
     for number, cells in enumerate(pa.table(present).to_pylist() if identity else ()):
         row = {name: value for name, value in cells.items() if value is not None}
