@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from pyflink.common import Types
 from pyflink.common.typeinfo import MapTypeInfo, PickledBytesTypeInfo, RowTypeInfo, TypeInformation
-from pyflink.datastream import DataStream, KeyedStream
+from pyflink.datastream import DataStream, KeyedProcessFunction
 
 from oncewatch.operators.counting.locator import Locator
+from oncewatch.operators.flink.alignment import ToSideOutputs, WithBroadcastInput, empty_broadcast
 from oncewatch.operators.flink.elements import SideOutputs
 from oncewatch.operators.flink.locate import LocateAlarms
 from oncewatch.operators.flink.operator import CountEpisodes, JudgeIncidents
@@ -48,20 +49,26 @@ def count_episodes(
     book = _rulebook(rules, inventory)
     _check_fields(alarms.get_type(), Locator(book.rules, book.inventory))
     outputs = SideOutputs(alarms.get_type())
+    checkpoints = alarms.get_execution_environment().get_checkpoint_config()
 
     def named(stream: DataStream, name: str) -> DataStream:
         # In thread mode before Python 3.12, NumPy deadlocks in a chain of several Python operators.
         return stream.name(f"{uid_prefix}-{name}").uid(f"{uid_prefix}-{name}").disable_chaining()
 
-    def keyed(stream: DataStream, name: str) -> KeyedStream:
+    def keyed(stream: DataStream, function: KeyedProcessFunction, name: str) -> DataStream:
+        """Key the elements by their first field, which is a location or a group."""
         passing = stream.key_by(lambda _: "", Types.STRING()).process(Recovery(), BYTES)
-        return named(passing.set_parallelism(1), name).key_by(itemgetter(0), Types.STRING())
+        recovered = named(passing.set_parallelism(1), f"{name}-recovery")
+        by_key = recovered.key_by(itemgetter(0), Types.STRING())
+        if not checkpoints.is_unaligned_checkpoints_enabled():
+            return named(by_key.process(function, BYTES), name)
+        aligned = by_key.connect(empty_broadcast(recovered))
+        tagged = named(aligned.process(WithBroadcastInput(function), BYTES), name)
+        return named(tagged.process(ToSideOutputs(), BYTES), f"{name}-outputs")
 
     located = named(alarms.process(LocateAlarms(book, outputs), BYTES), "locate")
-    by_location = keyed(located, "count-recovery")
-    counted = named(by_location.process(CountEpisodes(book, outputs), BYTES), "count")
-    by_group = keyed(counted, "incidents-recovery")
-    incidents = named(by_group.process(JudgeIncidents(book), BYTES), "incidents")
+    counted = keyed(located, CountEpisodes(book, outputs), "count")
+    incidents = keyed(counted, JudgeIncidents(book), "incidents")
 
     frequencies, stops = map(counted.get_side_output, (outputs.frequencies, outputs.stops))
     late, rejects = (

@@ -20,7 +20,6 @@ from oncewatch.operators.flink.outputs import BYTES
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.state import codec, names
 
-_EVERY_MS = 500
 _REMEMBERED = 10_000
 """More elements than a bundle and the network's buffers hold, by Flink's defaults."""
 
@@ -29,10 +28,9 @@ class Recovery(KeyedProcessFunction):  # type: ignore[misc]
     """Passes on a keyed function's input, each element with a watermark that survives a restore.
 
     After one it sends the key and time of the last elements once more, without their content, so
-    that their timers are set again. It runs under a single key, whose own timers fire at every
-    watermark and twice a second, and so does this before the first watermark that could matter.
-    The second kind is for an unaligned checkpoint, in which this may have seen a watermark that the
-    next function has not.
+    that their timers are set again. It runs under a single key, whose own timer fires at every
+    watermark, and so does this before the first watermark that could matter. That needs the next
+    function to have seen the same watermarks at a checkpoint; see alignment.py.
     """
 
     def open(self, context: RuntimeContext) -> None:
@@ -65,6 +63,4 @@ class Recovery(KeyedProcessFunction):  # type: ignore[misc]
         # The end of the input is no watermark to go on from.
         if self._watermark < FOREVER:
             self._stored.update(self._watermark)
-            timers, now = ctx.timer_service(), ctx.timer_service().current_processing_time()
-            timers.register_event_time_timer(self._watermark + 1)
-            timers.register_processing_time_timer(now - now % _EVERY_MS + _EVERY_MS)
+            ctx.timer_service().register_event_time_timer(self._watermark + 1)

@@ -1,4 +1,4 @@
-"""Graphs that `count_episodes` must refuse. This is a script, since it starts a JVM of its own."""
+"""Graphs that `count_episodes` refuses or builds. A script, since it starts a JVM of its own."""
 
 import sys
 from pathlib import Path
@@ -37,3 +37,13 @@ for message, *arguments in [
 for prefix in ("first", "second"):
     count_episodes(rows("Alarm", "severity", "peers", "Cell"), rules, str(cells), prefix)
 assert "second-count" in env.get_execution_plan()
+
+env.enable_checkpointing(1000).get_checkpoint_config().enable_unaligned_checkpoints()
+count_episodes(dicts, rules, cells, "third")
+nodes = env._j_stream_execution_environment.getStreamGraph(False).getStreamNodes().toArray()
+is_unaligned = {
+    node.getTransformationUID(): {edge.supportsUnalignedCheckpoints() for edge in node.getInEdges()}
+    for node in nodes
+}
+assert is_unaligned["third-count"] == is_unaligned["third-incidents"] == {False}
+assert is_unaligned["third-count-recovery"] == {True}

@@ -152,16 +152,6 @@ def test_a_quiet_location_keeps_only_its_counts(tmp_path):
     assert list(job.count.states["ledger"]) == ['{"cell": "x"}']
 
 
-def test_timers_come_back_when_a_barrier_has_overtaken_the_watermark(tmp_path):
-    job = KeyedJob(book := book_of(tmp_path, AB))
-    job.send(1, {"alarm": "a", "cell": "x"})
-    job.send(2, {"alarm": "b", "cell": "x"})
-    job.recovery.advance(5)
-    job.restore(book, loses_timers=True)
-    job.advance(5)
-    assert job.timestamps["frequencies"] == [2]
-
-
 def test_a_restore_with_other_rules_keeps_the_state_of_those_that_are_unchanged(tmp_path):
     other = AB | {"name": "other"}
     job = KeyedJob(book_of(tmp_path, AB, other))

@@ -108,7 +108,7 @@ class Scenario:
     [("process", "rows", "hashmap"), ("thread", "dicts", "rocksdb")],
 )
 def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, form, backend):
-    """In process mode this loses timers without `Recovery`.
+    """In process mode this loses timers without `Recovery`, and now and then without alignment.
 
     A failure in process mode with RocksDB can crash the JVM; see docs/operator.md.
     """
@@ -139,6 +139,7 @@ def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, fo
         assert (tmp_path / "failed").exists()
 
     restored = {"parallelism.default": 2, "execution.state-recovery.path": scenario.savepoint}
+    options["execution.checkpointing.unaligned.enabled"] = mode == "process"
     with scenario.running(form, **options, **restored):
         late = {"time": WALL, "alarm": "a", "severity": "major", "peers": "1", "cell": "c0"}
         scenario.send(2)
@@ -158,6 +159,8 @@ def test_state_format_7_restores(tmp_path, mode, form):
         "state.backend.type": "rocksdb" if mode == "process" else "hashmap",
         "parallelism.default": 1,
         "execution.state-recovery.path": (FIXTURE / mode).as_uri(),
+        "execution.checkpointing.interval": "1h",
+        "execution.checkpointing.unaligned.enabled": mode == "thread",
     }
     scenario.send(2)
     with scenario.running(form, **options):

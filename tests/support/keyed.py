@@ -52,7 +52,6 @@ class Operator:
         self._function, self._emit, self._watermark = function, emit, LONG_MIN
         self.states = earlier.states if earlier else defaultdict(dict)
         self.timers = earlier.timers if earlier else []
-        self.wall_timers = earlier.wall_timers if earlier else set()
         self.unsaved = set()
         """The timers that elements have registered since the last watermark."""
         function.open(self)
@@ -79,18 +78,6 @@ class Operator:
         if (time, self.key) not in self.timers:
             heappush(self.timers, (time, self.key))
             self.unsaved.add((time, self.key))
-
-    def current_processing_time(self):
-        return 0
-
-    def register_processing_time_timer(self, time):
-        self.wall_timers.add((time, self.key))
-
-    def fire_overdue(self):
-        for timer in sorted(self.wall_timers):
-            self._time, self.key = timer
-            for output in self._function.on_timer(self._time, self):
-                self._emit(output, None)
 
     def process(self, element, time, key=None):
         self._time, self.key = time, key
@@ -129,14 +116,13 @@ class KeyedJob:
                 self._operators[number].lose_unsaved_timers()
                 following.timers = self._operators[number].timers
             self._operators[number] = following
-        _, self.recovery, self.count, _, self.judge = self._operators
+        _, _, self.count, _, self.judge = self._operators
 
     def send(self, time, record):
         self._operators[0].process(record, time)
 
     def advance(self, watermark=LONG_MAX):
         for operator in self._operators:
-            operator.fire_overdue()
             operator.advance(watermark)
 
     @property
