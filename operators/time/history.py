@@ -1,6 +1,7 @@
 """Telling history that is being handed over from alarms whose clocks are wrong."""
 
 from itertools import pairwise
+from operator import itemgetter
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -35,7 +36,8 @@ class Pace:
         self._sample = sample[-_SAMPLE:]
         if (size := len(self._sample)) < ENOUGH:
             return None
-        times, sent = np.array(self._sample, np.int64).T
+        # A producer's retry can put a batch behind those that it sent later.
+        times, sent = np.array(sorted(self._sample, key=itemgetter(1)), np.int64).T
         skews = times - sent
         gains = np.triu(skews[None, :] - skews[:, None])
         tau = (np.count_nonzero(gains > 1000) - np.count_nonzero(gains < -1000)) / (size**2 / 2)

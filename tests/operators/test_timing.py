@@ -46,6 +46,13 @@ def test_history_keeps_its_times_and_only_strays_are_doubted():
     assert set(clocks[:45] + clocks[55:]) == {Clock.HISTORY}
 
 
+def test_history_is_still_history_when_a_retry_has_put_its_batches_out_of_order():
+    numbers = np.roll(np.arange(1000), 200)
+    times, timestamps = WALL - 100 * HOUR + 500 * numbers, WALL - 100 + numbers // 10
+    stamps = TopicTime("t", Timing(1000)).stamp(np.arange(1000), times, timestamps, WALL)
+    assert set(stamps.clock) == {Clock.HISTORY}
+
+
 def test_the_flag_states_whether_it_is_history():
     assert judged([-2 * HOUR, -HOUR], history="always")[0] == [Clock.HISTORY] * 2
     offsets = [-100 * HOUR + 600_000 * n for n in range(100)]

@@ -139,7 +139,7 @@ def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, fo
         assert (tmp_path / "failed").exists()
 
     restored = {"parallelism.default": 2, "execution.state-recovery.path": scenario.savepoint}
-    options["execution.checkpointing.unaligned.enabled"] = mode == "process"
+    options["execution.checkpointing.unaligned.enabled"] = mode == "thread"
     with scenario.running(form, **options, **restored):
         late = {"time": WALL, "alarm": "a", "severity": "major", "peers": "1", "cell": "c0"}
         scenario.send(2)

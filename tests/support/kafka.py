@@ -159,7 +159,9 @@ class Broker:
         return Producer(self._client | settings)
 
     def send(self, topic, events, partition=0, producer=None, **fields):
-        producer = self.producer() if producer is None else producer
+        if producer is None:
+            # Otherwise a batch that is retried on a new topic lands behind the next.
+            producer = self.producer(**{"max.in.flight": 1})
         for event in events:
             value = json.dumps(event) if isinstance(event, dict) else event
             number = partition(event) if callable(partition) else partition
