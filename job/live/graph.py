@@ -15,7 +15,7 @@ from oncewatch.job.live.alerts.function import AlertFunction
 from oncewatch.job.live.changes.function import Watch, WatchFunction
 from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.live.state.folder import StateFolder
-from oncewatch.job.live.topics.function import DecodeFunction
+from oncewatch.job.live.topics.function import DecodeFunction, KeyedDecodeFunction
 from oncewatch.job.live.topics.source import group_of, read_topic
 from oncewatch.job.plan import Plan
 from oncewatch.job.results import STREAMS
@@ -74,9 +74,15 @@ def build_live_job(
     sources: list[DataStream] = []
     for topic in settings.topics:
         assert kafka is not None
-        blocks = DataStream(announced(read_topic(env, kafka, topic), topic.name))
-        decode = DecodeFunction(topic.name, first, settings, lock)
-        sources.append(named(blocks.process(decode, KEYED), f"decode-{topic.name}"))
+        blocks, arguments = read_topic(env, kafka, topic), (topic.name, first, settings, lock)
+        if settings.reading.reference:
+            keyed = _under_one_key(announced(blocks.setParallelism(1), topic.name), glue)
+            decode = KeyedDecodeFunction(*arguments, env.get_parallelism())
+            decoded = keyed.process(decode, KEYED).set_parallelism(1)
+        else:
+            stream = DataStream(announced(blocks, topic.name))
+            decoded = stream.process(DecodeFunction(*arguments), KEYED)
+        sources.append(named(decoded, f"decode-{topic.name}"))
     if kafka and sources:
         say(f"Committing offsets for the group {group_of(kafka)}")
     else:

@@ -6,8 +6,11 @@ from typing import Any, cast
 
 from pyflink.datastream import RuntimeContext
 
+from oncewatch.job.live.raises import StoredRaises
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.plan import Plan
+from oncewatch.job.reading.events.references import References
+from oncewatch.job.reading.options import ReadOptions
 from oncewatch.operators.batches.envelopes import Revision
 
 
@@ -20,8 +23,10 @@ class LiveSource(ABC):
 
     _sending: Sending
 
-    def __init__(self, first: Revision | None, lock: str | None) -> None:
+    def __init__(self, first: Revision | None, options: ReadOptions, lock: str | None) -> None:
         self._first = first
+        self._options = options
+        self._references: References | None = None
         self._lock = lock
         self._early: list[Any] | None = []
 
@@ -35,10 +40,12 @@ class LiveSource(ABC):
     def _read(self, value: Any) -> Iterator[Any]: ...
 
     def open(self, runtime_context: RuntimeContext) -> None:
-        self._sending = self._open(runtime_context)
+        self._context, self._sending = runtime_context, self._open(runtime_context)
         self._sending.hold(self._lock)
 
     def process_element(self, value: Any, ctx: Any) -> Iterator[Any]:
+        if self._options.reference and not self._references:
+            self._references = References(StoredRaises(self._context))
         if self._first:
             first, self._first = self._first, None
             yield from self.process_element(first, ctx)

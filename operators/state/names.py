@@ -30,6 +30,7 @@ GENERATIONS, RULE_LISTS = "lives", "watches"
 # The other operators of a live job:
 DELIVERY = "case"
 FILES, DATE_ORDER, LOOKS = "files", "date-order", "looks"
+RAISES = "raises"
 REVISION = "revision"
 BOARD = "board"
 

@@ -43,8 +43,7 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
     def __init__(
         self, first: Revision | None, settings: Settings, receivers: int, lock: str | None
     ) -> None:
-        super().__init__(first, lock)
-        self._options = settings.reading
+        super().__init__(first, settings.reading, lock)
         self._timing = settings.timing
         self._receivers = receivers
         inputs = [str(Path(path).absolute()) for path in settings.paths]
@@ -62,7 +61,7 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
         """A new follower goes on from the stored marks, with the columns that are needed now."""
         self._follower: Follower | None = None
         self._locator = plan.locator()
-        self._decoder = Decoder(self._locator)
+        self._decoder = Decoder(self._locator, references=self._references)
 
     def _read(self, value: None) -> Iterator[Any]:
         listing, wall = self._listing, self._wall()

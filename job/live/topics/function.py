@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyflink.datastream import ProcessFunction, RuntimeContext
+from pyflink.datastream import KeyedProcessFunction, ProcessFunction, RuntimeContext
 
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.live.source import LiveSource
@@ -20,14 +20,18 @@ from oncewatch.operators.time.wall_clock import WallClock
 
 
 class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
-    """Its input is blocks."""
+    """Its input is blocks. `receivers` is the count stage's parallelism, if its own is less."""
 
     def __init__(
-        self, topic: str, first: Revision | None, settings: Settings, lock: str | None
+        self,
+        topic: str,
+        first: Revision | None,
+        settings: Settings,
+        lock: str | None,
+        receivers: int | None = None,
     ) -> None:
-        super().__init__(first, lock)
-        self._topic = topic
-        self._options = settings.reading
+        super().__init__(first, settings.reading, lock)
+        self._topic, self._receivers = topic, receivers
         self._time_from = settings.time_from
         self._timing = settings.timing
 
@@ -35,10 +39,12 @@ class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
         self._time, self._clock = TopicTime(self._topic, self._timing), WallClock()
         # pyarrow's first use imports more modules, which should not delay the first alarm.
         pa.array([""]).to_numpy(zero_copy_only=False)
-        return Sending(context, self._topic, self._timing)
+        return Sending(context, self._topic, self._timing, self._receivers)
 
     def _adopt(self, plan: Plan) -> None:
-        self._decoder = MessageDecoder(self._topic, plan, self._options, self._time_from)
+        self._decoder = MessageDecoder(
+            self._topic, plan, self._options, self._time_from, self._references
+        )
 
     def _read(self, value: bytes) -> Iterator[Any]:
         sending, reading = self._sending, self._time.reading
@@ -65,3 +71,7 @@ class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
         is_ours = self._time_from == "arrival"
         sent = times if is_ours else messages.timestamps[messages.indexes(positions)]
         return self._time.stamp(positions, times, sent, messages.wall)
+
+
+class KeyedDecodeFunction(DecodeFunction, KeyedProcessFunction):  # type: ignore[misc]
+    """The same under a single key, where clears need the raises of every partition."""

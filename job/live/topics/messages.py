@@ -15,6 +15,7 @@ from oncewatch.job.live.topics.wrappers import Unwrapper
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.columns import GIVEN_TIME, ColumnChooser, Layout
 from oncewatch.job.reading.events.decoder import Decoder
+from oncewatch.job.reading.events.references import References
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.files import Piece
 from oncewatch.job.reading.formats.extracting import Extractor
@@ -29,7 +30,14 @@ from oncewatch.rules.errors import UsageError
 class MessageDecoder:
     """Turns a block of messages into events. `time_from` is `alarm`, `record` or `arrival`."""
 
-    def __init__(self, topic: str, plan: Plan, options: ReadOptions, time_from: str) -> None:
+    def __init__(
+        self,
+        topic: str,
+        plan: Plan,
+        options: ReadOptions,
+        time_from: str,
+        references: References | None = None,
+    ) -> None:
         locator = plan.locator()
         self._origin = Origin(topic, is_topic=True)
         self._time_from = time_from
@@ -48,7 +56,7 @@ class MessageDecoder:
             self._origin, self._names, () if options.preset else self._names
         )
         self._extractor = Extractor(self._names, options.extract, None, is_sparse=True)
-        self._decoder = Decoder(locator)
+        self._decoder = Decoder(locator, references=references)
         unit = options.time_unit if time_from == "alarm" else "ms"
         own = replace(options, time_unit=unit)
         self._times = TimeReader(own, live=True, exact_numbers=True, is_unordered=True)

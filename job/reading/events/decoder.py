@@ -90,7 +90,11 @@ class Decoder:
     """
 
     def __init__(
-        self, locator: Locator, every_alarm: bool = False, remembers: bool = False
+        self,
+        locator: Locator,
+        every_alarm: bool = False,
+        remembers: bool = False,
+        references: References | None = None,
     ) -> None:
         self._locator, self._known = locator, KnownLocations(locator) if remembers else None
         self._every_alarm = every_alarm
@@ -98,7 +102,7 @@ class Decoder:
         self._noticed: set[str] = set()
         self._selecting = Selecting(locator.rules)
         self._ending = digests(step for rule in locator.rules for step in rule.endings)
-        self.references = References()
+        self.references = references or References()
         self.unseen = set(locator.fields)
         """The columns of a `where` that nothing has had yet."""
         self._missed: dict[str, bool] = {}

@@ -1,7 +1,9 @@
 """Clears that name their alarm only by its id, as some standards allow."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -15,15 +17,34 @@ from oncewatch.rules.names import fold
 _REMEMBERED = 500_000
 _UNKNOWN = "it names its alarm only by the id {!r}, and no raise with that id has been read"
 
-_Key = tuple[str | None, ...]
-_Row = dict[str, str | None]
+Key = tuple[str | None, ...]
+Row = dict[str, str | None]
+
+
+class Raises:
+    """The last records that had both a name and an id, by the columns that a clear may give."""
+
+    def __init__(self) -> None:
+        self.rows = OrderedDict[Key, Row]()
+
+    def add(self, key: Key, row: Row) -> None:
+        self.rows[key] = {name: value for name, value in row.items() if name != "cleared_at"}
+        self.rows.move_to_end(key)
+        if len(self.rows) > _REMEMBERED:
+            self.remove(next(iter(self.rows)))
+
+    def remove(self, key: Key) -> None:
+        del self.rows[key]
 
 
 class References:
-    """Remembers the last records that had both a name and an id. `searched` is for its caller."""
+    """Completes clears from their raises. `searched` is for its caller.
 
-    def __init__(self) -> None:
-        self._rows: dict[_Key, _Row] = {}
+    The raises that are `uncleared` are kept apart, so that no chatter pushes them out.
+    """
+
+    def __init__(self, uncleared: Raises | None = None) -> None:
+        self._uncleared, self._others = uncleared or Raises(), Raises()
         self.searched: set[object] = set()
 
     def completed(
@@ -36,17 +57,16 @@ class References:
         """Fill in what such a clear lacks, or reject it. `search` gives the rest of the input."""
         if not options.reference:
             return block
-        filled, unknown = dict[int, _Row](), dict[int, str]()
+        filled, unknown, unsearched = dict[int, Row](), dict[int, str](), iter([block])
         for number, key, row, is_named in _with_ids(block, options):
             if is_named:
-                self._remember(key, row)
+                self._note(key, row)
                 continue
-            for other in search() if key not in self._rows else ():
-                for _, own, values, has_name in _with_ids(other, options):
-                    if has_name and own not in self._rows:
-                        self._remember(own, values)
-            if key in self._rows:
-                filled[number] = self._rows[key] | row
+            if not self._find(key):
+                self._search(chain(unsearched, search()), options)
+            if raised := self._find(key):
+                filled[number] = raised | row
+                self._note(key, filled[number])
             else:
                 unknown[number] = _UNKNOWN.format(key[-1])
         for name in {name for row in filled.values() for name in row} & block.columns.keys():
@@ -62,14 +82,25 @@ class References:
         rest = block.take(np.delete(np.arange(len(block.positions)), list(unknown)))
         return replace(rest, rejects=block.rejects + rejects, ignored=block.ignored)
 
-    def _remember(self, key: _Key, row: _Row) -> None:
-        self._rows.pop(key, None)
-        self._rows[key] = {name: value for name, value in row.items() if name != "cleared_at"}
-        if len(self._rows) > _REMEMBERED:
-            self._rows = dict(list(self._rows.items())[_REMEMBERED // 10 :])
+    def _find(self, key: Key) -> Row | None:
+        return self._uncleared.rows.get(key) or self._others.rows.get(key)
+
+    def _note(self, key: Key, row: Row) -> None:
+        if row.get("severity") != "cleared" and "cleared_at" not in row:
+            self._uncleared.add(key, row)
+            return
+        self._others.add(key, row)
+        if key in self._uncleared.rows:
+            self._uncleared.remove(key)
+
+    def _search(self, blocks: Iterable[Block], options: ReadOptions) -> None:
+        for block in blocks:
+            for _, key, row, is_named in _with_ids(block, options):
+                if is_named and not self._find(key):
+                    self._others.add(key, row)
 
 
-def _with_ids(block: Block, options: ReadOptions) -> Iterator[tuple[int, _Key, _Row, bool]]:
+def _with_ids(block: Block, options: ReadOptions) -> Iterator[tuple[int, Key, Row, bool]]:
     """Yield each row that has an id: its index, its key, its values and whether it has a name."""
     present = {name: own for name, own in block.columns.items() if own.null_count < len(own)}
     spelled = {fold(name): name for name in present}
