@@ -109,6 +109,13 @@ class Timeline:
         return self._order[found], self._times[found]
 
 
+def running_maximum(runs: Numbers, values: Numbers) -> Numbers:
+    """Return the greatest value so far within each run, given the runs' rising numbers."""
+    distinct, ranks = np.unique(values, return_inverse=True)
+    offsets = runs * len(distinct)
+    return np.asarray(distinct[np.maximum.accumulate(ranks + offsets) - offsets])
+
+
 def renumbered(indexes: Numbers, size: int) -> tuple[Numbers, Numbers]:
     """Return which of `size` entries the indexes use, and the indexes into only those."""
     if len(indexes) * 16 < size:

@@ -80,8 +80,10 @@ class Sending:
         return self._metrics.rejecting(notices)
 
     def alarms(self, pieces: Sequence[Piece], stamps: Stamps, wall: int) -> Iterator[Any]:
-        """Return the envelopes of some pieces. `stamps` has an entry for each valid row."""
+        """Return the envelopes of some pieces. `stamps` are for their `records`."""
         used = []
+        if any(piece.records.indexes is not None for piece in pieces):
+            stamps = _of_events(pieces, stamps)
         self._streak.accepted(wall)
         starts = accumulate((len(piece.decoded.rows) for piece in pieces), initial=0)
         for piece, start in zip(pieces, starts, strict=False):
@@ -114,6 +116,18 @@ class Sending:
             step = f"{rounded(error_ms)} {'forward' if error_ms > 0 else 'back'}"
             self._log(f"this machine's clock has stepped {step}; the job follows it only slowly")
         self._has_stepped = abs(error_ms) > self._tolerance_ms
+
+
+def _of_events(pieces: Sequence[Piece], stamps: Stamps) -> Stamps:
+    """Give each event of a history the stamp of its record."""
+    taken, lags, start = [], [], 0
+    for piece in pieces:
+        _, times, indexes = piece.records
+        indexes = np.arange(len(times)) if indexes is None else indexes
+        taken.append(start + indexes)
+        lags.append(times[indexes] - piece.decoded.times)
+        start += len(times)
+    return stamps.take(np.concatenate(taken)).moved_back(np.concatenate(lags))
 
 
 def _devices(piece: Piece, rows: Any) -> list[str]:

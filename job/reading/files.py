@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from oncewatch.job.reading.advice.clears import history_doubt, state_doubts
 from oncewatch.job.reading.advice.roles import alarm_doubt
@@ -21,7 +24,9 @@ from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Block, Table
 from oncewatch.job.reading.lookahead import DaysToYears, Lookahead
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.counting.locator import Locator
+from oncewatch.operators.limits import FOREVER
 from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import quoted
 from oncewatch.rules.selectors import Cleared
@@ -38,6 +43,15 @@ _SURVEYED_ALIKE = 3
 _BLOCKS_AHEAD = 4
 
 
+class RecordTimes(NamedTuple):
+    """The rows of a block that have events, and each one's latest time."""
+
+    rows: Numbers
+    times: Numbers
+    indexes: Numbers | None
+    """Which of them each event is from, in a history. Elsewhere each has one event."""
+
+
 @dataclass
 class Piece:
     """A decoded block. `position` is its last record's, with the number of its table above."""
@@ -47,6 +61,16 @@ class Piece:
     position: int = 0
     share: float = 0
     """How much of its file has been read, if that is known."""
+
+    @cached_property
+    def records(self) -> RecordTimes:
+        rows, times = self.decoded.rows, self.decoded.times
+        if not self.layout.cleared_at:
+            return RecordTimes(rows, times, None)
+        rows, indexes = np.unique(rows, return_inverse=True)
+        latest = np.full(len(rows), -FOREVER)
+        np.maximum.at(latest, indexes, times)
+        return RecordTimes(rows, latest, indexes)
 
 
 class FileReader:

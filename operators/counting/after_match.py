@@ -1,9 +1,11 @@
 """What follows a rule's matcher: its `not_followed_by`, and then its `until`."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers
 from oncewatch.operators.batches.events import digests
@@ -71,7 +73,7 @@ class AfterMatch:
         if (former := self.former_until)[0]:
             until |= matches.fitting(ids, former[0]) & (data["arrival"] <= former[1])
         barred = matches.fitting(ids, self._barred)
-        passed_over = self._passed_over(alarms, until | barred, spans)
+        passed_over, data = self._check_spans(alarms, until | barred, spans)
         until[passed_over] = barred[passed_over] = False
         if self.absence:
             last = matches.fitting(ids, self._last)
@@ -98,8 +100,13 @@ class AfterMatch:
         if self.until:
             yield from self.until.review(wall)
 
-    def _passed_over(self, alarms: Rows, may_end: Marks, spans: Rows | None) -> Numbers:
-        """Return the clears of a history's rows that end nothing, since another row stands."""
+    def _check_spans(
+        self, alarms: Rows, may_end: Marks, spans: Rows | None
+    ) -> tuple[Numbers, NDArray[Any]]:
+        """Return the clears of a history's rows that end nothing, since another row stands.
+
+        Also returns the alarms' data, in which each clear has the time at which it takes effect.
+        """
         rows, own = np.flatnonzero(may_end), _NO_ROWS
         rows = rows[alarms.data["position"][rows] < 0]
         if spans:
@@ -107,8 +114,11 @@ class AfterMatch:
             fits = matches.fitting(matches.ids(spans.data), self._until | self._barred)
             own = Rows(spans.data.compress(fits), spans.texts)
         if not (len(rows) or own):
-            return rows
-        return rows[self._spans.process(own, Rows(alarms.data.take(rows), alarms.texts))]
+            return rows, alarms.data
+        stand, delays = self._spans.process(own, Rows(alarms.data.take(rows), alarms.texts))
+        data = alarms.data.copy() if delays.any() else alarms.data
+        data["time"][rows[delays > 0]] += delays[delays > 0]
+        return rows[stand], data
 
     def _stand(
         self, found: Occurrences | None, until: Rows

@@ -15,6 +15,7 @@ from oncewatch.operators.counting.batch_counter import BatchCounter
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
 from oncewatch.operators.counting.occurrences import Occurrences
 from oncewatch.operators.counting.selector_matches import SelectorMatches, with_repeats_joined
+from oncewatch.operators.counting.spans import without_repeats
 from oncewatch.operators.counting.until import StandingChanges
 from oncewatch.operators.incidents.assigner import GroupAssigner
 from oncewatch.operators.limits import FOREVER, MAX_PENDING
@@ -148,7 +149,8 @@ class EpisodeCounter:
                 final, steps = [], 0
         yield from self._report(final)
         if counted or (spans and after):
-            alarms = Rows(concatenate(counted or [alarms.data[:0]]), alarms.texts)
+            given, alarms = alarms, Rows(concatenate(counted or [alarms.data[:0]]), alarms.texts)
+            spans = spans and without_repeats(spans, given, alarms)
             by_length = {own.times.shape[1]: own for own in Occurrences.by_length(candidates)}
             ids = matches.ids(alarms.data)
             for number, own in after.items():

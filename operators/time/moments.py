@@ -7,13 +7,13 @@ they were sent. An alarm's `time` is then its own less a `shift`, which only the
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oncewatch.operators.arrays import Marks, Numbers, changes
+from oncewatch.operators.arrays import Marks, Numbers, changes, running_maximum
 from oncewatch.operators.batches.rows import Clock, moments
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.recent import are_remembered, is_newcomer, remember
@@ -89,12 +89,16 @@ class LocationClock:
         before = [self.time, self.shift]
         # A sender that repeats itself may start further back than the location remembers.
         repeated_to = int(rows["time"][are_known].max(initial=-FOREVER))
+        # But a history's row that comes again has a new end, however early that is.
+        positions = rows["position"].tolist()
+        ends = {~own for own in compress(positions, are_known) if own >= 0}
         sents = [-FOREVER, *rows["sent"].tolist(), FOREVER]
         together = [later - sent < _TOGETHER_MS // 10 for sent, later in pairwise(sents)]
         is_repeat, adjusted = np.zeros(len(rows), bool), []
         columns = (rows[name].tolist() for name in ("time", "arrival", "sent", "clock"))
         for index, (own, arrival, sent, clock) in enumerate(zip(*columns, strict=True)):
-            if own <= repeated_to and (are_known[index] or own - self.shift <= self.time):
+            is_past = own - self.shift <= self.time and positions[index] not in ends
+            if own <= repeated_to and (are_known[index] or is_past):
                 # A clock that is set back by whole periods repeats its heartbeats' very times.
                 is_alone = not (together[index] or together[index + 1]) or clock == Clock.ESTIMATED
                 is_off = own - sent < self.skew - timing.tolerance_ms and clock != Clock.HISTORY
@@ -288,9 +292,7 @@ def keep_apart(rows: NDArray[Any]) -> None:
     """
     if (is_wrong := rows["clock"] == Clock.WRONG).any():
         steps, keys = changes(rows["time"]).cumsum(), changes(rows["key"]).cumsum()
-        values, ranks = np.unique(moments(rows) - steps, return_inverse=True)
-        latest = np.maximum.accumulate(ranks + keys * len(values)) - keys * len(values)
-        rows["sent"][is_wrong] = (values[latest] + steps)[is_wrong]
+        rows["sent"][is_wrong] = (running_maximum(keys, moments(rows) - steps) + steps)[is_wrong]
 
 
 def skews_of(rows: NDArray[Any]) -> Numbers:

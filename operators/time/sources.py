@@ -31,6 +31,13 @@ class Stamps(NamedTuple):
     def take(self, rows: Numbers) -> "Stamps":
         return Stamps(self.arrival[rows], self.sent[rows], self.clock[rows])
 
+    def moved_back(self, lags: Numbers) -> "Stamps":
+        """Return the stamps of events that are so long before the ones that were stamped.
+
+        A history's row is sent at its end, so its start says nothing more about its clock.
+        """
+        return self._replace(sent=self.sent - lags * (self.clock != Clock.HISTORY))
+
     def skews(self, times: Numbers, start: int = 0) -> Numbers:
         """Return how far ahead the clocks of the alarms from `start` on are. History's are not."""
         span = slice(start, start + len(times))

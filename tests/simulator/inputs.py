@@ -11,13 +11,6 @@ from oncewatch.operators.records import iso
 from tests.support.harness import framed
 from tests.support.runs import Reading, write_csv, write_rules
 
-_COLUMNS = ("time", "cell", "alarm", "severity", "peers")
-_LINE = "line=^" + ",".join(f"(?P<{name}>[^,]*)" for name in _COLUMNS)
-
-
-def _row(schedule, alarm, time):
-    return iso(time), schedule.devices[alarm.device].cell, *alarm.fields
-
 
 class Files:
     """The job's rules and tables."""
@@ -26,6 +19,7 @@ class Files:
         self._schedule, self._folder = schedule, folder
         cells = [(device.cell, device.district, device.vendor) for device in schedule.devices]
         self._flags = {"inventory": write_csv(folder / "cells.csv", "cell,district,vendor", cells)}
+        self._flags["map"] = list(schedule.maps)
         repeats = cycle(["", "FREQ=HOURLY;COUNT=2"])
         if windows := [(iso(a), iso(b), *at, next(repeats)) for a, b, *at in schedule.windows]:
             planned = write_csv(folder / "planned.csv", "start,end,cell,district,repeat", windows)
@@ -35,7 +29,8 @@ class Files:
                 folder / "links.csv", "parent,child", schedule.links
             )
         flags = self._flags | {"max_delay": f"{schedule.delay}ms", "history": schedule.history}
-        flags |= {"extract": [_LINE]} if schedule.source == "log" else {}
+        line = "line=^" + ",".join(f"(?P<{name}>[^,]*)" for name in schedule.columns)
+        flags |= {"extract": [line]} if schedule.source == "log" else {}
         self.settings = load_settings(
             flags | {"rules": self._rules(0), "input": [folder / "input"]}
         )
@@ -47,9 +42,9 @@ class Files:
     def replay(self):
         """Count every alarm at the time when it was truly raised."""
         schedule = self._schedule
-        rows = [_row(schedule, alarm, alarm.raised + schedule.epoch) for alarm in schedule.alarms]
-        rows.append((iso(schedule.end + schedule.epoch), "c0", "chat", "", ""))
-        table = write_csv(self._folder / "true.csv", ",".join(_COLUMNS), rows)
+        last = schedule.alarms[0]._replace(raised=schedule.end, fields=("chat", "", ""))
+        rows = [schedule.row(alarm, is_true=True) for alarm in (*schedule.alarms, last)]
+        table = write_csv(self._folder / "true.csv", ",".join(schedule.columns), rows)
         return Reading(self._rules(0), table, **self._flags).outcome()
 
     def _rules(self, changes):
@@ -67,9 +62,9 @@ class Folder:
             self._away.rename(self._path)
         rows = []
         while self._left and self._left[-1].written <= wall:
-            rows.append(_row(self._schedule, alarm := self._left.pop(), alarm.time))
+            rows.append(self._schedule.row(self._left.pop()))
         if rows and self._schedule.source == "files":
-            file = write_csv(self._path / f"{wall}.csv", ",".join(_COLUMNS), rows)
+            file = write_csv(self._path / f"{wall}.csv", ",".join(self._schedule.columns), rows)
             os.utime(file, (wall / 1000, wall / 1000))
         elif rows:
             with (self._path / "net.log").open("a") as log:
@@ -128,5 +123,5 @@ class Topic:
     def _record(self, partition, offset):
         alarm = self._logs[partition][offset]
         timestamp = {"sent": alarm.sent, "time": alarm.time, "none": -1}[self._schedule.timestamps]
-        fields = zip(_COLUMNS, _row(self._schedule, alarm, alarm.time), strict=True)
+        fields = zip(self._schedule.columns, self._schedule.row(alarm), strict=True)
         return partition, offset, timestamp, json.dumps(dict(fields)).encode()

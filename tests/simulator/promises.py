@@ -16,8 +16,8 @@ from tests.simulator.schedule import HOUR, LATENESS, MINUTE, TOLERANCE, Schedule
 from tests.simulator.world import World
 
 
-def played(seed):
-    schedule = Schedule(seed)
+def played(seed, kind=Schedule):
+    schedule = kind(seed)
     # Batches here are small, so every other schedule has them counted in bulk all the same.
     few_rows = 0 if seed % 2 else batch_counter.FEW_ROWS
     # Likewise, every third one takes two groups for a storm.
@@ -30,9 +30,9 @@ def played(seed):
         return schedule, World(schedule, Path(folder)).play()
 
 
-def broken_promises(seed):
+def broken_promises(seed, kind=Schedule):
     """Return (promise, detail) for each one that is broken, and the names of all checks."""
-    checks = list(Promises(*played(seed)).checks())
+    checks = list(Promises(*played(seed, kind)).checks())
     return [(name, where) for name, holds, where in checks if not holds], [c[0] for c in checks]
 
 
@@ -192,6 +192,9 @@ class Promises:
             if a.raised <= b.raised and a.written > max(a.sent + 2000, b.written + schedule.delay):
                 return False
         offsets = [alarm.time - alarm.raised for alarm in alarms]
+        # The rows of a history are compared by their own times.
+        if schedule.maps and max(offsets, default=0) - min(offsets, default=0) > MINUTE / 2:
+            return False
         # By the stated rule, a clock that is set back by a little is taken for a late alarm.
         if any(MINUTE / 2 < a - b < LATENESS + MINUTE for a, b in combinations(offsets, 2)):
             return False

@@ -8,6 +8,7 @@ import random
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from oncewatch.operators.records import iso
 from tests.support.rulemaking import any_rule
 
 NOW = 1_790_000_000_000
@@ -79,6 +80,8 @@ class Fault(NamedTuple):
 class Schedule:
     """`source` is a topic, a log or files. All clocks of an old stream are off by its `epoch`."""
 
+    columns, maps = ("time", "cell", "alarm", "severity", "peers"), ()
+
     def __init__(self, seed):
         self.random = pick = random.Random(seed)
         self.source = pick.choice(["topic", "topic", "log", "log", "files"])
@@ -99,6 +102,11 @@ class Schedule:
         self.end = max([self.alarms[-1].written, *(f.end for f in self.faults)]) + 2 * HOUR
         self.end += HOUR * (len(self.windows) > 1)  # The second window comes again an hour later.
         self.links = self._add_causes(random.Random(-seed)) if seed % 4 < 2 else []
+
+    def row(self, alarm, is_true=False):
+        """Return an alarm's values in `columns`, by its device's clock or else by a true one."""
+        time = alarm.raised + self.epoch if is_true else alarm.time
+        return iso(time), self.devices[alarm.device].cell, *alarm.fields
 
     def is_during(self, kinds, wall, partition=None):
         return any(
@@ -218,3 +226,30 @@ class Schedule:
     def _any_time(self):
         after = self.random.choice([0, 0, 0, 75_000, 150_000])
         return self.random.choice(self.slots) + after + self.random.randint(-5, 5) * 1000
+
+
+class HistorySchedule(Schedule):
+    """Each alarm is a row that is sent when it starts, and again with its end. Rows overlap."""
+
+    columns, maps = (*Schedule.columns, "end"), ("cleared_at=end",)
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        at_once = {"name": "at-once", "sequence": ["a"], "by": "cell"}
+        self.rules = [_USUAL[0], _USUAL[2], at_once | {"incident": {"at_least": 1, "until": [_UP]}}]
+        self.links = []
+        self._starts = {own.fields[2]: own for own in self.alarms if own.fields[1] == "major"}
+
+    def row(self, alarm, is_true=False):
+        if alarm.fields[1] != "cleared":
+            return *super().row(alarm, is_true), ""
+        return *super().row(self._starts[alarm.fields[2]], is_true), super().row(alarm, is_true)[0]
+
+    def _raised(self):
+        """A row's number stands in for its peers."""
+        pick = self.random
+        for row in range(pick.randint(2, 8)):
+            number, first = pick.choice([0, *range(len(self.devices))]), pick.choice(self.slots)
+            yield first + 100 * row, number, ("a", "major", str(row))
+            if (last := first + SLOT * pick.choice([0, 1, 1, 2, 4, 9])) in self.slots:
+                yield last + 1000 + 100 * row, number, ("a", "cleared", str(row))

@@ -7,6 +7,7 @@ from oncewatch.operators.time.moments import LocationClock
 from oncewatch.operators.time.read_progress import ReadProgress
 from oncewatch.operators.time.wall_clock import WallClock
 from tests.simulator.promises import broken_promises
+from tests.simulator.schedule import HistorySchedule
 
 
 @pytest.mark.parametrize("first", range(0, 400, 100))
@@ -16,6 +17,14 @@ def test_the_promises_hold_in_a_hundred_schedules(first):
     checks = Counter(name for _, names in played.values() for name in names)
     assert checks["pages"] > 200 and checks["moments"] > 300 and checks["nothing stands"] > 50
     assert checks["causes"] > 15 and checks["paged on time"] > 40
+
+
+def test_the_promises_hold_for_histories():
+    rare = 72, 159, 257, 283, 321, 356
+    played = {seed: broken_promises(seed, HistorySchedule) for seed in (*range(70), *rare)}
+    assert {seed: broken for seed, (broken, _) in played.items() if broken} == {}
+    checks = Counter(name for _, names in played.values() for name in names)
+    assert checks["pages"] > 200 and checks["nothing stands"] > 50 and checks["clock-skew"] > 30
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
         piece = found if isinstance(found, Piece) else found.piece
         decoded, since = piece.decoded, change.since
         yield from self._sending.account(decoded.records, decoded.rejects + decoded.notices, wall)
-        if len(times := decoded.times):
+        if len(times := piece.records.times):
             if isinstance(found, Lines) and (
                 found.is_log or not self._time.is_export(times, since, wall)
             ):

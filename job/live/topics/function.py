@@ -66,8 +66,8 @@ class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
         yield from sending.progress(progress, reading.waits())
 
     def _stamps(self, pieces: list[Piece], messages: Messages) -> Stamps:
-        positions = np.concatenate([p.decoded.block.positions[p.decoded.rows] for p in pieces])
-        times = np.concatenate([piece.decoded.times for piece in pieces])
+        positions = np.concatenate([p.decoded.block.positions[p.records.rows] for p in pieces])
+        times = np.concatenate([piece.records.times for piece in pieces])
         is_ours = self._time_from == "arrival"
         sent = times if is_ours else messages.timestamps[messages.indexes(positions)]
         return self._time.stamp(positions, times, sent, messages.wall)
