@@ -2,9 +2,7 @@
 
 import ssl
 import subprocess
-import threading
 from base64 import b64encode
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -13,6 +11,7 @@ from oncewatch.job.settings import load_settings
 from oncewatch.rules import UsageError
 from tests.support.needs import program
 from tests.support.runs import eventually
+from tests.support.servers import QuietHandler, listening
 
 
 @pytest.fixture
@@ -23,7 +22,7 @@ def gateway(tmp_path):
     making = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", ca]
     subprocess.run([program("openssl"), *making, *subject], check=True, capture_output=True)
 
-    class Handler(BaseHTTPRequestHandler):
+    class Handler(QuietHandler):
         def do_POST(self):
             self.rfile.read(int(self.headers["content-length"]))
             is_right = all(self.headers[name] == value for name, value in server.wants.items())
@@ -31,17 +30,11 @@ def gateway(tmp_path):
             self.send_header("content-length", "0")
             self.end_headers()
 
-        def log_message(self, *_):
-            """Say nothing."""
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(ca, key)
-        server.socket = context.wrap_socket(server.socket, server_side=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(ca, key)
+    with listening(Handler, context) as server:
         server.wants, server.ca, server.address = {}, ca, f"127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
-        server.shutdown()
 
 
 @pytest.fixture

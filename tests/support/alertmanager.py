@@ -2,14 +2,13 @@
 
 import json
 import subprocess
-import threading
 from contextlib import contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import requests
 
 from tests.support.needs import program
 from tests.support.runs import eventually, free_port
+from tests.support.servers import QuietHandler, listening
 
 
 @contextmanager
@@ -19,7 +18,7 @@ def serving(answer, status=dict):
     A GET has what `status` returns.
     """
 
-    class Handler(BaseHTTPRequestHandler):
+    class Handler(QuietHandler):
         def do_GET(self):
             self.send_response(200)
             self.end_headers()
@@ -37,13 +36,8 @@ def serving(answer, status=dict):
                 self.end_headers()
                 self.wfile.write(b"ok")
 
-        def log_message(self, *_):
-            """Say nothing."""
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with listening(Handler) as server:
         yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
 
 
 class Alertmanager:

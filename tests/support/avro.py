@@ -2,11 +2,11 @@
 
 import io
 import json
-import threading
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import fastavro
+
+from tests.support.servers import QuietHandler, listening
 
 ALARM = {
     "type": "record",
@@ -32,7 +32,7 @@ def encoded(record, schema=ALARM, number=1):
 def registry(schemas, authorization=None):
     """Yield a server with a `url`, which answers only while `is_up`."""
 
-    class Handler(BaseHTTPRequestHandler):
+    class Handler(QuietHandler):
         def do_GET(self):
             schema = schemas.get(int(self.path.removeprefix("/schemas/ids/")))
             status, answer = 200, {"schema": json.dumps(schema)}
@@ -44,11 +44,6 @@ def registry(schemas, authorization=None):
             self.end_headers()
             self.wfile.write(json.dumps(answer).encode())
 
-        def log_message(self, *_):
-            """Say nothing."""
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with listening(Handler) as server:
         server.is_up, server.url = True, f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
-        server.shutdown()

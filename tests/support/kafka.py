@@ -4,12 +4,10 @@ import json
 import shutil
 import signal
 import subprocess
-import threading
 import time
 import uuid
 from base64 import b64encode
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import jwt
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
@@ -20,6 +18,7 @@ from filelock import FileLock
 from oncewatch.job.runtime.host import cache_folder, java_home
 from oncewatch.job.runtime.jars import fetch_connector
 from tests.support.runs import eventually, free_port
+from tests.support.servers import QuietHandler, listening
 
 _VERSION = "4.1.0"
 _POM = f"""<project><modelVersion>4.0.0</modelVersion>
@@ -41,7 +40,7 @@ _OAUTH_LOGIN = (
 def token_endpoint(client, secret):
     """Yield the URL at which that client gets a token that the broker trusts."""
 
-    class Handler(BaseHTTPRequestHandler):
+    class Handler(QuietHandler):
         def do_POST(self):
             self.rfile.read(int(self.headers["content-length"]))
             login = b64encode(f"{client}:{secret}".encode()).decode()
@@ -51,13 +50,8 @@ def token_endpoint(client, secret):
             self.end_headers()
             self.wfile.write(json.dumps({"access_token": token}).encode())
 
-        def log_message(self, *_):
-            """Say nothing."""
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with listening(Handler) as server:
         yield f"http://127.0.0.1:{server.server_port}/token"
-        server.shutdown()
 
 
 def _jars():
