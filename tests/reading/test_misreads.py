@@ -191,6 +191,19 @@ def test_traps_keep_their_agent_their_bindings_and_their_text(read):
     assert places("zabbix-traps.log", "ifIndex") == {"4"}
 
 
+def test_the_lines_that_snmptt_writes_for_zabbix_are_traps(inspected, read, tmp_path):
+    line = '{} .1.3.6.1.6.3.1.1.5.{} Major "Status" nms - ZBXTRAP 192.0.2.9 port 7 is {}\n'
+    (path := tmp_path / "traps.tmp.log").write_text(
+        line.format("2025-03-12T09:00:00+0100", 3, "down")
+        + line.format("2025-03-12T09:00:05+0100", 4, "up")
+    )
+    updates = read(path, ["alarm", "host", "message"], **inspected(path)[1]).outcome().frequencies
+    assert sorted((own["end"][11:19], *own["location"].values()) for own in updates) == [
+        ("08:00:00", "linkDown", "192.0.2.9", "port 7 is down"),
+        ("08:00:05", "linkUp", "192.0.2.9", "port 7 is up"),
+    ]
+
+
 @pytest.mark.parametrize("indent", [None, 1])
 @pytest.mark.parametrize("size", [3, 40_000])
 def test_every_list_of_records_in_a_wrapper_is_read_and_any_other_is_named(

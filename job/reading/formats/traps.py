@@ -50,7 +50,10 @@ _STARTS = re.compile(
     r"(?:.{0,200}? snmptrapd\[\d+\]: )?(?P<time>\d{4}-\d\d-\d\d \d\d:\d\d:\d\d) (?:"
     r"(?P<agent>\S+) \[(?P<own>[^\]]*)\] \(via (?P<via>.{0,200}?)\) TRAP, .*"
     r"|(?P<name>.{1,300}?) \[(?P<from>\w+(?:/\w+)?: .{0,200}?)\]:(?=\s|#012|$))"
-    r"|(?P<stamp>\d.{10,40}?) ZBXTRAP (?P<sender>\S+)"
+    r"|(?P<stamp>\d.{10,40}?) "
+    # SNMPTT writes a trap as one line, with a text in place of its bindings.
+    r'(?:(?P<oid>\.?\d+(?:\.\d+){3,}) (?P<severity>\S+) "[^"]*" \S+ - )?'
+    r"ZBXTRAP (?P<sender>\S+)"
 )
 _OF_ZABBIX = re.compile(r"^\s*([\w:.-]*[.:][\w:.\"-]*) +(?:= |type=\d+ +value=)", re.MULTILINE)
 _ADDRESS = re.compile(r"\[([^\]]+)\]")
@@ -140,7 +143,10 @@ def parse_trap(record: str) -> Trap:
         return trap
     (time, host, address), at = _origin(header), header.end()
     trap["time"] = time
-    if header["sender"]:
+    if header["oid"]:
+        trap |= {"alarm": _trap_name(header["oid"]), "severity": header["severity"]}
+        trap["message"], at = record[at:].strip(), len(record)
+    elif header["sender"]:
         record, at = "".join(_OF_ZABBIX.sub(r"\t\1 = ", record[at:]).partition("\t")[1:]), 0
     if header["agent"] and (old := _V1_TRAP.match(record, at)):
         trap["alarm"], at = _v1_name(*old.groups()), old.end()
@@ -192,7 +198,7 @@ def _is_own_message(line: bytes, trap: bytes) -> bool:
 def _goes_on(record: bytes) -> bool:
     """Tell whether a trap is plainly not all there yet."""
     header = _STARTS.match(readable(record[:1000]))
-    if not header or b"#012" in record:
+    if not header or header["oid"] or b"#012" in record:
         return False
     is_short = record.count(b"\n") < (2 if header["agent"] else 1)
     if header["sender"]:
