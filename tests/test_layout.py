@@ -18,7 +18,7 @@ FOLDERS = [
     "stages",
     "flink",
 ]
-PLAIN_OPERATOR = ["graph", "operator", "locate", "elements", "current_key", "recovery"]
+PLAIN_OPERATOR = ["alignment", "graph", "operator", "locate", "elements", "current_key", "recovery"]
 
 
 def imports(path):

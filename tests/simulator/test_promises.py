@@ -49,15 +49,17 @@ def test_the_promises_hold_in_rare_schedules(seeds):
 
 
 @pytest.mark.parametrize(
-    ("part", "method", "flaw", "promise"),
+    ("part", "method", "flaw", "promise", "first"),
     [
-        (ReadProgress, "_unread", lambda *_: [], "pages"),
-        (LocationClock, "_compare", lambda *_: (True, False), "pages"),
-        (LocationClock, "own_times", lambda _, times: times, "counts"),
-        (OpenIncident, "dump", lambda _: b"", "causes"),
-        (WallClock, "read", lambda _, monotonic, machine: machine, "pages"),
+        (ReadProgress, "_unread", lambda *_: [], "pages", 82),
+        (LocationClock, "_compare", lambda *_: (True, False), "pages", 0),
+        (LocationClock, "own_times", lambda _, times: times, "counts", 0),
+        (OpenIncident, "dump", lambda _: b"", "causes", 96),
+        (WallClock, "read", lambda _, monotonic, machine: machine, "pages", 0),
     ],
 )
-def test_the_simulator_finds_a_flaw_that_is_put_in(monkeypatch, part, method, flaw, promise):
+def test_the_simulator_finds_a_flaw_that_is_put_in(monkeypatch, part, method, flaw, promise, first):
+    """The 400 schedules are tried from the `first` that is known to show it."""
     monkeypatch.setattr(part, method, flaw)
-    assert any(promise in dict(broken_promises(seed)[0]) for seed in range(400))
+    seeds = *range(first, 400), *range(first)
+    assert any(promise in dict(broken_promises(seed)[0]) for seed in seeds)
