@@ -2,13 +2,20 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
+from itertools import chain, compress, filterfalse
+from operator import add
 from typing import Any
 
-from oncewatch.job.legend import Legend
+from oncewatch.job.legend import Legend, Place
 from oncewatch.job.status.files import SEVERITIES
 from oncewatch.job.status.roots import ShownIncident
-from oncewatch.job.status.search import plain, terms_of, unmet
+from oncewatch.job.status.search import plain, terms_of
+
+Names = tuple[str, ...]
+"""Names that are `plain`."""
+
+_REMEMBERED_PLACES = 1 << 18
 
 
 def _naturally(text: str) -> list[Any]:
@@ -36,24 +43,36 @@ def matching(incidents: Sequence[ShownIncident], text: str, legend: Legend) -> l
     """Return those that the text names, by themselves or together with one of their locations."""
     if not plain(text):
         return list(incidents)
-    places = {
-        v for one in incidents for at in (one["group"], *_locations(one)) for v in at.values()
-    }
-    terms = terms_of(text, _listed_names(legend).union(map(plain, places)))
+    names_at = _names_by_place(legend)
+    groups = [names_at(tuple(one["group"].items())) for one in incidents]
+    locations = [[names_at(tuple(at.items())) for at in _locations(one)] for one in incidents]
+    of_places = set[str]().union(*groups, *chain.from_iterable(locations))
+    of_rules = [(plain(one["rule"]), plain(one["severity"])) for one in incidents]
+    terms = terms_of(text, _listed_names(legend) | of_places)
+    fitting = [set(filter(term, of_places.union(*of_rules))) for term in terms]
 
-    @cache
-    def lacks(place: tuple[tuple[str, str], ...]) -> set[object]:
-        return set(unmet(terms, [*dict(place).values(), *legend.wider_names(dict(place))]))
+    def is_named(own: Names, places: list[Names]) -> bool:
+        left = [names for names in fitting if names.isdisjoint(own)]
+        for names in left:
+            places = list(filterfalse(names.isdisjoint, places))
+        return bool(places or not left)
 
-    def is_named(one: ShownIncident) -> bool:
-        left = lacks(tuple(one["group"].items())) & {*unmet(terms, [one["rule"], one["severity"]])}
-        return not left or any(left.isdisjoint(lacks(tuple(at.items()))) for at in _locations(one))
-
-    return list(filter(is_named, incidents))
+    return list(compress(incidents, map(is_named, map(add, groups, of_rules), locations)))
 
 
 def _locations(incident: ShownIncident) -> list[Mapping[str, str]]:
     return [*incident["locations"], *incident.get("further_locations", ())]
+
+
+@lru_cache(maxsize=1)
+def _names_by_place(legend: Legend) -> Callable[[Place], Names]:
+    """An open page repeats its search every few seconds, among much the same places."""
+
+    @lru_cache(maxsize=_REMEMBERED_PLACES)
+    def names_at(place: Place) -> Names:
+        return tuple(map(plain, [*dict(place).values(), *legend.wider_names(dict(place))]))
+
+    return names_at
 
 
 @lru_cache(maxsize=1)

@@ -7,7 +7,7 @@ matter.
 
 import re
 import unicodedata
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container
 from functools import lru_cache
 
 Term = Callable[[str], object]
@@ -28,12 +28,6 @@ def terms_of(text: str, known: Container[str]) -> list[Term]:
     for part in filter(None, parts):
         terms += [part.__eq__] if part in known else map(_word, part.split())
     return terms
-
-
-def unmet(terms: Iterable[Term], names: Iterable[str]) -> list[Term]:
-    """Return the terms that none of the names has."""
-    own = list(map(plain, names))
-    return [term for term in terms if not any(map(term, own))]
 
 
 def _word(word: str) -> Term:

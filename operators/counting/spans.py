@@ -82,14 +82,8 @@ class SpanCheck:
         times = np.maximum(own_times, hidden[cleared])
         stand = rows.stand_at(cleared, times)
         if not self._time.is_last:
-            kept = _still_needed(rows, Timeline(cleared, times))
             np.maximum.at(hidden, cleared[stand], times[stand])
-            unended = kept[rows.lengths[kept] == NO_END]
-            hiding = unended[changes(series[unended]) & (hidden[series[unended]] > -FOREVER)]
-            alarms, lasts = records.fields["alarm"][hiding], hidden[series[hiding]]
-            after = records.take(kept).joined(
-                _records(records.locations[hiding], alarms, lasts, _HIDDEN_CLEAR)
-            )
+            after = _to_store(records, rows, Timeline(cleared, times), hidden)
             self.lists.write(keys, np.append(stored.locations, after.locations), after)
         return stand, times - own_times
 
@@ -99,7 +93,7 @@ def without_repeats(spans: Rows, given: Rows, counted: Rows) -> Rows:
 
     Such a row has been read before, and may have ended since.
     """
-    if len(counted) == len(given):
+    if not (is_open := ~spans.data["position"] == NO_END).any():
         return spans
     keys, starts = spans.data["key"].copy(), spans.data["time"].copy()
     is_given, is_counted = (
@@ -107,8 +101,7 @@ def without_repeats(spans: Rows, given: Rows, counted: Rows) -> Rows:
         == starts
         for own in (given.data, counted.data)
     )
-    is_repeat = is_given & ~is_counted & (~spans.data["position"] == NO_END)
-    return Rows(spans.data.compress(~is_repeat), spans.texts)
+    return Rows(spans.data.compress(~is_open | is_counted | ~is_given), spans.texts)
 
 
 def _records(
@@ -125,6 +118,17 @@ def _series(records: Records, locations: Numbers, clears: NDArray[Any]) -> list[
     pairs = np.append(records.locations, locations).astype(np.int64) << 32
     _, numbers = np.unique(pairs | np.unique(alarms, return_inverse=True)[1], return_inverse=True)
     return np.split(numbers, [len(records.locations)])
+
+
+def _to_store(records: Records, rows: Spans, clears: Timeline, hidden: Numbers) -> Records:
+    """Return the rows that are still needed, and the last `hidden` clear of each open series."""
+    kept = _still_needed(rows, clears)
+    unended = kept[rows.lengths[kept] == NO_END]
+    series = rows.series[unended]
+    hiding = unended[changes(series) & (hidden[series] > -FOREVER)]
+    alarms, lasts = records.fields["alarm"][hiding], hidden[rows.series[hiding]]
+    hidden_clears = _records(records.locations[hiding], alarms, lasts, _HIDDEN_CLEAR)
+    return records.take(kept).joined(hidden_clears)
 
 
 def _still_needed(rows: Spans, clears: Timeline) -> Numbers:

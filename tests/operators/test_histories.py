@@ -9,10 +9,12 @@ from oncewatch.job.reading.events.batches import join
 from oncewatch.job.settings import load_settings
 from oncewatch.job.workbench.misses import Explanation
 from oncewatch.job.workbench.sightings import read_sightings
+from oncewatch.operators.batches.events import NO_END
+from oncewatch.operators.counting.spans import without_repeats
 from oncewatch.operators.records import iso, milliseconds
 from tests.support.crowds import Crowd
 from tests.support.runs import Reading, write_csv, write_rules
-from tests.support.stages import WALL
+from tests.support.stages import WALL, rows
 
 CLEAR, CELLS, END = {"cleared": "a"}, ("c0", "c1", "c2"), 40
 RULES = [
@@ -38,9 +40,9 @@ class History(Crowd):
                 self.rows.append((cell, start, start + pick.choice([0, 0, 1, 2, 5, 9])))
             self.rows += [(cell, pick.randrange(20), None)] * (pick.random() < 0.3)
         pick.shuffle(self.rows)
-        rows = [(at(start), "a", cell, at(end)) for cell, start, end in self.rows]
+        cells = [(at(start), "a", cell, at(end)) for cell, start, end in self.rows]
         self.path = write_csv(
-            folder / "a.csv", "time,alarm,cell,end", [*rows, (at(END), "z", "c0", "")]
+            folder / "a.csv", "time,alarm,cell,end", [*cells, (at(END), "z", "c0", "")]
         )
         rules = write_rules(folder / "rules.yaml", *RULES)
         self.reading = Reading(rules, self.path, map=["cleared_at=end"])
@@ -101,3 +103,10 @@ def test_explain_agrees(tmp_path):
             assert ends == seconds(stages.updates, rule.name, "c1", "end")
             stops = [(own.time - WALL) // 1000 for own in explained.stops(rule.until)]
             assert stops == seconds(stages.stops, rule.name, "c1", "time")
+
+
+def test_an_open_row_that_comes_again_is_left_out_though_a_late_clear_is_counted_twice():
+    spans, given = rows([(5, "a"), (8, "a")]), rows([(5, "a"), (7, "b"), (8, "a")])
+    spans.data["position"] = ~NO_END
+    counted = rows([(7, "b"), (8, "a"), (9, "b")])
+    assert without_repeats(spans, given, counted).data["time"].tolist() == [8]

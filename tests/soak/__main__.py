@@ -54,7 +54,7 @@ class Soak:
             time.sleep(pick.uniform(1, 14))
             (fault,) = pick.choices(["job", "broker", "alertmanager"], [5, 2, 3])
             faults[fault] += 1
-            print(f"{faults.total()}: {fault}", flush=True)
+            print(f"{faults.total()}: {fault} at {iso(now())}", flush=True)
             if fault == "job":
                 kill_tree(self._job.process)
             elif fault == "broker":
@@ -80,6 +80,7 @@ class Soak:
         oncewatch("run", "--rules", self._rules, "--topology", self._topology, *flags)
         deadline = time.monotonic() + 300
         while any((result := self._differences())[1].values()) and time.monotonic() < deadline:
+            print("waiting for", {name: len(own) for name, own in result[1].items() if own})
             time.sleep(10)
         return result
 
@@ -106,6 +107,8 @@ class Soak:
         pages, alerts = self._broker.records(self._topic, "pages"), self._alertmanager.paged()
         paged = {record["id"] for record in pages if record["status"] == "paged"}
         sizes["alerts"] = len(alerts)
+        write_jsonl(FOLDER / "alerts.jsonl", self._alertmanager.pages)
+        write_jsonl(FOLDER / "pages.jsonl", pages)
         faults["not paged"], faults["paged in vain"] = paged - alerts, alerts - paged
         return sizes, faults
 

@@ -8,7 +8,7 @@ from itertools import groupby
 import pytest
 from playwright.sync_api import expect
 
-from oncewatch.job.status.search import plain, terms_of, unmet
+from oncewatch.job.status.search import plain, terms_of
 from oncewatch.operators.records import milliseconds
 from tests.support.browser import opened
 from tests.support.needs import ROOT, shared
@@ -42,6 +42,10 @@ RULES = [
 NAMES = ["Old Town", "Zürich", "Zu\u0308rich 2", "31", "131", "310", "North, NS5", "贵阳", "a.b"]
 
 
+def has_all(terms, name):
+    return all(term(plain(name)) for term in terms)
+
+
 @pytest.mark.parametrize(
     ("text", "found"),
     [
@@ -56,7 +60,7 @@ NAMES = ["Old Town", "Zürich", "Zu\u0308rich 2", "31", "131", "310", "North, NS
 )
 def test_a_search_finds_what_a_person_means(text, found):
     terms = terms_of(text, set(map(plain, NAMES)))
-    assert [name for name in NAMES if not unmet(terms, [name])] == found
+    assert [name for name in NAMES if has_all(terms, name)] == found
 
 
 def test_both_pages_search_alike():
@@ -71,7 +75,7 @@ def test_both_pages_search_alike():
         page.add_script_tag(path=ROOT / "job/report/search.js")
         in_browser = page.evaluate(script, [texts, NAMES])
     known = set(map(plain, NAMES))
-    assert in_browser == [[not unmet(terms_of(t, known), [n]) for n in NAMES] for t in texts]
+    assert in_browser == [[has_all(terms_of(t, known), n) for n in NAMES] for t in texts]
 
 
 @pytest.mark.jvm

@@ -62,9 +62,10 @@ class References:
             if is_named:
                 self._note(key, row)
                 continue
-            if not self._find(key):
+            if not (raised := self._find(key)):
                 self._search(chain(unsearched, search()), options)
-            if raised := self._find(key):
+                raised = self._find(key)
+            if raised:
                 filled[number] = raised | row
                 self._note(key, filled[number])
             else:
