@@ -32,6 +32,11 @@ def lines(text):
     return {" ".join(line.split()) for line in text.splitlines()}
 
 
+def save(text):
+    """Write a block to the file that its first line names."""
+    Path(text.partition("\n")[0].removeprefix("# ")).write_text(text)
+
+
 def shell(command):
     path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
     done = subprocess.run(
@@ -50,7 +55,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, request):
     steps, job = blocks(tmp_path / "page.md"), None
     for (kind, text), (next_kind, shown) in zip(steps, [*steps[1:], ("", "")], strict=True):
         if kind == "yaml":
-            Path(text.partition("\n")[0].removeprefix("# ")).write_text(text)
+            save(text)
         expected = lines(shown) if next_kind == "text" else set()
         for command in text.splitlines() if kind == "sh" else ():
             if command.startswith("prometheus-alertmanager"):
@@ -129,3 +134,13 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [heading.replace(",", "").replace(" ", "-") for heading in headings]
+
+
+def test_the_backtest_prints_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DOCS / "tutorial", tmp_path / "tutorial"))
+    for kind, text in blocks(DOCS / "tutorial.md"):
+        if kind == "yaml":
+            save(text)
+    (_, command), (_, shown), *_ = blocks(DOCS / "backtest.md")
+    status, printed = shell(command)
+    assert status == 0 and lines(shown) <= printed, printed

@@ -61,7 +61,7 @@ def run(
     ] = None,
     max_lateness: Annotated[
         str | None,
-        option("DURATION", "An alarm further behind shows a new clock. Default: 15m.", _LIVE),
+        option("DURATION", "Further behind, a clock was set back. Default: 15m.", _LIVE),
     ] = None,
     history: Annotated[
         str | None,
@@ -69,14 +69,14 @@ def run(
     ] = None,
     state_ttl: Annotated[
         str | None,
-        option("DURATION", "A location this quiet keeps only its counts. Default: 7d.", _LIVE),
+        option("DURATION", "Forget a quiet location's partial matches. Default: 7d.", _LIVE),
     ] = None,
     count_ttl: Annotated[
-        str | None, option("DURATION", "A location this quiet loses its counts too.", _LIVE)
+        str | None, option("DURATION", "Forget a quiet location's counts too.", _LIVE)
     ] = None,
     start_from: Annotated[
         str | None,
-        option("WHEN", "For a new job on Kafka: earliest (default), now or a time.", _LIVE),
+        option("WHEN", "For a topic not read before: earliest (default), now or a time.", _LIVE),
     ] = None,
     time_from: Annotated[
         str | None, option("WHAT", "On Kafka: alarm (default), record or arrival.", _LIVE)
@@ -115,7 +115,12 @@ def run(
     parallelism: Annotated[str | None, option("N", "Default: 1.", _FLINK)] = None,
     state_backend: Annotated[str | None, option("heap|rocksdb", "Default: heap.", _FLINK)] = None,
     max_pending: Annotated[
-        str | None, option("N", "Entries that may wait at a location. Default: 5000000.", _FLINK)
+        str | None,
+        option(
+            "N",
+            "The most partial matches, or waiting alarms, at one location. Default: 5000000.",
+            _FLINK,
+        ),
     ] = None,
     cluster: Annotated[str | None, option("HOST:PORT", "Submit to this cluster.", _FLINK)] = None,
     cluster_python: Annotated[

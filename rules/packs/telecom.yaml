@@ -1,8 +1,8 @@
-# The 15 incidents of Li et al., "ONCE and ONCE+", with two misspelt alarm names corrected.
+# The 15 incidents of Li et al., "ONCE and ONCE+", with "colleciton" and "unavailible" corrected.
 #
 # Our choices, where the paper is silent: every threshold is taken `over: 1h`; a share must be
 # passed and a count reached; the three outages of cells, base stations and network elements
-# are critical.
+# are critical; the rule of one alarm is `distinct`, so ten alarms in one second count as ten.
 version: 1
 rules:
   - name: cell-out-of-service

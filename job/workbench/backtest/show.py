@@ -107,7 +107,7 @@ def _change(page: Summary) -> list[object]:
 
 
 def _pages(total: Summary) -> str:
-    text, worst = f"{total['pages']:,} pages", total["worst_hour"]
+    text, worst = f"{total['pages']:,} page{'s' * (total['pages'] != 1)}", total["worst_hour"]
     if worst and total["pages_a_day"] is not None:
         text += f", {total['pages_a_day']:,.1f} a day and {worst['pages']:,} in the worst hour"
     return text + f"; {total['still_open']:,} incidents are still open" * bool(total["still_open"])
