@@ -107,6 +107,7 @@ class Soak:
         pages, alerts = self._broker.records(self._topic, "pages"), self._alertmanager.paged()
         paged = {record["id"] for record in pages if record["status"] == "paged"}
         sizes["alerts"] = len(alerts)
+        sizes["failed notifications"] = self._alertmanager.failed_notifications()
         write_jsonl(FOLDER / "alerts.jsonl", self._alertmanager.pages)
         write_jsonl(FOLDER / "pages.jsonl", pages)
         faults["not paged"], faults["paged in vain"] = paged - alerts, alerts - paged

@@ -1,6 +1,7 @@
 """A real Alertmanager on loopback, and a receiver that keeps what it is paged with."""
 
 import json
+import re
 import subprocess
 from contextlib import contextmanager, suppress
 
@@ -75,6 +76,12 @@ class Alertmanager:
         with suppress(requests.RequestException):
             return requests.get(f"{self.url}/api/v2/alerts", timeout=5).json()
         return None
+
+    def failed_notifications(self):
+        """How many its receiver has not taken, since it last started."""
+        metrics = requests.get(f"{self.url}/metrics", timeout=5).text
+        found = re.findall(r"^alertmanager_notifications_failed_total.* (\d+)$", metrics, re.M)
+        return sum(map(int, found))
 
     def paged(self):
         return {page["labels"].get("incident") for page in self.pages if page["status"] == "firing"}

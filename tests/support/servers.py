@@ -10,10 +10,15 @@ class QuietHandler(BaseHTTPRequestHandler):
         """Say nothing."""
 
 
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 1024
+    """With the default of 5, most of a burst of Alertmanager's notifications time out."""
+
+
 @contextmanager
 def listening(handler, tls=None):
     """Yield a running server. `tls` is an `SSLContext`."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+    with _Server(("127.0.0.1", 0), handler) as server:
         if tls:
             server.socket = tls.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, daemon=True).start()
