@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
+from operator import contains
 
 from oncewatch.job.reading.events.columns import ROLES
 from oncewatch.job.reading.inventory import load_inventory
@@ -14,7 +16,7 @@ from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule
 from oncewatch.rules.names import did_you_mean, quoted
 from oncewatch.rules.network.inventory import conflicts, describe
-from oncewatch.rules.network.maintenance import Maintenance
+from oncewatch.rules.network.maintenance import Maintenance, Work
 from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.rulebook import Rulebook, check_tables
 from oncewatch.rules.selectors import as_selector
@@ -41,6 +43,7 @@ class Plan(Rulebook):
         if self.maintenance:
             yield from self.maintenance.warnings
             yield from self._about_values(self.maintenance)
+            yield from self._about_combinations(self.maintenance)
             yield from self._about_columns()
 
     def _about_values(self, maintenance: Maintenance) -> Iterator[str]:
@@ -51,6 +54,22 @@ class Plan(Rulebook):
                 more = f", and {len(rows) - 1:,} more rows are like it" if rows[1:] else ""
                 value = rows[0].place[column]
                 yield f"{rows[0].source}: the inventory has no {column} {value!r}{more}"
+
+    def _about_combinations(self, maintenance: Maintenance) -> Iterator[str]:
+        """Name a row whose values the inventory has, but never together."""
+        by_level = defaultdict[tuple[str, ...], list[Work]](list)
+        for row in maintenance.rows:
+            by_level[tuple(row.place)].append(row)
+        for level, rows in by_level.items():
+            if len(level) < 2 or not (self.inventory and self.inventory.has(level)):
+                continue
+            table = self.inventory.table(level)
+            columns = [table[column] for column in level]
+            listed, each = set(zip(*columns, strict=True)), list(map(set, columns))
+            places = ((row.source, tuple(row.place.values())) for row in rows)
+            strays = (p for p in places if p[1] not in listed and all(map(contains, each, p[1])))
+            for source, values in islice(strays, 3):
+                yield f"{source}: the inventory has no location with {describe(level, values)}"
 
     def _about_columns(self) -> Iterator[str]:
         """A row for a finer level than a rule's is not meant to cover it."""

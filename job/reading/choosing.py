@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from oncewatch.job.reading.events.columns import ColumnChooser, check_locations, missing_column
-from oncewatch.job.reading.events.decoder import time_column, without_ignored
+from oncewatch.job.reading.events.decoder import joined, without_ignored
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.formats.extracting import Extractor
 from oncewatch.job.reading.formats.jsonfile import JsonTable
@@ -64,7 +64,7 @@ class TableReading:
         return block.after(after)
 
     def read_times(self, block: Block) -> None:
-        self.times.read(time_column(without_ignored(block, self.layout), self.layout))
+        self.times.read(joined(without_ignored(block, self.layout), self.layout.time))
 
     def describe(self) -> str:
         order = self.times.found_order

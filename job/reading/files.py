@@ -1,6 +1,5 @@
 """Reading a run's files into events, with what was decided about each."""
 
-import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ import numpy as np
 from oncewatch.job.reading.advice.clears import history_doubt, state_doubts
 from oncewatch.job.reading.advice.roles import alarm_doubt
 from oncewatch.job.reading.advice.sample import sample_of
+from oncewatch.job.reading.advice.times import rest_of_time, zone_doubt
 from oncewatch.job.reading.choosing import TableReading
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, missing_column
 from oncewatch.job.reading.events.decoder import Decoded, Decoder
@@ -31,7 +31,6 @@ from oncewatch.rules.errors import FlagError, UsageError
 from oncewatch.rules.names import quoted
 from oncewatch.rules.selectors import Cleared
 
-_OFFSET = re.compile(r"(UTC|GMT) ?[+-](?!00?\b|0000)")
 _SHIFTS = {
     "repeated": "repeats; they are read as its first pass",
     "skipped": "skips; they are read as if the clocks had not yet changed",
@@ -92,7 +91,6 @@ class FileReader:
         self._live = live
         self._lookahead = Lookahead(paths, self, options.year)
         self._shifts = Counter[str]()
-        self._zoned_headers: set[str] = set()
         self._saw_clear = False
         self._columns: dict[str, None] = {}
         self._surveyed = Counter[tuple[str, ...]]()
@@ -127,7 +125,6 @@ class FileReader:
                     yield piece
             self.choices.setdefault(reading.describe(), []).append(name)
             self._shifts += reading.times.shifts
-            self._zoned_headers.update(filter(_OFFSET.search, reading.layout.time))
         if number < 0:
             self.choices.setdefault("empty", []).append(str(path))
 
@@ -180,8 +177,6 @@ class FileReader:
         for shift, number in self._shifts.items():
             hour = f"an hour that daylight saving in {zone} {_SHIFTS[shift]}"
             yield f"{number:,} times fall in {hour}"
-        for header in sorted(self._zoned_headers) if zone == "UTC" else ():
-            yield f"times without a zone in {header!r} are read as UTC; see --timezone"
         options = self.options
         if (options.clear_when or options.clear_patterns) and not self._saw_clear:
             yield "no record matches --clear-when, so every record is a raised alarm"
@@ -191,15 +186,18 @@ class FileReader:
             yield f"{number:,} {remark}"
 
     def doubts(self) -> dict[str, str]:
-        """Return a warning for each sign of a misread alarm or clear, by the flag that it names."""
+        """Return a warning for each sign of a misread time, alarm or clear, by its flag."""
         return self._of_states | (self._of_histories if self._saw_clear else {})
 
     def _survey(self, table: Table, layout: Layout) -> None:
         sample, name = sample_of(table, self.options), table.origin.name
         if not {*layout.time, layout.alarm} <= sample.cells.keys():
             return
-        if doubt := alarm_doubt(sample, layout, self.options, self.locator):
-            self._of_states.setdefault(doubt.flags[1], f"{name}: {doubt}")
+        doubts = [own(sample, layout.time, self.options) for own in (rest_of_time, zone_doubt)]
+        for doubt in filter(
+            None, [*doubts, alarm_doubt(sample, layout, self.options, self.locator)]
+        ):
+            self._of_states.setdefault(" ".join(doubt.flags[1:]), f"{name}: {doubt}")
         if history := history_doubt(sample, layout):
             self._of_histories.setdefault(history.flags[1], f"{name}: {history}")
             if history.is_likely:

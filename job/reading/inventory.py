@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.sidetable import read_side_table, spelling_warnings
+from oncewatch.job.reading.sidechecks import name_warnings, unused_rows
+from oncewatch.job.reading.sidetable import read_side_table
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule, location_columns
 from oncewatch.rules.names import did_you_mean, fold, quoted
@@ -16,13 +17,14 @@ def load_inventory(
     path: Path | None, rules: Sequence[Rule], options: ReadOptions, check: bool = True
 ) -> Inventory | None:
     """Read the inventory, if there is one, and `check` that it is enough for `rules`."""
-    inventory = _read(path, location_columns(rules), options) if path else None
+    inventory = _read(path, rules, options) if path else None
     if check:
         check_inventory(rules, inventory)
     return inventory
 
 
-def _read(path: Path, levels: set[str], options: ReadOptions) -> Inventory:
+def _read(path: Path, rules: Sequence[Rule], options: ReadOptions) -> Inventory:
+    levels = location_columns(rules)
     own = {fold(name): column for name, column in options.inventory_map}
     shared = {n: c for n, c in options.maps.items() if fold(c) not in map(fold, own.values())}
     options = replace(options, maps=shared | own)
@@ -46,5 +48,12 @@ def _read(path: Path, levels: set[str], options: ReadOptions) -> Inventory:
     inventory = Inventory(table.names, table.values, table.lines)
     for name, values in zip(table.names, table.values, strict=True):
         if name in levels:
-            inventory.warnings += spelling_warnings(f"the inventory's column {name!r}", values)
+            inventory.warnings += name_warnings(f"the inventory's column {name!r}", values)
+    inventory.warnings += table.warnings
+    shares = [dict(rule.incident.of) for rule in rules if rule.incident and rule.incident.share]
+    if shares and (unused := unused_rows(table, set(table.names).intersection(*shares))):
+        inventory.warnings.append(
+            f"the inventory has {unused}, which count towards the totals of shares; to leave "
+            "them out, give 'of' in the incident"
+        )
     return inventory

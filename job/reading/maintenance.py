@@ -14,16 +14,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from oncewatch.job.reading.events.statedzone import other_zone
 from oncewatch.job.reading.events.timecolumn import TimeReader
 from oncewatch.job.reading.events.timeforms import order_shown_by
 from oncewatch.job.reading.flags import READING_FLAGS
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.reading.sidetable import SideTable, read_side_table
-from oncewatch.job.reading.usual import is_among
-from oncewatch.job.reading.workcolumns import TIMES, WorkColumns
+from oncewatch.job.reading.workcolumns import TIMES, WorkColumns, is_time
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule, location_columns
-from oncewatch.rules.names import did_you_mean, fold
+from oncewatch.rules.names import did_you_mean, fold, quoted
 from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.keys import strings
 from oncewatch.rules.network.maintenance import Maintenance, Work
@@ -33,6 +33,7 @@ _NOT_REPEATED = ("", "no", "none", "never", "once", "false", "-")
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _SEPARATORS = r"[,;|\n，、]| / | & | and "
 _MANY = re.compile(r"[*?]|^(all|any)$|\.\.| (to|-) ", re.IGNORECASE)
+_A_WORD = re.compile(r"\w(?:[\w.-]*\w)?")
 _LISTED_FAULTS = 10
 
 _Listed = Callable[[str], set[str]]
@@ -45,11 +46,13 @@ def load_maintenance(
     if path is None:
         return None
     known = location_columns(rules).union(inventory.columns if inventory else ())
-    usual = [*TIMES["start"], *TIMES["end"], "rule"]
-    table = read_side_table(
-        path, "maintenance table", options, lambda n: fold(n) in known or is_among(n, usual)
-    )
+
+    def is_known(title: str) -> bool:
+        return fold(title) in (*known, "rule") or any(is_time(title, name) for name in TIMES)
+
+    table = read_side_table(path, "maintenance table", options, is_known)
     warnings = [f"{source} is one cell, and is no window" for source in table.notes[:3]]
+    warnings += table.warnings
     if not table.columns and not path.read_bytes().strip(b"\xef\xbb\xbf \t\r\n[]"):
         return Maintenance([], warnings)
 
@@ -80,22 +83,32 @@ def _rows(
     options: ReadOptions,
     warnings: list[str],
 ) -> Iterator[Work]:
-    records, ends = [], columns.ends
+    records, ends, called_off = [], columns.ends, list[str]()
     for line, *cells in zip(table.lines.numbers, *map(strings, table.values), strict=True):
         source, record = f"{table.lines.prefix}{line}", dict(zip(table.names, cells, strict=True))
-        if any(cells[1:]) and columns.holds(record, source):
+        if any(cells[1:]) and columns.holds(record, source, called_off):
             records.append((source, record))
         elif cells[0] and not any(cells[1:]):
             warnings.append(f"{source} is one cell, and is no window")
-    named = set().union(*map(listed, columns.known)) if columns.has_unknown else ()
-    warnings += columns.warnings(
-        [record for _, record in records], {n for n in named if not n.isdigit()}
-    )
+    unplaced = [own for own in records if not any(map(own[1].get, (*columns.places, "rule")))]
+    named = set().union(*map(listed, columns.known)) if columns.has_unknown or unplaced else set()
+    named = {name for name in named if not name.isdigit()}
+    warnings += called_off[:3] + columns.warnings([record for _, record in records], named)
+    for source, record in unplaced[:_LISTED_FAULTS]:
+        words = {word for name in columns.notes for word in _A_WORD.findall(record[name])}
+        if (meant := sorted(words & named)) or len(unplaced) < len(records):
+            hint = f", and not just the {quoted(meant)} of its note" if meant else ""
+            warnings.append(f"{source} names no location, so it covers the whole network{hint}")
 
-    texts = [record[name] for _, record in records for name in ends]
-    zones = [_zone(record.get(columns.zone) or options.timezone, at) for at, record in records]
+    texts = [
+        " ".join(map(record.__getitem__, end)).strip() for _, record in records for end in ends
+    ]
+    usual = (
+        "" if all(own.get(columns.zone) for _, own in records) else _zone_of(table, ends, options)
+    )
+    zones = [_zone(record.get(columns.zone) or usual, at) for at, record in records]
     times, faults = _read_times(texts, [zone for zone in zones for _ in ends], options)
-    _refuse([f"{records[n // 2][0]}: {ends[n % 2]}: {fault}" for n, fault in faults.items()])
+    _refuse([f"{records[n // 2][0]}: {ends[n % 2][-1]}: {fault}" for n, fault in faults.items()])
     doubts: list[str] = []
     for (source, record), zone, start, end in zip(
         records, zones, times[::2], times[1::2], strict=True
@@ -125,6 +138,19 @@ def _values(cell: str, column: str, listed: _Listed, source: str, doubts: list[s
         "or leave the cell blank for all"
     )
     return [cell]
+
+
+def _zone_of(table: SideTable, ends: Sequence[Sequence[str]], options: ReadOptions) -> str:
+    """Return the zone of the rows that name none: that of the header or title, or `--timezone`."""
+    titles = [table.columns[table.names.index(name)] for end in ends for name in end]
+    stated = other_zone(titles, table.titles, options)
+    if stated and not stated.key:
+        raise UsageError(
+            f"{table.lines.prefix} {stated.place.strip()[:80]!r} says that the times are in "
+            f"{stated.text}, and not in {options.timezone}; name its region with "
+            f"--zone {stated.text}=ZONE, or in a column 'timezone'"
+        )
+    return stated.key if stated and stated.key else options.timezone
 
 
 def _zone(text: str, source: str) -> str:

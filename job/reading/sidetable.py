@@ -1,6 +1,7 @@
 """Reading a table that goes with the alarms, whole and through the same containers."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 
 from oncewatch.job.reading.formats.cells import trimmed
 from oncewatch.job.reading.formats.headers import IsKnown
+from oncewatch.job.reading.formats.lists import NEXT_PAGE, OTHER_LISTS
 from oncewatch.job.reading.formats.opening import open_tables
 from oncewatch.job.reading.formats.sources import Source
 from oncewatch.job.reading.formats.table import Table
@@ -19,7 +21,6 @@ from oncewatch.operators.arrays import Marks
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
 from oncewatch.rules.network.inventory import Lines
-from oncewatch.rules.network.keys import numbered, strings
 
 _TIMES = ("time", "cleared_at")
 _COMMENTS = ("#", "//")
@@ -30,6 +31,7 @@ class SideTable(NamedTuple):
 
     `names` are the `columns` folded, and as the rules call them. `notes` are the sources of the
     lines of one cell, which were passed over. Rows that are commented out are in neither.
+    `warnings` say what else of the file may be missing.
     """
 
     columns: list[str]
@@ -37,6 +39,8 @@ class SideTable(NamedTuple):
     values: list[pa.Array]
     lines: Lines
     notes: list[str]
+    titles: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def read_side_table(
@@ -52,8 +56,9 @@ def read_side_table(
 def _whole(table: Table, what: str, renamed: dict[str, str]) -> SideTable:
     table.find_more_columns()
     parts = [[pa.array([], pa.string()) for _ in table.columns]]
-    positions, notes = [np.empty(0, np.int64)], []
+    positions, notes, remarks = [np.empty(0, np.int64)], [], Counter[str]()
     for block in table.blocks(table.columns) if table.columns else ():
+        remarks += block.remarks
         # A footer or a note is one cell. Anything wider may be a row that is needed.
         for reject in block.rejects:
             if reject.record.lstrip().startswith(_COMMENTS):
@@ -75,7 +80,11 @@ def _whole(table: Table, what: str, renamed: dict[str, str]) -> SideTable:
         )
     if len(lines) and (np.diff(lines) == 1).all():
         lines = range(lines[0], lines[-1] + 1)
-    return SideTable(table.columns, names, values, Lines(f"{table.origin.name}:", lines), notes)
+    source = f"{table.origin.name}:"
+    warnings = [f"{source} {remarks[r]:,} {r}" for r in (NEXT_PAGE, OTHER_LISTS) if remarks[r]]
+    return SideTable(
+        table.columns, names, values, Lines(source, lines), notes, table.titles, warnings
+    )
 
 
 def _comments(firsts: pa.Array) -> Marks:
@@ -88,26 +97,6 @@ def _comments(firsts: pa.Array) -> Marks:
         values = r"^#\d+$" if marks.false_count or len(firsts) < 2 else r"^#[\w.-]+$"
         marks = pc.and_not(marks, pc.match_substring_regex(firsts, values))
     return np.asarray(marks.to_numpy(False))
-
-
-def spelling_warnings(what: str, values: pa.Array) -> list[str]:
-    """Point out values that a person would take for one, and that are kept apart."""
-    spelled = pc.unique(values)
-    folded = pc.utf8_lower(spelled)
-    if pc.string_is_ascii(folded).false_count:
-        folded = pc.utf8_normalize(folded, "NFKD")
-    if pc.match_substring(folded, "  ").true_count:
-        folded = pc.replace_substring_regex(folded, " +", " ")
-    numbers, different = numbered(folded)
-    if len(different) == len(spelled):
-        return []
-    twins = np.flatnonzero(np.bincount(numbers) > 1)
-    listed = (strings(spelled.take(np.flatnonzero(numbers == own)))[:3] for own in twins[:3])
-    examples = "; ".join(" and ".join(map(ascii, own)) for own in listed)
-    return [
-        f"{what} spells {len(twins):,} names in several ways, and each spelling counts apart: "
-        f"{examples}"
-    ]
 
 
 @contextmanager

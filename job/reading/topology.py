@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.sidetable import SideTable, read_side_table, spelling_warnings
+from oncewatch.job.reading.sidechecks import name_warnings, unused_rows
+from oncewatch.job.reading.sidetable import SideTable, read_side_table
 from oncewatch.job.reading.usual import words_of
 from oncewatch.operators.arrays import Marks
 from oncewatch.rules.errors import UsageError
@@ -69,7 +70,9 @@ def topology_of(table: SideTable, cores: Sequence[str], what: str) -> Topology:
     stops[has_middle[is_whole]] = between
     links = np.concatenate([np.column_stack([starts, stops]), further])
     topology = Topology(strings(nodes), links[links[:, 0] != links[:, 1]], is_two_way)
-    topology.warnings = spelling_warnings(what, nodes)
+    topology.warnings = [*table.warnings, *name_warnings(what, nodes)]
+    if unused := unused_rows(table):
+        topology.warnings.append(f"{what} has {unused}, and takes them for links that work")
     if cores:
         topology.cores = sorted({_core(topology, name, what) for name in cores})
     elif is_two_way or not topology.cores:

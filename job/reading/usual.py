@@ -18,16 +18,18 @@ ALARMS = (
     "name", "告警名称", "告警标题", "告警码", "告警类型", "告警",
 )  # fmt: skip
 SEVERITIES = ("severity", "perceived severity", "alarm severity", "告警级别", "级别")
+ZONES = ("timezone", "time zone", "tz", "tzid", "utc offset", "时区")
 DEVICES = ("resource", "device", "device id", "host", "source", "node", "ne", "cell", "site")
 
 _TIME_WORDS = re.compile(
     r"\b(time|timestamp|datetime|date)\b|\b(occurred|raised|cleared|created) (on|at)\b|时间"
 )
 _LATER_WORDS = re.compile(
-    r"\b(clear\w*|ends?|ended|expir\w+|resolved|closed|ack\w*|recover\w*|update\w*)\b|恢复|清除|确认"
+    r"\b(clear\w*|ends?|ended|expir\w+|resolved|closed|cancel\w*|ack\w*|recover\w*|update\w*)\b"
+    r"|^r clock$|恢复|清除|确认"
 )
 _ENDING_WORDS = re.compile(
-    r"\b(clear\w*|ends?|ended|recover\w*|resol\w+|ceased?|closed?)\b|恢复|清除"
+    r"\b(clear\w*|ends?|ended|recover\w*|resol\w+|ceased?|closed?|cancel\w*)\b|^r clock$|恢复|清除"
 )
 
 

@@ -102,7 +102,8 @@ def _clears(survey: Survey) -> list[tuple[str, str, str]]:
     rows += (
         [("clears", layout.alarm, f"where it is {quoted(layout.pairs)}")] if layout.pairs else []
     )
-    rows += [("clears", layout.cleared_at, "it says when each ended")] if layout.cleared_at else []
+    if layout.cleared_at:
+        rows.append(("clears", "+".join(layout.cleared_at), "it says when each ended"))
     return rows or [("clears", "", "nothing marks any, so each record is a raise")]
 
 

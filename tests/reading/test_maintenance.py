@@ -61,11 +61,14 @@ def test_date_cells_and_timestamps_are_read(load, tmp_path):
     row = {"start": datetime(2024, 3, 21, 8), "end": datetime(2024, 3, 21, 10, 30), "cell": "007"}
     pyarrow.parquet.write_table(pa.Table.from_pylist([row]), tmp_path / "work")
     assert windows(load(None)) == [WINDOW]
-    book = openpyxl.Workbook()
-    for cells in (list(row), list(row.values()), [datetime(2024, 4, 1), datetime(2024, 4, 2)]):
+    book, midnights = openpyxl.Workbook(), [datetime(2024, 4, 1), datetime(2024, 4, 2)]
+    for cells in (list(row), list(row.values()), [*midnights, "008"]):
         book.active.append(cells)
     book.save(tmp_path / "work")
-    assert windows(load(None)) == [WINDOW, (iso(1711929600000), iso(1712016000000), {})]
+    assert windows(load(None)) == [
+        WINDOW,
+        (iso(1711929600000), iso(1712016000000), {"cell": "008"}),
+    ]
 
 
 @pytest.mark.parametrize("text", ["", "start,end,cell\n", "[]"])

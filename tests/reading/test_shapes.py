@@ -32,8 +32,8 @@ def test_a_later_header_with_more_columns_hides_no_rows_and_no_clears(read):
 
 def test_a_flag_that_seems_wrong_is_pointed_out(read):
     content = "Time (UTC+08:00),alarm,site,state\n2024-03-21 08:00,a,x,Cleared\n"
-    zone, clears = read(content, clear_when=["state=Clear"]).reader.warnings()
-    assert "see --timezone" in zone and "no record matches --clear-when" in clears
+    clears, zone = read(content, clear_when=["state=Clear"]).reader.warnings()
+    assert "--timezone Etc/GMT-8" in zone and "no record matches --clear-when" in clears
     assert not list(read(content, clear_when=["state=cleared"], timezone="PRC").reader.warnings())
 
 

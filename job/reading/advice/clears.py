@@ -9,23 +9,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.job.reading.advice.sample import Doubt, Sample
+from oncewatch.job.reading.advice.times import with_clock
 from oncewatch.job.reading.events.columns import Layout
 from oncewatch.job.reading.options import Pairs
-from oncewatch.job.reading.usual import is_about_ending, looks_like_time
+from oncewatch.job.reading.usual import is_about_ending, looks_like_time, words_of
 from oncewatch.rules.names import fold
 
 _MAX_STATES = 12
 _A_TIME = re.compile(r".*\d:\d\d|\d{9}|[345]\d{4}[.,]")
 _A_CLEAR = re.compile(
     r"(?<!not )\b(clear(ed)?|recover(ed|y)?|restored?|resolved|ceased?)\b|(?<!未)(恢复|清除)"
+    r"|\bto (ok|normal)$"
 )
 _MAYBE_A_CLEAR = re.compile(
-    r"ok|normal|up|closed?|end(ed)?|inactive|off|[nycr01]|no|yes|true|false"
+    r"ok|normal|up|closed?|end(ed)?|inactive|off|reset|rtn|go(ne|ing)|[nycr01-]|no|yes|true|false"
 )
 _A_NOTE = re.compile(
     r"(?<!not )\b(ack(ed|n\w*)?|(un)?shelved?|suppressed|comment(ed)?|updated?|changed?"
     r"|escalated)\b|已确认"
 )
+_EARLIER = re.compile(r"\b(prev(ious)?|old|prior|former)\b")
 _STANDS = {"firing", "active"}
 _A_RAISE = re.compile(
     r"\b(raised?|new|set|occur\w*|firing|problem|triggered|fault|alarm)\b|发生|产生"
@@ -42,7 +45,8 @@ def clear_time_column(sample: Sample, layout: Layout) -> str | None:
         if column not in layout.time and (is_named or goes_with_clears):
             # In a log of events, a clear's own time may stand there again.
             own = list(compress(zip(cells, sample.cells[layout.time[-1]], strict=True), times))
-            if not own or 2 * sum(end == start for end, start in own) < len(own) or not any(clears):
+            same = sum(end == start for end, start in own)
+            if not own or (2 if any(clears) else 1) * same < len(own):
                 return column
     return None
 
@@ -51,16 +55,20 @@ def history_doubt(sample: Sample, layout: Layout) -> Doubt | None:
     """Return a doubt if the table looks like a history, whose rows say when each alarm ended."""
     if layout.cleared_at or not (column := clear_time_column(sample, layout)):
         return None
-    flags = ["--map", f"cleared_at={column}"]
-    rows = zip(sample.cells[layout.time[-1]], _keys(sample, layout), strict=True)
-    marked = list(zip(rows, _clears(sample, layout), strict=True))
+    parts = with_clock(sample, column, list(filter(is_about_ending, sample.cells)))
+    flags = ["--map", f"cleared_at={'+'.join(parts)}"]
+    ends = map(" ".join, zip(*(sample.cells[own] for own in parts), strict=True))
+    ended = [bool(_A_TIME.match(cell)) and not cell.startswith("0001") for cell in ends]
+    # An alarm may have one row for its raise, and another once it has ended.
+    rows = zip(*(sample.cells[own] for own in layout.time), _keys(sample, layout), strict=True)
+    are_clears = _clears(sample, layout)
+    marked = list(zip(rows, are_clears if any(are_clears) else ended, strict=True))
     raises, clears = (
         {row for row, is_clear in marked if is_clear == kind} for kind in (False, True)
     )
     if 2 * len(clears & raises) > len(clears) and not layout.id:
         flags += ["--map", f"id={layout.alarm}"]
     # Alertmanager gives an alert that still fires the time at which it will lapse.
-    ended = [bool(_A_TIME.match(cell)) for cell in sample.cells[column]]
     states = (set(map(fold, compress(cells, ended))) for cells in sample.cells.values())
     return Doubt(
         f"this looks like a history, where {column!r} says when each alarm ended; one that is "
@@ -80,6 +88,7 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
     if layout.cleared_at or not any(raises):
         return
     taken = {*layout.time, layout.alarm, *layout.locations.values()}
+    taken.update(column for column in sample.cells if _EARLIER.search(words_of(column)))
     keys = list(compress(_keys(sample, layout), raises))
     is_newest_first = _is_newest_first(sample.cells[layout.time[0]])
     for column, cells in sample.cells.items():

@@ -91,12 +91,13 @@ def place_candidates(
             rf"\b{re.escape(words_of(wanted))}\b", words_of(column.replace(".", " "))
         ):
             rank, why = 0, f"its name has {wanted!r} in it"
-        elif _PLACES.search(words_of(column.replace(".", " "))):
+        elif _PLACES.search(words_of(column.removeprefix("_source.").replace(".", " "))):
             rank, why = 1, "that is a usual name for it"
         elif is_flag(sample.filled(column), sample.size):
             continue
         elif not _OTHER.search(words) and (variety < sample.size or sample.size < 4):
-            rank, why = 3, "its values come again, as those of devices do"
+            is_odd = _TEXTS.search(words) or all(map(str.isdigit, sample.filled(column)))
+            rank, why = 3 + bool(is_odd), "its values come again, as those of devices do"
         else:
             continue
         ranked.append(((rank + 2 * bool(_ABOUT_A_PLACE.search(words)), -variety), column, why))
@@ -120,7 +121,7 @@ def _free(sample: Sample, taken: Collection[str]) -> list[str]:
         column
         for column in sample.cells
         if column not in taken
-        and not is_severity(column)
+        and not is_severity(column.rpartition(".")[2])
         and 2 * len(sample.filled(column)) > sample.size
     ]
 

@@ -24,6 +24,7 @@ class Sample:
     unsplit: int
     """How many more records could not be split into columns."""
     is_whole: bool
+    titles: Sequence[str] = ()
 
     def filled(self, column: str) -> list[str]:
         return list(filter(None, self.cells.get(column, ())))
@@ -56,7 +57,7 @@ def sample_of(table: Table, options: ReadOptions) -> Sample:
     wanted = list(
         dict.fromkeys([*extractor.columns[:_COLUMNS], *extractor.columns[len(table.columns) :]])
     )
-    sample = Sample({name: [] for name in wanted}, 0, 0, is_whole=True)
+    sample = Sample({name: [] for name in wanted}, 0, 0, True, table.titles)
     for block in table.sampled().blocks(extractor.needs(wanted)):
         room = SAMPLE_ROWS - sample.size - sample.unsplit
         sample.is_whole = len(block.positions) <= room

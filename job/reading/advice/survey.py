@@ -11,7 +11,13 @@ from oncewatch.job.reading.advice import roles
 from oncewatch.job.reading.advice.clears import history_doubt, state_doubts
 from oncewatch.job.reading.advice.kinds import log_kind, standard_of
 from oncewatch.job.reading.advice.sample import Doubt, Sample, sample_of
-from oncewatch.job.reading.advice.times import cells_of, holds_times, time_candidates, time_doubts
+from oncewatch.job.reading.advice.times import (
+    cells_of,
+    holds_times,
+    rest_of_time,
+    time_candidates,
+    time_doubts,
+)
 from oncewatch.job.reading.events.columns import ColumnChooser, Layout, find_column
 from oncewatch.job.reading.formats.delimited import DelimitedTable
 from oncewatch.job.reading.formats.encodings import EncodingInDoubtError
@@ -122,7 +128,7 @@ class Survey:
             why = self._why_kept("time")
         except UsageError:
             chosen, why = (), ""
-        is_settled = "time" in options.maps or options.preset
+        is_settled, doubt = "time" in options.maps or options.preset, None
         if not chosen or not (is_settled or holds_times(sample, chosen, options)):
             if not candidates:
                 self._note(
@@ -132,12 +138,17 @@ class Survey:
             chosen, why = candidates[0], "it holds times"
             others = ["+".join(other) for other in candidates[1:]]
             text = f"the time may also be in {quoted(others)}, but" if others else "the time"
-            self._note(Doubt(f"{text} seems to need", ["--map", f"time={'+'.join(chosen)}"]))
+            doubt = Doubt(f"{text} seems to need", ["--map", f"time={'+'.join(chosen)}"])
+        if rest := rest_of_time(sample, chosen, options):
+            rest.is_likely = not is_settled
+            doubt = rest if rest.flags else doubt
+            self.doubts += [] if rest.flags else [rest]
+        if doubt:
+            self._note(doubt)
+            chosen = self.chooser().time(list(sample.cells))
         self._taken = {column for columns in (chosen, *candidates) for column in columns}
         self.choices["time"] = "+".join(chosen), why
-        for doubt in time_doubts(
-            cells_of(sample, chosen), sample.is_whole, self.path, self.options
-        ):
+        for doubt in time_doubts(sample, chosen, self.path, self.options):
             self._note(doubt)
 
     def _choose_alarm(self) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.job.reading.advice.sample import Doubt, Sample
+from oncewatch.job.reading.events.statedzone import other_zone
 from oncewatch.job.reading.events.timecolumn import SERIAL_DAY, Milliseconds, TimeFault, TimeReader
 from oncewatch.job.reading.events.timeforms import day_without_year, order_shown_by
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.job.reading.usual import is_later, looks_like_time
+from oncewatch.job.reading.usual import ZONES, is_among, is_later, looks_like_time
+from oncewatch.rules.names import quoted
 
 _TRIED = 60
 _LIKELY = {
@@ -21,6 +23,8 @@ _LIKELY = {
     "PST": "America/Los_Angeles", "BST": "Europe/London", "IST": "Asia/Kolkata",
 }  # fmt: skip
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+_HALF_DAY = re.compile(r"(?i)[ap]\.?m\.?")
+_SOME_ZONE = "--timezone", "Europe/Paris"
 _ZONED = re.compile(r"\d:\d\d.*(\dZ|[+-]\d\d(:?\d\d)?|\b[A-Z]{2,4}T|UTC|\w/\w+\]?)\b|^[\d.Ee+]+$")
 
 
@@ -61,9 +65,59 @@ def time_candidates(sample: Sample, options: ReadOptions) -> list[tuple[str, ...
     return sorted(found, key=doubtfulness)
 
 
+def with_clock(sample: Sample, column: str, others: Sequence[str]) -> tuple[str, ...]:
+    """Return a column, with the one among `others` that has the other half of its times."""
+
+    def is_clock(name: str) -> bool:
+        return any(map(_CLOCK.fullmatch, sample.filled(name)))
+
+    pairs = ((other, column) if is_clock(column) else (column, other) for other in others)
+    found = (p for p in pairs if is_clock(p[1]) and not any(":" in c for c in sample.cells[p[0]]))
+    return next(found, (column,))
+
+
+def rest_of_time(sample: Sample, chosen: Sequence[str], options: ReadOptions) -> Doubt | None:
+    """Return a doubt if a further column has the time's AM or PM, or a zone that changes it."""
+    if not (cells := cells_of(sample, chosen)) or _has_zone(cells[0]):
+        return None
+    others = {name: set(sample.filled(name)) for name in sample.cells if name not in chosen}
+    more = [name for name, own in others.items() if own and all(map(_HALF_DAY.fullmatch, own))]
+    more += [name for name, own in others.items() if own and is_among(name, ZONES)][:1]
+    if not more:
+        return None
+    trial = replace(options, date_order=options.date_order or "dmy", year=options.year or 2000)
+    (before, old), (after, new) = (
+        min(
+            (_read(own, replace(trial, date_order=order)) for order in (trial.date_order, "mdy")),
+            key=lambda found: len(found[1]),
+        )
+        for own in (cells, cells_of(sample, [*chosen, *more]))
+    )
+    if np.array_equal(before, after):
+        return None
+    if len(new) > len(old) + len(cells) // 2 and not any(own.flag for own in new.values()):
+        return Doubt(f"{quoted(more)} is not understood, so times are read in {options.timezone}")
+    flags = ["--map", f"time={'+'.join([*chosen, *more])}"]
+    return Doubt(f"the time goes on in {quoted(more)}, which is read only with", flags)
+
+
+def zone_doubt(sample: Sample, chosen: Sequence[str], options: ReadOptions) -> Doubt | None:
+    """Return a doubt if the table states another zone than its times are read in."""
+    cells, stated = cells_of(sample, chosen), other_zone(chosen, sample.titles, options)
+    if not (stated and cells) or _has_zone(cells[0]):
+        return None
+    text = f"the times are read in {options.timezone}, but {stated.place.strip()[:80]!r} says "
+    if stated.key is None:
+        return Doubt(f"{text}{stated.text}; name its region, as in", _SOME_ZONE, False)
+    return Doubt(
+        f"{text}{stated.text}; give", ["--timezone", stated.key], options.timezone == "UTC"
+    )
+
+
 def time_doubts(
-    cells: list[str], is_whole: bool, path: Path, options: ReadOptions
+    sample: Sample, chosen: Sequence[str], path: Path, options: ReadOptions
 ) -> Iterator[Doubt]:
+    cells, is_whole = cells_of(sample, chosen), sample.is_whole
     faults = list(_read(cells, options)[1].values())
 
     def named(*flags: str) -> list[str]:
@@ -90,15 +144,17 @@ def time_doubts(
     unclear = {re.findall(r"--zone (\w+)=", own)[0]: own for own in reversed(named("--zone"))}
     for name, fault in sorted(unclear.items())[:10]:
         yield Doubt(f"{fault}, as in", ["--zone", f"{name}={_LIKELY.get(name, '+01:00')}"], False)
-    if not unclear and (
-        options.timezone == "UTC"
-        and cells
-        and (SERIAL_DAY.fullmatch(cells[0]) or not _ZONED.search(cells[0]))
-    ):
+    if stated := zone_doubt(sample, chosen, options):
+        yield stated
+    elif not unclear and options.timezone == "UTC" and cells and not _has_zone(cells[0]):
         text = (
             "the times have no zone, and are read as UTC; if they are local, name the zone, as in"
         )
-        yield Doubt(text, ["--timezone", "Europe/Paris"], False)
+        yield Doubt(text, _SOME_ZONE, False)
+
+
+def _has_zone(cell: str) -> bool:
+    return bool(_ZONED.search(cell) and not SERIAL_DAY.fullmatch(cell))
 
 
 def _read(cells: list[str], options: ReadOptions) -> tuple[Milliseconds, dict[int, TimeFault]]:

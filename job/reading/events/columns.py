@@ -40,7 +40,7 @@ class Layout:
     devices: tuple[str, ...]
     fields: dict[str, str] = field(default_factory=dict)
     """Those that a `where` names."""
-    cleared_at: str | None = None
+    cleared_at: tuple[str, ...] = ()
     clear_patterns: Pairs = ()
     pairs: dict[str, str] = field(default_factory=dict)
     """By the folded name of a clear, that of its raise."""
@@ -53,7 +53,7 @@ class Layout:
     @property
     def wanted(self) -> list[str]:
         others = [self.id, *self.locations.values(), *(c for c, _ in self.clears), *self.devices]
-        others += [*self.fields.values(), self.cleared_at, *self.reference]
+        others += [*self.fields.values(), *self.cleared_at, *self.reference]
         others += [c for c, _ in (*self.clear_patterns, *self.ignored, *self.ignored_patterns)]
         return list(dict.fromkeys([self.time[0], self.alarm, *self.time, *filter(None, others)]))
 
@@ -64,7 +64,7 @@ class Layout:
         parts += [f"a clear when {column!r} is {value!r}" for column, value in self.clears]
         parts += [f"a clear when {c!r} has {pattern!r}" for c, pattern in self.clear_patterns]
         parts += [f"{clear!r} clears {raised!r}" for clear, raised in self.pairs.items()]
-        parts += [f"also a clear at {self.cleared_at!r}"] if self.cleared_at else []
+        parts += [f"also a clear at {'+'.join(self.cleared_at)!r}"] if self.cleared_at else []
         parts += [f"ignored when {column!r} is {value!r}" for column, value in self.ignored]
         parts += [f"ignored when {c!r} has {pattern!r}" for c, pattern in self.ignored_patterns]
         return ", ".join(parts)
@@ -136,9 +136,10 @@ class ColumnChooser:
                 or find(maps.get(name, name), name in maps)
             )
         }
-        cleared_at = "cleared_at" if "cleared_at" in self._options.preset_roles and sparse else None
+        cleared_at = ("cleared_at",) * ("cleared_at" in self._options.preset_roles and sparse)
         if "cleared_at" in maps:
-            cleared_at, severities = find(maps["cleared_at"]), []
+            parts = _parts_of(maps["cleared_at"], columns)
+            cleared_at, severities = tuple(find(part) or "" for part in parts), []
         elif (
             self._options.preset == "syslog"
             and "severity" not in maps
@@ -189,8 +190,8 @@ class ColumnChooser:
 
     def time(self, columns: Sequence[str]) -> tuple[str, ...]:
         mapped = self._options.maps.get("time")
-        if mapped and "+" in mapped and not find_column(mapped, columns, required=False):
-            return tuple(find_column(part, columns) or "" for part in mapped.split("+"))
+        if mapped and len(parts := _parts_of(mapped, columns)) > 1:
+            return tuple(find_column(part, columns) or "" for part in parts)
         column = _choose("time", mapped, columns, looks_like_time)
         if not mapped and is_later(column):
             raise FlagError(
@@ -218,6 +219,12 @@ def find_column(name: str, columns: Sequence[str], required: bool = True) -> str
     if required and not found:
         raise missing_column(name, columns)
     return found[0] if found else None
+
+
+def _parts_of(mapped: str, columns: Sequence[str]) -> list[str]:
+    """Split `Date+Time`, unless a column has that very name."""
+    is_one = "+" not in mapped or find_column(mapped, columns, required=False)
+    return [mapped] if is_one else mapped.split("+")
 
 
 def _choose(

@@ -279,7 +279,7 @@ def _events(
 
     Each row has an event, in order. The clears of a history follow.
     """
-    times, bad_times = time_reader.read(time_column(block, layout))
+    times, bad_times = time_reader.read(joined(block, layout.time))
     faults = {row: ("bad-time", str(detail)) for row, detail in bad_times.items()}
     names, alarms = alarm_names(block, layout)
     nameless = np.array([not fold(a if isinstance(a, str) else a.alarm) for a in alarms], bool)
@@ -289,15 +289,16 @@ def _events(
     if layout.cleared_at:
         raises = names < len(alarms) // 2
         raises[list(faults)] = False
-        ended, ends, bad = clear_times(block.columns[layout.cleared_at], times, raises, time_reader)
+        ended, ends, bad = clear_times(joined(block, layout.cleared_at), times, raises, time_reader)
         faults |= {row: ("bad-time", detail) for row, detail in bad.items()}
         rows, times = np.append(rows, ended), np.append(times, ends)
         names = np.append(names, names[ended] + len(alarms) // 2)
     return rows, times, names, alarms, faults
 
 
-def time_column(block: Block, layout: Layout) -> pa.Array:
-    parts = [block.columns[name] for name in layout.time]
+def joined(block: Block, columns: Sequence[str]) -> pa.Array:
+    """Return a time that may be spread over several columns."""
+    parts = [block.columns[name] for name in columns]
     return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(texts, parts), " ")
 
 

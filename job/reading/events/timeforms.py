@@ -27,7 +27,7 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), 1)
     for spelling in (name, name[:3], name[:4])
 }
-_ZONE_HOURS = {
+ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "ut": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1,
     "mesz": 2, "eet": 2, "eest": 3, "msk": 3, "sast": 2, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9,
     "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "est": -5, "edt": -4, "mdt": -6, "pdt": -7,
@@ -122,7 +122,7 @@ def parse_time(
     wall = datetime(*_date(date_text, date_order)) + timedelta(
         seconds=seconds, milliseconds=int((fraction or thousandths).ljust(3, "0")[:3])
     )
-    if not suffix or (offset := _offset(suffix, wall, zones)) is None:
+    if not suffix or (offset := offset_of(suffix, wall, zones)) is None:
         return Moment((wall - EPOCH) // MILLISECOND, True, suffix)
     return Moment((wall - EPOCH - offset) // MILLISECOND, local=False)
 
@@ -206,7 +206,7 @@ def _year(text: str) -> int:
     return int(text) if len(text) == 4 else int(text) + (2000 if int(text) < 70 else 1900)
 
 
-def _offset(suffix: str, wall: datetime, zones: Zones) -> timedelta | None:
+def offset_of(suffix: str, wall: datetime, zones: Zones) -> timedelta | None:
     """Return None for a word that is not known to be a zone."""
     meaning, zone = zones.named.get(suffix.strip("[]()").lower(), ""), zones.local
     if meaning[:1].isalpha():
@@ -218,19 +218,18 @@ def _offset(suffix: str, wall: datetime, zones: Zones) -> timedelta | None:
         raise ValueError
     sign, hours, minutes, name, summer = match.groups("")
     if sign and not meaning:
-        if summer or name.lower() == "dst":
-            raise UnclearTimeError("it is unclear whether its offset includes daylight saving")
         if int(hours) > 18 or int(minutes or 0) > 59:
             raise ValueError
-        return int(sign + "1") * timedelta(hours=int(hours), minutes=int(minutes or 0))
+        offset = int(sign + "1") * timedelta(hours=int(hours), minutes=int(minutes or 0))
+        return _in_summer(offset, wall, zones) if summer or name.lower() == "dst" else offset
     passes = [wall.replace(tzinfo=zone, fold=fold) for fold in (0, 1)]
     for moment in passes:
         if name.upper() == moment.tzname() or (name.upper() == "DST" and moment.dst()):
             return moment.utcoffset() or timedelta()
     if meaning:
         return zone.utcoffset(wall)
-    if name.lower() in _ZONE_HOURS:
-        return timedelta(hours=_ZONE_HOURS[name.lower()])
+    if name.lower() in ZONE_HOURS:
+        return timedelta(hours=ZONE_HOURS[name.lower()])
     if "/" in name:
         try:
             return ZoneInfo(name).utcoffset(wall) or timedelta()
@@ -242,3 +241,15 @@ def _offset(suffix: str, wall: datetime, zones: Zones) -> timedelta | None:
             "--zone",
         )
     return None
+
+
+def _in_summer(written: timedelta, wall: datetime, zones: Zones) -> timedelta | None:
+    """In `+01:00 DST`, some devices give the offset of the summer, and some that of the winter."""
+    offset, saved = zones.local.utcoffset(wall), zones.local.dst(wall)
+    if "dst" in zones.named or (saved and offset in (written, written + saved)):
+        return offset_of("DST", wall, zones)
+    raise UnclearTimeError(
+        "it is unclear whether its offset includes daylight saving; give its zone with "
+        "--zone DST=ZONE, or with --timezone",
+        "--zone",
+    )

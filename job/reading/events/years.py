@@ -1,5 +1,6 @@
 """The year of times that have none."""
 
+import re
 import time
 from collections.abc import Callable, Mapping
 from copy import deepcopy
@@ -18,6 +19,7 @@ _DAYS = 366
 _DISORDER_DAYS = 2
 _NEAR_DAYS = 31
 _REMEMBERED = 8
+_A_DATE = re.compile(r"(?<!\d)20\d\d[-_/.]?[01]\d(?:[-_/.]?[0-3]\d)?(?!\d)")
 
 
 def day_of_year(month: int, day: int) -> int:
@@ -128,20 +130,43 @@ def _going_on(number: int, day: int, way: int) -> int | None:
 def years_of_files(days: Mapping[str, Numbers], first: int, written: int) -> dict[str, Years]:
     """Return how each file begins, given the days of all their lines by their names.
 
-    A log goes on through its rotated files, from the oldest. Each log begins in the `first` year,
-    but if all begin in December or January, then January is the next one.
+    A log goes on through its rotated or dated files, from the oldest. Each log begins in the
+    `first` year, unless it follows the others across New Year.
     """
-    names = sorted((name for name in days if len(days[name])), key=order_written)
-    logs = [list(own) for _, own in groupby(names, lambda name: order_written(name)[0])]
-    starts = [int(days[log[0]][0]) for log in logs]
-    is_at_turn = all(not _NEAR_DAYS <= day < _DAYS - _NEAR_DAYS for day in starts)
-    is_at_turn &= max(starts, default=0) >= _NEAR_DAYS
-    found = {}
-    for log, start in zip(logs, starts, strict=True):
-        is_next = is_at_turn and start < _NEAR_DAYS and (first + 1) * _DAYS + start <= written
-        outline = Outline.of(np.concatenate([days[name] for name in log]), written)
-        years = Years(first + is_next, partial(Outline._make, outline))
+    names = sorted((name for name in days if len(days[name])), key=_place_in_log)
+    logs = [list(own) for _, own in groupby(names, lambda name: _place_in_log(name)[0])]
+    outlines, spans = [], []
+    for log in logs:
+        own = np.concatenate([days[name] for name in log])
+        outlines.append(partial(Outline._make, Outline.of(own, written)))
+        last = (Years(first, outlines[-1]).of(own)[-1] - first) * _DAYS + int(own[-1])
+        spans.append((int(own[0]), max(int(own[0]), int(last))))
+    found, turn = {}, _first_before_new_year(spans)
+    for log, outline, (start, _) in zip(logs, outlines, spans, strict=True):
+        is_next = start < turn and (first + 1) * _DAYS + start <= written
+        years = Years(first + is_next, outline)
         for name in log:
             found[name] = deepcopy(years)
             years.of(days[name])
     return found
+
+
+def _place_in_log(name: str) -> tuple[str, str, bool, int]:
+    """Sort as `order_written` does, and also `net-2024-12-31.log` before `net-2025-01-01.log`."""
+    family, *rotation = order_written(name)
+    dates = "".join(_A_DATE.findall(family))
+    return _A_DATE.sub("", family), dates or "9", bool(rotation[0]), rotation[1]
+
+
+def _first_before_new_year(spans: list[tuple[int, int]]) -> int:
+    """Return the day on which a run of logs begins, if the logs before that day end it. Else 0.
+
+    That is so if over half a year is silent before it, and at most two months across New Year.
+    """
+    spans, reached = sorted(spans), 0
+    for number, (start, end) in enumerate(spans):
+        if number and start - reached > _DAYS // 2:
+            last = max(own for _, own in spans)
+            return start if spans[0][0] + _DAYS - last <= 2 * _NEAR_DAYS else 0
+        reached = max(reached, end)
+    return 0

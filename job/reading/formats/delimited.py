@@ -42,6 +42,7 @@ class DelimitedTable(LineTable):
                 best, self._separator = score, separator
                 row, end = spans[index]
                 self._header, self._header_end = as_header(row, score[0], end)
+                self.titles = [" ".join(fields) for fields, _ in spans[:index]]
                 rows = [fields for fields, _ in spans[index + 1 : -1] if fields]
                 if self._header_end and rows[1:] and {*map(len, rows)} == {len(row) + 1}:
                     self._header = [*row, ""] if any(own[-1].strip() for own in rows) else row

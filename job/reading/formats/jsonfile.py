@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 from oncewatch.job.reading.formats.headers import IsKnown
 from oncewatch.job.reading.formats.jsoncursor import Cursor, Value
 from oncewatch.job.reading.formats.jsonrecords import BadRecordError, JsonReader, is_too_deep
-from oncewatch.job.reading.formats.lists import OTHER_LISTS, RecordFinder, flatten
+from oncewatch.job.reading.formats.lists import (
+    NEXT_PAGE,
+    OTHER_LISTS,
+    RecordFinder,
+    flatten,
+    names_next_page,
+)
 from oncewatch.job.reading.formats.standards import Record
 from oncewatch.job.reading.formats.table import Block, LineTable, Parser, Table
 from oncewatch.job.reading.formats.text import CHUNK_BYTES, Text
@@ -152,8 +158,10 @@ class JsonDocument(JsonTable):
                 yield cursor.value()
                 continue
             lists, first = 0, None
-            for _, index, value in cursor.members():
+            for path, index, value in cursor.members():
                 first = first or value
+                if index is None and names_next_page(".".join(path), value.parsed):
+                    remarks[NEXT_PAGE] += 1
                 if index == 0:
                     lists += (is_taken := finder.is_like(value.parsed, self._model))
                     remarks.update(

@@ -14,7 +14,13 @@ import pyarrow.json
 from numpy.typing import NDArray
 
 from oncewatch.job.reading.formats.headers import IsKnown
-from oncewatch.job.reading.formats.lists import OTHER_LISTS, RecordFinder, flatten
+from oncewatch.job.reading.formats.lists import (
+    NEXT_PAGE,
+    OTHER_LISTS,
+    RecordFinder,
+    flatten,
+    names_next_page,
+)
 from oncewatch.job.reading.formats.standards import Record
 from oncewatch.job.reading.formats.table import Block
 from oncewatch.job.reading.formats.template import Template
@@ -141,6 +147,8 @@ class JsonReader:
             records, others = self._finder.records(own)
             found += _objects(records)
             remarks.update({OTHER_LISTS: others} if others else {})
+            if records != [own] and any(map(names_next_page, own, own.values())):
+                remarks[NEXT_PAGE] += 1
         for record in found if self._first_items else ():
             paths = [_fold(path) for path, _ in flatten(record)]
             if any(path.startswith(tuple(self._first_items)) for path in paths):

@@ -10,7 +10,9 @@ from oncewatch.job.reading.formats.standards import Record
 
 MAX_DEPTH = 3
 OTHER_LISTS = "lists of objects are not read, since they are unlike the records beside them"
+NEXT_PAGE = "objects say that a further page follows; make sure that the input has every page"
 
+_NEXT = re.compile(r"(?i)(@odata\.)?(next_?(page|link|url|cursor|(page_?)?token)?|(has_?)?more)")
 _A_TIME = re.compile(r"[^:]{6,30}\d:\d\d.{0,40}|1\d{9}(\d{3}){0,3}(\.\d+)?")
 
 
@@ -20,6 +22,11 @@ def flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, str | None]]:
             yield from flatten(item, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", str(item).lower() if isinstance(item, bool) else item
+
+
+def names_next_page(key: str, value: object) -> bool:
+    """Tell whether a wrapper's field says that an API has more records than it has given."""
+    return bool(value and _NEXT.fullmatch(key))
 
 
 class RecordFinder:

@@ -1,6 +1,6 @@
 """Where the parts of one syslog line lie.
 
-The forms are those of RFC 3164 and RFC 5424, of rsyslog's files, and of the message guides for
+The forms are those of RFC 3164 and RFC 5424, of rsyslog's and Kiwi's files, and of the guides for
 Cisco IOS, IOS XR and NX-OS, Junos, Huawei VRP and H3C. None tells one digit from another, or one
 small letter, or any capitals but `C`, `T` and `Z`, so lines that differ only in those read alike.
 """
@@ -48,6 +48,7 @@ _HEADER = re.compile(
     + _HOST
     + rb") +"
 )
+_TABBED_HEADER = re.compile(rb"(?P<time>" + _STAMP + rb")\t\w+\.\w+\t(?P<host>" + _HOST + rb")\t")
 _TIME_ALONE = re.compile(rb"(?P<time>" + _STAMP + rb") +")
 _KNOWN_ZONE = rb"(?: [A-Z]{2,6}(?<=[TCZ])(?:" + _HOURS + rb")?(?= ?:))"
 _CAPITAL_ZONE = rb"(?: [A-Z]{2,6}(?:" + _HOURS + rb")?(?= ?:))"
@@ -94,7 +95,7 @@ def parts_of(line: bytes) -> Parts:
     parts = Parts(priority=_span(start, "priority"))
     if modern := _RFC_5424.match(line, start.end()):
         return _of_rfc_5424(line, modern, parts)
-    header = _HEADER.match(line, start.end())
+    header = _HEADER.match(line, start.end()) or _TABBED_HEADER.match(line)
     if header:
         parts = parts._replace(time=header.span("time"), host=header.span("host"))
     at = (header or start).end()

@@ -67,6 +67,8 @@ class Table(ABC):
     """Whether a later record may have a column that the first ones lack."""
     is_log = False
     """Whether a record need not be an alarm."""
+    titles: Sequence[str] = ()
+    """The rows above its header."""
     text: Text | None = None
 
     def __init__(self, source: Source) -> None:

@@ -11,7 +11,7 @@ from functools import cache
 from itertools import chain, islice
 from typing import Any
 
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, MergedCellsNotSupported
 
 from oncewatch.job.reading.formats.cells import number_text
 from oncewatch.job.reading.formats.headers import (
@@ -81,7 +81,7 @@ class Sheet(Table):
         index, (known, filled) = find_header(head, is_known)
         self.fit = min(known, 2), filled > 0
         self._header, self._header_end = as_header(head[index] if filled else [], known, index + 1)
-        self.columns = column_names(self._header)
+        self.columns, self.titles = column_names(self._header), list(map(" ".join, head[:index]))
 
     def describe(self) -> str:
         header = f"header in row {self._header_end}" if self._header_end else "no header"
@@ -97,7 +97,10 @@ class Sheet(Table):
         yield rows.block()
 
     def _rows(self) -> Iterator[list[str]]:
-        sheet = self._book.get_sheet_by_name(self.name)
+        try:
+            sheet = self._book.get_sheet_by_name(self.name, load_merged_cells=True)
+        except MergedCellsNotSupported:
+            sheet = self._book.get_sheet_by_name(self.name, load_merged_cells=False)
 
         @cache
         def timed_columns() -> set[int]:
