@@ -11,7 +11,7 @@ from functools import cache
 from itertools import chain, islice
 from typing import Any
 
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, MergedCellsNotSupported
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
 from oncewatch.job.reading.formats.cells import number_text
 from oncewatch.job.reading.formats.headers import (
@@ -97,10 +97,7 @@ class Sheet(Table):
         yield rows.block()
 
     def _rows(self) -> Iterator[list[str]]:
-        try:
-            sheet = self._book.get_sheet_by_name(self.name, load_merged_cells=True)
-        except MergedCellsNotSupported:
-            sheet = self._book.get_sheet_by_name(self.name, load_merged_cells=False)
+        sheet = self._book.get_sheet_by_name(self.name)
 
         @cache
         def timed_columns() -> set[int]:
