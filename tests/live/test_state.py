@@ -17,7 +17,7 @@ from tests.support.runs import (
     write_csv,
     write_rules,
 )
-from tests.support.streams import START, settles, write_jsonl
+from tests.support.streams import START, Scenario, settles, write_jsonl
 
 pytestmark = pytest.mark.jvm
 
@@ -36,8 +36,9 @@ def following(tmp_path):
 
 
 def test_a_savepoint_carries_over_to_another_backend_and_parallelism(
-    start, scenario, following, read, tmp_path
+    start, following, read, tmp_path
 ):
+    scenario = Scenario(tmp_path, in_minutes=True)
     flags = [*scenario.flags, *following]
     write_jsonl(tmp_path / "in/1.jsonl", scenario.events[:1000])
     job = start(*flags, "--max-delay", "0s")

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 
 from tests.support.runs import Reading, canonical, write_csv, write_rules
 
@@ -24,14 +25,16 @@ RULES = [
 
 
 class Scenario:
-    def __init__(self, folder, size=3000, start=START):
+    def __init__(self, folder, size=3000, start=START, in_minutes=False):
+        """`in_minutes` it is 60 times as slow, so that a pause between files ends no incident."""
         self.folder = folder
-        self.rules = write_rules(folder / "rules.yaml", *RULES)
+        rules = re.sub(r'(?<=\d)s"', 'm"' if in_minutes else 's"', json.dumps(RULES))
+        self.rules = write_rules(folder / "rules.yaml", *json.loads(rules))
         rows = [(f"d{cell % 2}", f"c{cell}") for cell in range(16)]
         self.inventory = write_csv(folder / "inventory.csv", "district,cell", rows)
         self.flags = ["--rules", self.rules, "--inventory", self.inventory]
         self.random = pick = random.Random(7)
-        times = [start + 250 * index for index in range(size)]
+        times = [start + (15_000 if in_minutes else 250) * index for index in range(size)]
         self.events = [
             {"time": time, "alarm": pick.choice("aaabbbcccxxu"), "cell": f"c{pick.randrange(16)}"}
             for time in times
