@@ -43,7 +43,7 @@ def unused_rows(table: SideTable, known: Collection[str] = ()) -> str:
 
 
 def _spelling_warnings(what: str, spelled: pa.Array) -> list[str]:
-    folded = pc.utf8_lower(spelled)
+    folded = pc.utf8_rtrim(pc.utf8_lower(spelled), ".")
     if pc.string_is_ascii(folded).false_count:
         folded = pc.utf8_normalize(folded, "NFKD")
     if pc.match_substring(folded, "  ").true_count:

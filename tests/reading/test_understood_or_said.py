@@ -225,6 +225,7 @@ PAGE = {"next": "?offset=1", "results": [{"site": "N", "host": "r1"}]}
         ({"inventory": 'site,host\n"Paris, TX",NA\n'}, None),
         ({"inventory": "site,host\nN,r1\nN,N/A\n"}, "'N/A', which is taken for a name"),
         ({"inventory": "site,host,Status\nN,r1,Active\nN,r2,Planned\n"}, "1 rows whose 'Status'"),
+        ({"inventory": "site,host\nN,r1\nN.,r2\n"}, "'N' and 'N.'"),
         ({"inventory": json.dumps(PAGE)}, "a further page follows"),
         ({"inventory": json.dumps(PAGE, indent=1)}, "a further page follows"),
         ({"inventory": json.dumps(PAGE | {"next": None})}, None),
