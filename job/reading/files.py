@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -202,7 +201,7 @@ class FileReader:
             self._of_histories.setdefault(history.flags[1], f"{name}: {history}")
             if history.is_likely:
                 return
-        for doubt in islice(state_doubts(sample, layout), 3):
+        for doubt in state_doubts(sample, layout)[:3]:
             self._of_states.setdefault(doubt.flags[1], f"{name}: {doubt}")
 
     def choose(

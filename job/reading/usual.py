@@ -26,10 +26,11 @@ _TIME_WORDS = re.compile(
 )
 _LATER_WORDS = re.compile(
     r"\b(clear\w*|ends?|ended|expir\w+|resolved|closed|cancel\w*|ack\w*|recover\w*|update\w*)\b"
-    r"|^r clock$|恢复|清除|确认"
+    r"|\b(restor\w+|fixed|repaired)\b|^r clock$|恢复|清除|结束|确认"
 )
 _ENDING_WORDS = re.compile(
-    r"\b(clear\w*|ends?|ended|recover\w*|resol\w+|ceased?|closed?|cancel\w*)\b|^r clock$|恢复|清除"
+    r"\b(clear\w*|ends?|ended|recover\w*|resol\w+|ceased?|closed?|cancel\w*)\b"
+    r"|\b(restor\w+|fixed|repaired)\b|^r clock$|恢复|清除|结束"
 )
 
 

@@ -111,6 +111,10 @@ def states(raised, cleared, column="state"):
     [
         states("Triggered", "Reset"),
         states("+", "-"),
+        states("HARD (CRITICAL),too high", "HARD (OK),fine", "state,output"),
+        "alarm,host,time,Restored\n"
+        "link down,r1,2024-03-21 08:00,2024-03-21 08:01\n"
+        "link down,r1,2024-03-21 08:02,2024-03-21 08:03\n",
         states("updated from OK to ALARM", "updated from ALARM to OK"),
         states("Alerting,Normal", "Normal,Alerting", "newState,prevState"),
         "alarm,host,Start Date,Start Time,End Date,End Time\n"
@@ -127,10 +131,49 @@ def test_clears_are_found_however_they_are_marked(advised, text):
     assert list(dict.fromkeys(advised(text))) == expected
 
 
-def test_an_earlier_state_marks_no_clear(write):
-    rows = states("Alerting,Normal", "Normal,Alerting", "newState,prevState").splitlines(True)
-    path = write("a.csv", "".join([rows[0], *rows[1:] * 20]))
-    assert Survey(path, ReadOptions(), None).flags == ["--clear-when", "newState=Normal"]
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("Alerting,Normal", "Normal,Alerting", "new,prev"),
+        ("Bad,too high", "Normal,fine", "new,text"),
+    ],
+)
+def test_no_other_column_that_alternates_is_taken_to_mark_clears(write, cells):
+    header, *rows = states(*cells).splitlines(True)
+    path = write("a.csv", "".join([header, *rows[1:], *rows * 20]))
+    assert Survey(path, ReadOptions(), None).flags == ["--clear-when", "new=Normal"]
+
+
+def test_clears_with_names_of_their_own_are_said_and_paired_for_rules_that_need_them(write, read):
+    text = states("link down,error", "link up,success", "alarm,type")
+    path = write("a.csv", text.replace("link down,r1", "r1").replace("alarm,host", "host"))
+    reading = read(path)
+    assert "have names of their own" in " ".join(reading.reader.warnings())
+    assert Survey(path, ReadOptions(), None).flags == []
+    flags = Survey(path, ReadOptions(), reading.plan.locator()).flags
+    assert flags == ["--pair", "link down=link up"]
+
+
+def test_the_alarm_is_in_a_column_that_its_clear_shares(write):
+    rows = [
+        "Ping,Down,no answer came",
+        "Ping,Up,fine again",
+        "Load,Down,far too high",
+        "Load,Up,low",
+    ]
+    lines = (f"17110080{n:02},r1,{row}" for n, row in enumerate(rows * 2))
+    path = write("a.csv", "\n".join(["time,host,Type,Status,Message", *lines]))
+    flags = Survey(path, ReadOptions(), None).flags
+    assert flags == ["--map", "alarm=Type", "--clear-when", "Status=Up"]
+
+
+def test_a_ticket_or_a_text_with_the_device_is_not_taken_for_the_alarm(write):
+    rows = (
+        f"1711008{n:03},sw{n % 3},{a},{a} on sw{n % 3},Alert{n:07}"
+        for n, a in enumerate(["fan slow", "link down"] * 4)
+    )
+    path = write("a.csv", "\n".join(["time,node,type,description,alert", *rows]))
+    assert Survey(path, ReadOptions(), None).flags == ["--map", "alarm=type"]
 
 
 def test_a_plain_log_keeps_the_name_of_its_zone(write, read):

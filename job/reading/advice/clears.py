@@ -22,8 +22,10 @@ _A_CLEAR = re.compile(
     r"|\bto (ok|normal)$"
 )
 _MAYBE_A_CLEAR = re.compile(
-    r"ok|normal|up|closed?|end(ed)?|inactive|off|reset|rtn|go(ne|ing)|[nycr01-]|no|yes|true|false"
+    r"closed?|end(ed)?|inactive|off|reset|rtn|go(ne|ing)|[nycr01-]|no|yes|true|false"
 )
+_IS_WELL = re.compile(r"(\w+ \()?(ok|normal|up|success)\)?")
+_A_STATE = re.compile(r"\b(status|state|severity|type|level)\b")
 _A_NOTE = re.compile(
     r"(?<!not )\b(ack(ed|n\w*)?|(un)?shelved?|suppressed|comment(ed)?|updated?|changed?"
     r"|escalated)\b|已确认"
@@ -78,11 +80,29 @@ def history_doubt(sample: Sample, layout: Layout) -> Doubt | None:
     )
 
 
-def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
-    """Look for a value whose records follow other records of the same alarm and location.
+def state_doubts(sample: Sample, layout: Layout) -> list[Doubt]:
+    """Return the signs of clears and of repeats. This is for a table that is no history.
 
-    This is for a table that `history_doubt` has nothing to say about.
+    Raises alternate just as clears do, so a value that does not sound like a clear comes last.
     """
+    found = list(_alternating(sample, layout))
+    marks = [doubt for doubt in found if doubt.flags[0] == "--clear-when"]
+    if worded := [own for own in marks if _is_worded(fold(own.flags[1].partition("=")[2]))]:
+        return [doubt for doubt in found if doubt in worded or doubt not in marks]
+    if layout.cleared_at or any(_clears(sample, layout)) or not (well := well_again(sample)):
+        return found
+    text = (
+        f"the records with {well[1]!r} in {well[0]!r} count as raised alarms, and have names of "
+        "their own; if they are clears, give --pair for each name, or --extract the name and give"
+    )
+    return [
+        Doubt(text, ["--clear-when", "=".join(well)], False),
+        *(d for d in found if d not in marks),
+    ]
+
+
+def _alternating(sample: Sample, layout: Layout) -> Iterator[Doubt]:
+    """Look for a value whose records follow other records of the same alarm and location."""
     ignored = _marked(sample, layout.ignored, layout.ignored_patterns)
     raises = [not any(marks) for marks in zip(_clears(sample, layout), ignored, strict=False)]
     if layout.cleared_at or not any(raises):
@@ -115,7 +135,8 @@ def state_doubts(sample: Sample, layout: Layout) -> Iterator[Doubt]:
                 )
                 is_named = bool(_A_CLEAR.search(fold(state)))
                 flags = ["--clear-when", f"{column}={state}"]
-                doubts.append((is_named, turns[state] / number, Doubt(text, flags, verdict)))
+                rank = _is_worded(fold(state)), turns[state] / number
+                doubts.append((is_named, rank, Doubt(text, flags, verdict)))
         # A table with one row for each alarm may also say which were acknowledged.
         has_raises = any(_A_RAISE.search(fold(own)) or fold(own) in _STANDS for own in counts)
         for state in notes if doubts or has_raises else ():
@@ -135,9 +156,31 @@ def _marks_a_clear(state: str, number: int, turns: int, counts: Counter[str]) ->
     if _A_CLEAR.search(state):
         others = (fold(other) for other in counts if fold(other) != state)
         return 10 * turns >= 7 * number or any(map(_A_RAISE.search, others))
-    enough = 2 if _MAYBE_A_CLEAR.fullmatch(state) else 20
+    enough = 2 if _is_worded(state) else 20
     alternates = 10 * turns >= 8 * number and counts.total() <= 4 * number
     return True if alternates and number >= enough else None
+
+
+def _is_worded(state: str) -> bool:
+    return bool(
+        _A_CLEAR.search(state) or _IS_WELL.fullmatch(state) or _MAYBE_A_CLEAR.fullmatch(state)
+    )
+
+
+def well_again(sample: Sample) -> tuple[str, str] | None:
+    """Return a state's column, and the value by which about half of the records say all is well."""
+    for column, cells in sample.cells.items():
+        words = words_of(column.rpartition(".")[2])
+        if (
+            _A_STATE.search(words)
+            and not _EARLIER.search(words)
+            and sample.variety[column] <= _MAX_STATES
+        ):
+            for state, number in Counter(cells).items():
+                is_well = _IS_WELL.fullmatch(fold(state)) or _A_CLEAR.search(fold(state))
+                if is_well and 0.3 <= number / sample.size <= 0.55 and number > 1:
+                    return column, state
+    return None
 
 
 def _clears(sample: Sample, layout: Layout) -> list[bool]:

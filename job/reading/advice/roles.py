@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import compress
 
+from oncewatch.job.reading.advice.clears import well_again
 from oncewatch.job.reading.advice.sample import Doubt, Sample
 from oncewatch.job.reading.events.columns import Layout
 from oncewatch.job.reading.options import ReadOptions
@@ -19,6 +21,8 @@ _TEXTS = re.compile(
     r"\b(alarm|description|message|summary|title|text|cause|problem|trigger)\b|告警"
 )
 _CODES = ("event id", "event code", "event type", "error code", "fault code")
+_KINDS = ("type", "condition", "key", "uei")
+_A_TICKET = re.compile(r"[A-Za-z]+-?\d{5,}")
 _FLAGS = {"true", "false", "yes", "no", "y", "n", "0", "1", "是", "否"}
 _OTHER = re.compile(r"\b(state|status|priority|level|ack\w*|user|comment|duration)\b|^file$")
 
@@ -30,7 +34,9 @@ def alarm_candidates(
 
     `Name` may be the device's, unless another column `has_place`.
     """
-    ranked: list[tuple[tuple[int, float], str, str]] = []
+    ranked: list[tuple[tuple[float, float], str, str]] = []
+    well = well_again(sample)
+    are_clears = [cell == well[1] for cell in sample.cells[well[0]]] if well else []
     for column in _free(sample, taken):
         values, leaf = set(sample.filled(column)), column.rpartition(".")[2]
         words, is_constant = words_of(column.replace(".", " ")), len(values) == 1 < sample.size // 2
@@ -45,15 +51,40 @@ def alarm_candidates(
             continue
         elif is_usual and (words != "name" or has_place):
             is_serial = len(values) == sample.size > 3 and _wordiness(values) < 1
+            is_serial |= all(map(_A_TICKET.fullmatch, values)) and 3 * len(values) > sample.size
             is_bare = is_constant and _wordiness(values) < 1
             rank = 6 if is_bare else 3 if is_serial else 1, -_wordiness(values)
             ranked.append((rank, column, "that is a usual name for it"))
         elif _wordiness(values) >= 1 and not is_other:
             is_text = bool(_TEXTS.search(words)) and not _PLACES.search(words)
-            kind = 7 if is_constant else 2 if is_text else 5 if _PLACES.search(words) else 4
-            rank = kind, -_wordiness(values)
-            ranked.append((rank, column, "its values read like names of alarms"))
+            kind: float = 7 if is_constant else 2 if is_text else 5 if _PLACES.search(words) else 4
+            is_state = well is not None and well[0] == column
+            if kind == 4 and len(values) > 1 and is_among(leaf, _KINDS) and not is_state:
+                kind = 2.2
+            if kind < 3 and _is_more_than_a_name(sample, column, are_clears):
+                kind += 0.5
+            ranked.append(
+                ((kind, -_wordiness(values)), column, "its values read like names of alarms")
+            )
     return [(column, why) for _, column, why in sorted(ranked, key=lambda found: found[0])]
+
+
+def _is_more_than_a_name(sample: Sample, column: str, are_clears: Sequence[bool]) -> bool:
+    """Tell whether a text also names the device, or differs between a raise and its clear."""
+    cells = sample.cells[column]
+    raised = {cell for cell, is_clear in zip(cells, are_clears, strict=False) if not is_clear}
+    if any(are_clears) and raised.isdisjoint(compress(cells, are_clears)):
+        return True
+    places = [own for name, own in sample.cells.items() if _PLACES.search(words_of(name))]
+    return any(
+        2
+        * sum(
+            len(place) > 2 and place in cell != place
+            for place, cell in zip(own, cells, strict=True)
+        )
+        > sample.size
+        for own in places
+    )
 
 
 def is_flag(values: Collection[str], size: int) -> bool:

@@ -31,8 +31,12 @@ from oncewatch.job.reading.presets import PRESETS
 from oncewatch.operators.counting.locator import Locator
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.names import fold, quoted
+from oncewatch.rules.selectors import Cleared, token
 
-_OPPOSITES = (("down", "up"), ("fail", "ok"), ("backwardtransition", "established"))
+_OPPOSITES = (
+    ("down", "up"), ("fail", "ok"), ("backwardtransition", "established"), ("offline", "online"),
+    ("disconnected|lost.?contact", "connected"), ("lost", "regained"),
+)  # fmt: skip
 
 
 @dataclass
@@ -251,13 +255,15 @@ class Survey:
         if not (self.options.preset or self.table.is_log):
             history = history_doubt(sample, layout)
             is_history = history and history.is_likely
-            states = [] if is_history else list(state_doubts(sample, layout))[:3]
+            states = [] if is_history else state_doubts(sample, layout)[:3]
             for doubt in [*filter(None, [history]), *states]:
                 self._note(doubt)
+        named = {name for rule in self.locator.rules for name in rule.named} if self.locator else ()
         for raised, clear in _opposites(set(sample.filled(layout.alarm))):
             if fold(clear) not in layout.pairs:
                 text = f"rules can take {clear!r} for the clear of {raised!r}, with"
-                self._note(Doubt(text, ["--pair", f"{raised}={clear}"], False))
+                is_needed = token(Cleared(raised)) in named and token(clear) not in named
+                self._note(Doubt(text, ["--pair", f"{raised}={clear}"], is_needed))
 
     def _why_kept(self, role: str) -> str:
         if role in self.options.maps:
