@@ -93,14 +93,22 @@ class Promises:
             for rule in self._rules
             for d in schedule.devices
         ):
-            yield (
-                "causes",
-                {own: time for own, (_, time) in found.items() if time <= end} == times,
-                "",
+            live = {own: time for own, (_, time) in found.items() if time <= end}
+            is_same = live.keys() == times.keys() and all(
+                0 <= live[own] - time <= self._slewed(time) for own, time in times.items()
             )
+            yield "causes", is_same, ""
             for wall, time in () if self._may_be_history() else found.values():
                 time -= schedule.epoch
-                yield "paged on time", time - TOLERANCE <= wall <= self._world.due_by(time), ""
+                due = max(due := self._world.due_by(time), self._world.first_tick(due - 2000))
+                yield "paged on time", time - TOLERANCE <= wall <= due, ""
+
+    def _slewed(self, time):
+        """A job follows its machine's clock by 3 s a minute, so in a step alarms seem that late."""
+        steps = [fault for fault in self._schedule.faults if fault.kind == "step"]
+        return 3000 * any(
+            0 <= time - self._schedule.epoch - own.start <= 3 * MINUTE for own in steps
+        )
 
     def _paired(self, stream, column):
         pairs = defaultdict(lambda: ([], []))

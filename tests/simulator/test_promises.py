@@ -41,6 +41,8 @@ def test_the_promises_hold_for_histories():
         pytest.param([2497], id="a clock that is ahead in a log, during a stop"),
         pytest.param([5981], id="several files of a wrong clock after a pause"),
         pytest.param([7747], id="a partition that is assigned late"),
+        pytest.param([1040], id="a cause that ends while the machine's clock has stepped"),
+        pytest.param([1280], id="a page that the replay has at another time"),
         pytest.param([438], id="an old stream without timestamps"),
     ],
 )

@@ -32,16 +32,17 @@ class World:
             for fault in schedule.faults
             if fault.kind != "step"
         ]
-        self.output, self.log = [], []
+        self.output, self.log, self._walls = [], [], []
         self._job, self._changes, self._uncommitted = None, 0, []
         self._saved = None, list(self._topic.positions)
 
     def play(self):
+        self._walls = self._ticks()
         with (
             patch.object(function, "time", self._clocks),
             patch.object(sending, "logger", lambda _: self.log.append),
         ):
-            for wall in self._ticks():
+            for wall in self._walls:
                 self._tick(wall)
         self.output += self._uncommitted
         return self
@@ -56,6 +57,10 @@ class World:
             if start - allowance <= time <= end + allowance:
                 time = end + allowance
         return time + allowance
+
+    def first_tick(self, wall):
+        """Return when the job next runs. Only the replay's records are sure to have a tick."""
+        return next((tick for tick in self._walls if tick >= wall), wall)
 
     def _tick(self, wall):
         schedule, clocks = self._schedule, self._clocks
