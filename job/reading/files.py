@@ -193,9 +193,8 @@ class FileReader:
         if not {*layout.time, layout.alarm} <= sample.cells.keys():
             return
         doubts = [own(sample, layout.time, self.options) for own in (rest_of_time, zone_doubt)]
-        for doubt in filter(
-            None, [*doubts, alarm_doubt(sample, layout, self.options, self.locator)]
-        ):
+        doubts.append(alarm_doubt(sample, layout, self.options, self.locator))
+        for doubt in filter(None, doubts):
             self._of_states.setdefault(" ".join(doubt.flags[1:]), f"{name}: {doubt}")
         if history := history_doubt(sample, layout):
             self._of_histories.setdefault(history.flags[1], f"{name}: {history}")

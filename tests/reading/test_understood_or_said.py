@@ -212,13 +212,20 @@ def test_an_offset_with_dst_needs_its_zone(write, read, flags):
         ({"a.log": ["Nov 28", "Dec 20", "Jan  3"], "b.log": ["Jan  3"]}, [2024, 2024, 2025, 2025]),
         ({"a.log": ["Jan  3"], "b.log": ["Jun 20"], "c.log": ["Dec 20"]}, [2024] * 3),
         ({"a.log": ["Jan  3", "Jun 20", "Nov 30"], "b.log": ["Dec 20"]}, [2024] * 4),
+        (
+            {
+                "a.log": ["Dec 28", "Jan  4", "Apr  1", "Aug  1"],
+                "b.log": ["Jan  3", "May  1", "Aug  1"],
+            },
+            [2024] + [2025] * 6,
+        ),
         ({"a.log": ["Mar  3"], "b.log": ["Oct 20"]}, [2024] * 2),
     ],
 )
 def test_logs_follow_each_other_across_new_year_only_if_they_lie_close(write, read, logs, years):
     paths = [write(name, "".join(map(LINE.format, days))) for name, days in logs.items()]
     for path in paths:
-        os.utime(path, (1_750_000_000,) * 2)
+        os.utime(path, (1_760_000_000,) * 2)
     assert [int(iso(own)[:4]) for own in read(*paths, preset="syslog", year=2024).times] == years
 
 

@@ -60,7 +60,7 @@ def alarm_candidates(
             kind: float = 7 if is_constant else 2 if is_text else 5 if _PLACES.search(words) else 4
             is_state = well is not None and well[0] == column
             if kind == 4 and len(values) > 1 and is_among(leaf, _KINDS) and not is_state:
-                kind = 2.2
+                kind = 2.2  # After a text that only names the alarm, and before one that says more.
             if kind < 3 and _is_more_than_a_name(sample, column, are_clears):
                 kind += 0.5
             ranked.append(
@@ -75,16 +75,12 @@ def _is_more_than_a_name(sample: Sample, column: str, are_clears: Sequence[bool]
     raised = {cell for cell, is_clear in zip(cells, are_clears, strict=False) if not is_clear}
     if any(are_clears) and raised.isdisjoint(compress(cells, are_clears)):
         return True
-    places = [own for name, own in sample.cells.items() if _PLACES.search(words_of(name))]
-    return any(
-        2
-        * sum(
-            len(place) > 2 and place in cell != place
-            for place, cell in zip(own, cells, strict=True)
-        )
-        > sample.size
-        for own in places
-    )
+    for name, places in sample.cells.items():
+        if name != column and _PLACES.search(words_of(name)):
+            pairs = zip(places, cells, strict=True)
+            if 2 * sum(len(place) > 2 and place in cell for place, cell in pairs) > sample.size:
+                return True
+    return False
 
 
 def is_flag(values: Collection[str], size: int) -> bool:

@@ -144,12 +144,13 @@ class Survey:
             text = f"the time may also be in {quoted(others)}, but" if others else "the time"
             doubt = Doubt(f"{text} seems to need", ["--map", f"time={'+'.join(chosen)}"])
         if rest := rest_of_time(sample, chosen, options):
-            rest.is_likely = not is_settled
+            rest.is_likely = bool(doubt) or not is_settled
             doubt = rest if rest.flags else doubt
             self.doubts += [] if rest.flags else [rest]
         if doubt:
             self._note(doubt)
-            chosen = self.chooser().time(list(sample.cells))
+            with suppress(UsageError):
+                chosen = self.chooser().time(list(sample.cells))
         self._taken = {column for columns in (chosen, *candidates) for column in columns}
         self.choices["time"] = "+".join(chosen), why
         for doubt in time_doubts(sample, chosen, self.path, self.options):

@@ -23,6 +23,7 @@ _LIKELY = {
     "PST": "America/Los_Angeles", "BST": "Europe/London", "IST": "Asia/Kolkata",
 }  # fmt: skip
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+_DATE = re.compile(r"[^:]*\d[ ./-]\w+[ ,./-]+\d+")
 _HALF_DAY = re.compile(r"(?i)[ap]\.?m\.?")
 _SOME_ZONE = "--timezone", "Europe/Paris"
 _ZONED = re.compile(r"\d:\d\d.*(\dZ|[+-]\d\d(:?\d\d)?|\b[A-Z]{2,4}T|UTC|\w/\w+\]?)\b|^[\d.Ee+]+$")
@@ -72,7 +73,7 @@ def with_clock(sample: Sample, column: str, others: Sequence[str]) -> tuple[str,
         return any(map(_CLOCK.fullmatch, sample.filled(name)))
 
     pairs = ((other, column) if is_clock(column) else (column, other) for other in others)
-    found = (p for p in pairs if is_clock(p[1]) and not any(":" in c for c in sample.cells[p[0]]))
+    found = (p for p in pairs if is_clock(p[1]) and any(map(_DATE.fullmatch, sample.cells[p[0]])))
     return next(found, (column,))
 
 

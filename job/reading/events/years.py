@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from datetime import date
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -161,12 +161,13 @@ def _place_in_log(name: str) -> tuple[str, str, bool, int]:
 def _first_before_new_year(spans: list[tuple[int, int]]) -> int:
     """Return the day on which a run of logs begins, if the logs before that day end it. Else 0.
 
-    That is so if over half a year is silent before it, and at most two months across New Year.
+    That takes at most two months of silence across New Year, and over half a year before that day.
+    If the late logs run on beside the early ones, half a year between their starts is enough.
     """
     spans, reached = sorted(spans), 0
-    for number, (start, end) in enumerate(spans):
-        if number and start - reached > _DAYS // 2:
-            last = max(own for _, own in spans)
-            return start if spans[0][0] + _DAYS - last <= 2 * _NEAR_DAYS else 0
+    gap = min(spans, default=(0, 0))[0] + _DAYS - max((end for _, end in spans), default=0)
+    for (before, end), (start, _) in pairwise(spans):
         reached = max(reached, end)
+        if start > reached and start - (before if gap <= 0 else reached) > _DAYS // 2:
+            return start if gap <= 2 * _NEAR_DAYS else 0
     return 0
