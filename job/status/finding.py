@@ -49,7 +49,8 @@ def matching(incidents: Sequence[ShownIncident], text: str, legend: Legend) -> l
     of_places = set[str]().union(*groups, *chain.from_iterable(locations))
     of_rules = [(plain(one["rule"]), plain(one["severity"])) for one in incidents]
     terms = terms_of(text, _listed_names(legend) | of_places)
-    fitting = [set(filter(term, of_places.union(*of_rules))) for term in terms]
+    present = of_places.union(*of_rules)
+    fitting = [set(filter(term, present)) for term in terms]
 
     def is_named(own: Names, places: list[Names]) -> bool:
         left = [names for names in fitting if names.isdisjoint(own)]

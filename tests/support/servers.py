@@ -12,7 +12,7 @@ class QuietHandler(BaseHTTPRequestHandler):
 
 class _Server(ThreadingHTTPServer):
     request_queue_size = 1024
-    """With the default of 5, most of a burst of Alertmanager's notifications time out."""
+    """With the default of 5, many in a burst of Alertmanager's notifications fail."""
 
 
 @contextmanager

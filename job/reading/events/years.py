@@ -153,9 +153,9 @@ def years_of_files(days: Mapping[str, Numbers], first: int, written: int) -> dic
 
 def _place_in_log(name: str) -> tuple[str, str, bool, int]:
     """Sort as `order_written` does, and also `net-2024-12-31.log` before `net-2025-01-01.log`."""
-    family, *rotation = order_written(name)
+    family, is_current, number = order_written(name)
     dates = "".join(_A_DATE.findall(family))
-    return _A_DATE.sub("", family), dates or "9", bool(rotation[0]), rotation[1]
+    return _A_DATE.sub("", family), dates or "9", is_current, number
 
 
 def _first_before_new_year(spans: list[tuple[int, int]]) -> int:
