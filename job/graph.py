@@ -9,7 +9,7 @@ first one opened.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyflink.common import Types
 from pyflink.datastream import (
@@ -19,6 +19,8 @@ from pyflink.datastream import (
     OutputTag,
     StreamExecutionEnvironment,
 )
+from pyflink.datastream.data_stream import _create_j_data_stream_python_function_info
+from pyflink.fn_execution.flink_fn_execution_pb2 import UserDefinedDataStreamFunction as Function
 from pyflink.java_gateway import get_gateway
 
 from oncewatch.job.runtime.glue import add_glue
@@ -64,6 +66,13 @@ def by_key(keyed: DataStream) -> KeyedStream:
     return KeyedStream(keyed._j_data_stream.keyBy(selector, key_type), BYTES, keyed)
 
 
+def with_watermarks(stream: DataStream, glue: Any, uid: str) -> DataStream:
+    """Turn the watermarks that a Python function emits into Flink's; see Watermarks.java."""
+    emitting = stream._j_data_stream
+    marked = emitting.transform("watermarks", KEYED.get_java_type_info(), glue.Watermarks())
+    return DataStream(marked.uid(uid).setParallelism(emitting.getParallelism()))
+
+
 def replay_stages(
     env: StreamExecutionEnvironment, source: DataStream, book: Rulebook, settings: Settings
 ) -> Stages:
@@ -73,7 +82,7 @@ def replay_stages(
     has_stops = any(rule.until for rule in book.rules)
     causes = ReplayCauseFunction(partial(CauseStage.for_replay, book=book))
     functions = ReplayCountFunction(count), judge, causes if book.has_pages else None
-    return _connect(env, [source], *functions, has_stops)
+    return _connect(env, [source], *functions, has_stops, 0)
 
 
 def live_stages(
@@ -88,7 +97,8 @@ def live_stages(
     # Flink will not drop state, so this is there even while no rule has causes.
     paging = partial(LiveCauseStage, timing=settings.timing)
     causes = LiveCauseFunction(paging, receivers=env.get_parallelism())
-    return _connect(env, sources, LiveCountFunction(count, len(sources)), judge, causes, has_stops)
+    functions = LiveCountFunction(count, len(sources)), judge, causes
+    return _connect(env, sources, *functions, has_stops, settings.timing.watermark_interval_ms)
 
 
 def _connect(
@@ -98,11 +108,24 @@ def _connect(
     judge: KeyedProcessFunction,
     causes: KeyedProcessFunction | None,
     has_stops: bool,
+    watermark_interval_ms: int,
 ) -> Stages:
-    add_glue(env, "state")
-    envelopes = sources[0].union(*sources[1:]) if sources[1:] else sources[0]
-    counted = named(by_key(envelopes).process(count, KEYED), "count")
-    judged = named(by_key(counted).process(judge, KEYED), "incidents")
+    glue = add_glue(env, "stages")
+
+    def stage(inputs: Sequence[DataStream], function: KeyedProcessFunction, uid: str) -> DataStream:
+        first, *others = (with_watermarks(s, glue, f"watermarks-{s.get_name()}") for s in inputs)
+        operator = glue.StageOperator(
+            env._j_stream_execution_environment.getConfiguration(),
+            _create_j_data_stream_python_function_info(function, Function.KEYED_PROCESS),
+            KEYED.get_java_type_info(),
+            KEYED.get_java_type_info(),
+            watermark_interval_ms,
+        )
+        keyed = by_key(first.union(*others) if others else first)._j_data_stream
+        return named(DataStream(keyed.transform(uid, KEYED.get_java_type_info(), operator)), uid)
+
+    counted = stage(sources, count, "count")
+    judged = stage([counted], judge, "incidents")
     rejects = [side_output(stream, REJECTS) for stream in (counted, judged, *sources)]
     streams = {
         "frequencies": side_output(counted, FREQUENCIES),
@@ -111,7 +134,7 @@ def _connect(
     }
     if has_stops:
         streams["stops"] = side_output(counted, STOPS)
-    paged = causes and named(by_key(judged).process(causes, KEYED), "causes").set_parallelism(1)
+    paged = causes and stage([judged], causes, "causes").set_parallelism(1)
     if paged:
         streams["pages"] = side_output(paged, PAGES)
     return Stages(counted, judged, paged, streams)

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Note, Reject
@@ -17,6 +17,7 @@ _MAX_DEVICES = 250_000
 _SKEWED_FOR_MS = 15 * _MINUTE_MS
 _REPEAT_AFTER_MS = 60 * _MINUTE_MS
 _STREAK_MS, _FEW_REJECTS, _MANY_REJECTS = 15_000, 5, 100
+_STEP_MS = 10_000
 
 
 class RejectStreak:
@@ -47,7 +48,9 @@ class RejectStreak:
         if progress.fault or self._size < _FEW_REJECTS or until - self._first_at < _STREAK_MS:
             return progress
         fault = f"all records from {self._source} are being rejected ({self._cause})"
-        return progress._replace(fault=fault, fault_since=until - _STREAK_MS)
+        # Progress is sent whenever it changes, so this time moves in steps.
+        since = max(self._first_at, (until - _STREAK_MS) // _STEP_MS * _STEP_MS)
+        return progress._replace(fault=fault, fault_since=since)
 
 
 class SkewReports:

@@ -15,11 +15,13 @@ from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.job.reading.events.decoder import combine
 from oncewatch.job.reading.files import Piece
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.flink.closing import at_close
 from oncewatch.operators.flink.handles import job_id, key_groups, logger, task_of
 from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import addressed, status_update
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
 from oncewatch.operators.time.read_progress import Wait
 from oncewatch.operators.time.sources import Stamps
@@ -43,6 +45,7 @@ class Sending:
         self._sender = Sender(
             name, task.getIndexOfThisSubtask(), task.getNumberOfParallelSubtasks()
         )
+        self._progress_sender = ProgressSender(self._sender)
         self._groups = key_groups(context, receivers)
         self._alarms: Mapping[KeyColumns, set[int]] = {}
         self._records = self._told_at = 0
@@ -97,19 +100,22 @@ class Sending:
         for packed in pack(batch, self._alarms, stamps.take(np.concatenate(used))):
             yield from addressed(Envelope(self._sender, packed), self._groups)
 
-    def progress(self, progress: Progress, waits: Iterable[Wait]) -> Iterator[Any]:
+    def progress(
+        self, progress: Progress, waits: Iterable[Wait], clock_error_ms: int
+    ) -> Iterator[Any]:
+        """Report how far the input has been read, and what it waits for."""
         self._waits.update(waits, progress.wall)
         self._skews.update(progress.wall)
-        self._report_step(progress.clock_error)
+        self._report_step(clock_error_ms)
         progress = self._streak.told_in(progress)
         if abs(progress.wall - self._told_at) >= _TELL_MS:
             skews = self._skews.number, self._skews.latest
             yield status_update("read", self._sender, self._records, self._waits.long, *skews)
             self._records, self._told_at = 0, progress.wall
-        yield from addressed(Envelope(self._sender, progress=progress), self._groups)
-
-    def checkpoint(self, number: int) -> Iterator[Any]:
-        return addressed(Envelope(self._sender, checkpoint=number), self._groups)
+        if progress.settled >= progress.watermark:
+            # It holds nothing back, and so need not be sent again as the watermark moves.
+            progress = progress._replace(settled=FOREVER)
+        yield from addressed(self._progress_sender.envelope(progress), self._groups)
 
     def _report_step(self, error_ms: int) -> None:
         if abs(error_ms) > self._tolerance_ms and not self._has_stepped:

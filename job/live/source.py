@@ -18,7 +18,8 @@ class LiveSource(ABC):
     """An element is a revision, the id of a checkpoint whose barrier comes next, or input.
 
     A job that watches its files has no `first` revision. Its input then waits for the watcher's,
-    which comes before any checkpoint, since after a failure only the watcher knows the rules.
+    since after a failure only the watcher knows the rules. Either way, every subtask has sent its
+    first revision before the first barrier.
     """
 
     _sending: Sending
@@ -57,7 +58,5 @@ class LiveSource(ABC):
                 yield from self.process_element(element, ctx)
         elif self._early is not None:
             self._early.append(value)
-        elif isinstance(value, int):
-            yield from self._sending.checkpoint(value)
-        else:
+        elif not isinstance(value, int):
             yield from self._read(value)

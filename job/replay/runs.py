@@ -40,21 +40,22 @@ class Runs:
         self._unsorted.append(replace(batch, events=np.empty(0, EVENT)))
 
     def close(self) -> list[int]:
-        """Return the time before which each slice ends. An instant is never cut."""
+        """Return the last time of each slice, which is its watermark. An instant is never cut."""
         if not self._samples:
             return [FOREVER]
         self._write_run()
         self._events = np.empty(0, EVENT)
         samples = np.sort(np.concatenate(self._samples))
         per_slice = max(self._slice_events // self._step, len(samples) // _MAX_SLICES + 1)
-        return [*np.unique(samples[per_slice::per_slice]).tolist(), FOREVER]
+        return [*np.unique(samples[per_slice::per_slice] - 1).tolist(), FOREVER]
 
     def slices(self, ends: list[int]) -> Iterator[Batch]:
         if not self._samples:
             yield self._take_unsorted()
             return
         runs = range(len(self._samples))
-        cuts = [[0, *self._read_run(n).events["time"].searchsorted(ends).tolist()] for n in runs]
+        times = (self._read_run(n).events["time"] for n in runs)
+        cuts = [[0, *sorted_times.searchsorted(ends, "right").tolist()] for sorted_times in times]
         for index in range(len(ends)):
             spans = ((n, slice(*cuts[n][index : index + 2])) for n in runs)
             yield join([self._read_run(n).take(s) for n, s in spans if s.start < s.stop or not n])

@@ -7,7 +7,8 @@ from typing import Any
 from pyflink.datastream import ProcessFunction, RuntimeContext
 
 from oncewatch.job.replay.spool import Contents, Spool
-from oncewatch.operators.batches.envelopes import Envelope, Progress
+from oncewatch.operators.batches.envelopes import Envelope
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.flink.handles import key_groups
 from oncewatch.operators.flink.outputs import REJECTS, addressed, in_blocks
 
@@ -24,9 +25,9 @@ class SliceFunction(ProcessFunction):  # type: ignore[misc]
 
     def process_element(self, value: int, ctx: ProcessFunction.Context) -> Iterator[Any]:
         contents: Contents = self._spool.read("contents")
+        yield from addressed(Envelope(progress=Progress(time=contents.end_of_input)), self._groups)
         for number, end in enumerate(contents.ends):
-            progress = Progress(event_watermark=end, time=contents.end_of_input)
             fetch = partial(self._spool.read_slice, number)
-            yield from addressed(Envelope(progress=progress, fetch=fetch), self._groups)
+            yield from addressed(Envelope(fetch=fetch, watermark=end), self._groups)
         for lines in self._spool.read_rejects():
             yield from in_blocks(REJECTS, lines)

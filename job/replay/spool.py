@@ -27,7 +27,7 @@ class Contents(NamedTuple):
     """What a spool will hold."""
 
     ends: list[int]
-    """The time before which each slice ends."""
+    """The last time of each slice."""
     end_of_input: int
 
 

@@ -1,22 +1,15 @@
-"""A replay in memory: the job's stages, called directly instead of by Flink."""
+"""All records of a replay of events that are in memory."""
 
 import json
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 from oncewatch.job.plan import Plan
-from oncewatch.job.reading.events.batches import Batch, pack
-from oncewatch.operators.batches.envelopes import Envelope, Progress
-from oncewatch.operators.batches.key_groups import KeyGroups
-from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
-from oncewatch.operators.limits import FOREVER, MAX_PENDING
+from oncewatch.job.reading.events.batches import Batch
+from oncewatch.job.workbench.replaying import Replay
+from oncewatch.operators.counting.frequencies import Stops
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import IncidentRecord, PageRecord
-from oncewatch.operators.stages.causes import CauseStage, Pages
-from oncewatch.operators.stages.count import CountStage
-from oncewatch.operators.stages.incidents import Incidents, ReplayIncidentStage
-from oncewatch.operators.stages.stage import Stage, Subtask, run_in_turn
-from oncewatch.operators.state.store import MemoryStore
 
 
 @dataclass
@@ -39,25 +32,12 @@ class Outcome:
 
 
 def simulate(plan: Plan, batch: Batch, end_of_input: int) -> Outcome:
-    counting, judging, paging = (Subtask(MemoryStore(), KeyGroups(1, 1)) for _ in range(3))
-    count, outcome = (
-        CountStage.for_replay(counting, plan, MAX_PENDING),
-        Outcome(has_pages=plan.has_pages),
-    )
-    stages: list[Stage[Any]] = [count, ReplayIncidentStage(judging, plan)]
-    stages += [CauseStage.for_replay(paging, plan)] if plan.has_pages else []
-    envelopes = [Envelope(rows=rows) for rows in pack(batch, plan.locator().alarms)]
-    envelopes.append(Envelope(progress=Progress(event_watermark=FOREVER, time=end_of_input)))
-    for result in chain.from_iterable(run_in_turn(stages, envelope) for envelope in envelopes):
-        match result:
-            case FrequencyUpdates():
-                outcome.frequencies += map(json.loads, result.lines)
-            case Stops():
-                outcome.stops += map(json.loads, result.lines)
-            case Incidents():
-                outcome.incidents += result
-            case Pages():
-                outcome.pages += result
-    outcome.incidents.sort(key=lambda incident: (incident["time"], incident["rule"]))
-    outcome.pending = count.unreached
+    replay, outcome = Replay([plan]), Outcome(has_pages=plan.has_pages)
+    replay.start(end_of_input)
+    for result in replay.count(batch, FOREVER):
+        records = outcome.stops if isinstance(result, Stops) else outcome.frequencies
+        records += map(json.loads, result.lines)
+    (replayed,) = replay.results
+    outcome.incidents, outcome.pending = replayed.incidents, replay.pending
+    outcome.pages = replayed.pages if plan.has_pages else []
     return outcome

@@ -1,9 +1,10 @@
-"""A stage's inputs: the minimum of their watermarks, and alignment on barriers and revisions."""
+"""A stage's inputs: their progress taken together, and their alignment on revisions."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Collection, Iterator
 
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.limits import FOREVER
 
 
@@ -13,12 +14,13 @@ class Inputs:
     def __init__(self, operators: int) -> None:
         self._operators = operators
         self._latest: dict[Sender, Progress] = {}
-        self._checkpoints: dict[Sender, int] = {}
+        self._combined: Progress | None = None
+        """The senders' progress taken together, or None if one of them has sent news since."""
         self._revisions: dict[Sender, Revision] = {}
         self._held: list[Envelope] = []
-        self._is_complete, self._unread_at = False, -FOREVER
+        self._unread_at = -FOREVER
         self.progress = Progress()
-        """That of all senders together."""
+        """That of all senders together, as of the last call of `advance`."""
         self.unread: list[str] = []
         """The topics with a partition that no sender speaks for."""
 
@@ -37,38 +39,48 @@ class Inputs:
                     yield next(revision for revision in self._revisions.values() if revision.book)
                     queue, self._revisions, self._held = deque([*self._held, *queue]), {}, []
 
-    def announce(self, sender: Sender, checkpoint: int) -> bool:
-        """Return whether every sender has now announced this checkpoint."""
-        self._checkpoints[sender] = checkpoint
-        return self._are_all([s for s, last in self._checkpoints.items() if last == checkpoint])
-
     def update(self, sender: Sender, progress: Progress) -> None:
-        """Work out `progress` anew. It stands still until every sender has been heard from."""
-        self._latest[sender] = progress
-        self._is_complete = self._is_complete or self._are_all(self._latest)
-        if not self._is_complete:
-            return
-        owned, total, read_at = dict[str, int](), dict[str, int](), dict[str, int]()
-        for (operator, _, _), own in self._latest.items():
-            owned[operator] = owned.get(operator, 0) + own.owned
-            total[operator] = max(total.get(operator, 0), own.total)
-            read_at[operator] = max(read_at.get(operator, -FOREVER), own.read_at)
-        faults = (p.fault for s, p in self._latest.items() if p.fault_since > read_at[s.operator])
-        self.unread = [operator for operator in total if total[operator] > owned[operator]]
-        arrivals, events, times, walls, currents, *_ = zip(*self._latest.values(), strict=True)
-        before = self.progress.arrival_watermark
-        settled = min(own.settled for own in self._latest.values())
-        self._unread_at = max(walls) if self.unread else self._unread_at
-        self.progress = Progress(
-            before if self.unread else max(before, min(arrivals)),
-            -FOREVER if self.unread else min(events),
-            max(times),
-            max(walls),
-            any(currents),
-            settled=settled if settled > self._unread_at else -FOREVER,
-            fault=next(filter(None, faults), ""),
-            clock_error=progress.clock_error,
-            history_at=max(own.history_at for own in self._latest.values()),
+        """Note what a sender has said about its input."""
+        self._latest[sender], self._combined = progress, None
+
+    def advance(self, watermark: int, wall: int) -> Progress:
+        """Work out `progress` anew, given the least of the senders' watermarks.
+
+        The watermark stands still while envelopes are held back for a revision, and while a
+        partition is unread.
+        """
+        combined = self._combined = self._combined or self._combine()
+        before = self.progress.watermark
+        watermark = before if self.unread or self._revisions else max(before, watermark)
+        if self.unread:
+            self._unread_at = wall
+        if min(combined.settled, watermark) <= self._unread_at:
+            combined = combined._replace(settled=-FOREVER)
+        self.progress = combined._replace(watermark=watermark, wall=wall)
+        return self.progress
+
+    def _combine(self) -> Progress:
+        owned, total, read_at = Counter[str](), dict[str, int](), dict[str, int]()
+        for (operator, _, _), progress in self._latest.items():
+            owned[operator] += progress.owned
+            total[operator] = max(total.get(operator, 0), progress.total)
+            read_at[operator] = max(read_at.get(operator, -FOREVER), progress.read_at)
+        is_complete = self._are_all(self._latest)
+        self.unread = [name for name in total if is_complete and total[name] > owned[name]]
+        faults = (
+            progress.fault
+            for sender, progress in self._latest.items()
+            if progress.fault and progress.fault_since > read_at[sender.operator]
+        )
+        heard = list(self._latest.values()) or [Progress()]
+        backlog_time = min(progress.backlog_time for progress in heard)
+        return Progress(
+            backlog_time=backlog_time if is_complete and not self.unread else -FOREVER,
+            time=max(progress.time for progress in heard),
+            current=any(progress.current for progress in heard),
+            settled=min(progress.settled for progress in heard),
+            fault=next(faults, ""),
+            history_at=max(progress.history_at for progress in heard),
         )
 
     def _are_all(self, senders: Collection[Sender]) -> bool:

@@ -4,6 +4,7 @@ Such an element has a routing key: `#0`, `#1` or the like, which falls in the ri
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 from itertools import count
 from typing import Any
@@ -57,12 +58,12 @@ def _routing_keys(total: int) -> list[str]:
     return [found[group] for group in range(total)]
 
 
+@dataclass(frozen=True)
 class KeyGroups:
     """The `total` key groups of an operator that has so many `subtasks`."""
 
-    def __init__(self, total: int, subtasks: int) -> None:
-        self.total = total
-        self.subtasks = subtasks
+    total: int
+    subtasks: int
 
     def of(self, keys: pa.Array) -> Numbers:
         groups = np.empty(len(keys), np.int64)

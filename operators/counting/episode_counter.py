@@ -28,6 +28,8 @@ from oncewatch.rules.rulebook import Rulebook
 
 _STEPS_AT_ONCE = 1 << 16
 
+Observer = Callable[[KeyColumns, Rows, SelectorMatches], None]
+
 CountResult = FrequencyUpdates | Stops | Rejects | Rows
 """The rows are occurrences and their stops, keyed by group."""
 
@@ -51,7 +53,7 @@ class EpisodeCounter:
         *,
         evidence: bool = False,
         may_change: bool = False,
-        observe: Callable[[KeyColumns, Rows, SelectorMatches], None] | None = None,
+        observe: Observer | None = None,
     ) -> None:
         self._observe = observe
         self._rules = {digest(rule.state_id): rule for rule in book.rules}

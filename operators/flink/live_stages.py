@@ -9,8 +9,9 @@ import pyarrow as pa
 from pyflink.common import Row
 from pyflink.datastream import RuntimeContext, TimerService
 
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.batches.envelopes import Envelope, Revision
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.flink.handles import logger
 from oncewatch.operators.flink.metrics import Metrics
@@ -37,29 +38,22 @@ class LiveStageFunction(StageFunction[S]):
 
     def open(self, runtime_context: RuntimeContext) -> None:
         super().open(runtime_context)
-        self._metrics, self._is_restored = Metrics(runtime_context), False
+        self._metrics = Metrics(runtime_context)
 
     @abstractmethod
     def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
         """Set metrics, and return status updates."""
 
-    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
-        if not self._is_restored:
-            self._restore(ctx.timer_service())
-        yield from super().process_element(value, ctx)
-        if value.progress:
-            yield from self._report(self._stage.inputs.progress, self._stage.time.timing)
-
-    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
-        """Ignore timers from format 1. A stage keeps its own, so that they fire in batches."""
-        return iter(())
+    def _advance(self, timers: TimerService) -> Iterator[Any]:
+        yield from super()._advance(timers)
+        yield from self._report(self._stage.inputs.progress, self._stage.time.timing)
 
     def _emit(self, result: StageResult) -> Iterator[Any]:
         if isinstance(result, Rejects):
             return self._metrics.rejecting(result)
         return super()._emit(result)
 
-    def _restore(self, timers: TimerService) -> None:
+    def _start(self, timers: TimerService) -> None:
         wall, stage = timers.current_processing_time(), self._stage
         stage.restore(wall)
         earlier = migrations.take_format_1(self._store, stage.buffer.dtype, wall)
@@ -68,7 +62,7 @@ class LiveStageFunction(StageFunction[S]):
                 stage.time.admit(rows)
             timers.delete_event_time_timer(event_timer)
             timers.delete_processing_time_timer(wall_timer)
-        self._is_restored = True
+        super()._start(timers)
 
 
 class LiveCountFunction(LiveStageFunction[LiveCountStage]):
@@ -116,13 +110,14 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
         self._timer: int | None = None
         self._has_shown_all, self._open = False, Counter[tuple[str, str]]()
 
-    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
-        yield from super().process_element(value, ctx)
+    def _advance(self, timers: TimerService) -> Iterator[Any]:
+        yield from super()._advance(timers)
         if self._timer is None:
-            self._wake_if_busy(ctx.timer_service())
+            self._wake_if_busy(timers)
 
     def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
         """Judge one more part of a storm. In between, Flink takes its input and its barriers."""
+        yield from super().on_timer(timestamp, ctx)
         if timestamp == self._timer:
             for result in self._stage.catch_up():
                 yield from self._emit(result)
@@ -150,7 +145,7 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
         yield from _to_alerts(list(map(for_alert, result)), self._groups)
 
     def _report(self, progress: Progress, timing: Timing) -> Iterator[Any]:
-        judged_to = progress.arrival_watermark + timing.delay_ms
+        judged_to = progress.watermark + timing.delay_ms
         self._metrics.set("open_incidents", self._stage.open_incidents.total())
         self._count_open()
         if not self._has_shown_all and self._stage.has_shown_all:
@@ -161,11 +156,11 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
         if self._number == 0 and progress.time > -FOREVER:
             run_on = max(0, judged_to - self._newest_at)
             reached = min(progress.wall, progress.time + run_on) - timing.delay_ms
-            self._event_time_lag.setSince(reached + progress.clock_error)
+            self._event_time_lag.setSince(reached + self._clock.error_ms)
         if judged_to > 0:
             beat = Beat(self._number, self._groups.subtasks, judged_to, progress.fault)
             # Lags are worked out by the machine's clock.
-            self._input_lag.setSince(shown := judged_to + progress.clock_error)
+            self._input_lag.setSince(shown := judged_to + self._clock.error_ms)
             if judged_to >= self._told_at + _TELL_MS:
                 self._told_at = judged_to
                 yield status_update("judged", beat._replace(judged_to=shown))

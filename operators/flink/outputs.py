@@ -46,7 +46,11 @@ def pending_name(rule: str) -> str:
 
 
 def addressed(envelope: Envelope, groups: KeyGroups) -> Iterator[Row]:
-    return (Row(routing_key, share) for routing_key, share in envelope.addressed(groups))
+    """Return an envelope as elements of `KEYED`. One without a value is for Watermarks.java."""
+    for subtask, share in envelope.shares(groups):
+        yield Row(groups.routing_key_of(subtask), share)
+    if envelope.watermark is not None:
+        yield Row(str(envelope.watermark), None)
 
 
 def in_blocks(tag: OutputTag, lines: Sequence[str]) -> Iterator[tuple[OutputTag, str]]:

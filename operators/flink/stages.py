@@ -2,10 +2,11 @@
 
 import gc
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
-from pyflink.datastream import KeyedProcessFunction, RuntimeContext
+from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
 
 from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
@@ -22,11 +23,13 @@ from oncewatch.operators.flink.outputs import (
     pending_name,
 )
 from oncewatch.operators.flink.store import FlinkStore
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects, to_json
 from oncewatch.operators.stages.causes import CauseOutput, CauseStage, Pages
 from oncewatch.operators.stages.count import CountOutput, CountStage
 from oncewatch.operators.stages.incidents import IncidentOutput, Incidents
 from oncewatch.operators.stages.stage import Stage, Subtask
+from oncewatch.operators.time.wall_clock import WallClock
 
 S = TypeVar("S", bound=Stage[Any])
 StageResult = CountOutput | IncidentOutput | CauseOutput
@@ -54,11 +57,46 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
         self._number = task_of(runtime_context).getIndexOfThisSubtask()
         self._store = FlinkStore(runtime_context)
         self._stage = self._create(Subtask(self._store, self._groups, self._number, self._sources))
+        self._clock = WallClock()
+        self._watermark_timer: int | None = None
 
-    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
-        if value.receivers != self._groups.subtasks:
+    def process_element(self, value: Envelope | str, ctx: Any) -> Iterator[Any]:
+        """Take an envelope, or one of the signals of StageOperator.java."""
+        if self._watermark_timer is None:
+            self._start(ctx.timer_service())
+        if value == "tick":
+            yield from self._advance(ctx.timer_service())
+        elif value == "checkpoint":
+            yield from self._emit_all(self._stage.checkpoint())
+        elif isinstance(value, Envelope) and value.addressed_for == self._groups:
+            yield from self._emit_all(self._stage.receive(value))
+        else:
             raise ValueError("the job's operators must all run at the parallelism it was given")
-        for result in self._stage.receive(value):
+
+    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
+        """The subtask has one event-time timer, which fires at each watermark."""
+        if timestamp == self._watermark_timer:
+            yield from self._advance(ctx.timer_service())
+
+    def _start(self, timers: TimerService) -> None:
+        self._await_watermark(timers)
+
+    def _advance(self, timers: TimerService) -> Iterator[Any]:
+        watermark = min(timers.current_watermark(), FOREVER)
+        yield from self._emit_all(self._stage.advance(watermark, self._wall()))
+        self._await_watermark(timers)
+
+    def _await_watermark(self, timers: TimerService) -> None:
+        if (watermark := timers.current_watermark()) < FOREVER:
+            self._watermark_timer = watermark + 1
+            self._store.select(self._groups.routing_key_of(self._number))
+            timers.register_event_time_timer(watermark + 1)
+
+    def _wall(self) -> int:
+        return self._clock.read(time.monotonic_ns() // 1_000_000, time.time_ns() // 1_000_000)
+
+    def _emit_all(self, results: Iterator[StageResult]) -> Iterator[Any]:
+        for result in results:
             yield from self._emit(result)
 
     def _emit(self, result: StageResult) -> Iterator[Any]:
@@ -80,9 +118,8 @@ class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
 class ReplayCountFunction(StageFunction[CountStage]):
     """Also tells the job's result how many deadlines the input did not reach."""
 
-    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
-        yield from super().process_element(value, ctx)
-        if value.progress and self._stage.time.is_last:
+    def close(self) -> None:
+        if self._stage.time.is_last:
             for name, number in self._stage.unreached.items():
                 add_to_result(self._context, pending_name(name), number)
 
@@ -90,7 +127,6 @@ class ReplayCountFunction(StageFunction[CountStage]):
 class ReplayCauseFunction(StageFunction[CauseStage]):
     """Also tells the job's result how many nodes of incidents the topology lacks."""
 
-    def process_element(self, value: Envelope, ctx: Any) -> Iterator[Any]:
-        yield from super().process_element(value, ctx)
-        if value.progress and self._stage.time.is_last:
+    def close(self) -> None:
+        if self._stage.time.is_last:
             add_to_result(self._context, UNKNOWN_NODES, len(self._stage.judge.unknown_nodes))

@@ -6,7 +6,7 @@ from functools import partial
 
 from oncewatch.operators.batches.envelopes import Envelope, Revision
 from oncewatch.operators.batches.rows import ALARM, Rows
-from oncewatch.operators.counting.episode_counter import CountResult, EpisodeCounter
+from oncewatch.operators.counting.episode_counter import CountResult, EpisodeCounter, Observer
 from oncewatch.operators.counting.expiry import Expiry
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
 from oncewatch.operators.limits import FOREVER
@@ -31,11 +31,14 @@ class CountStage(Stage[CountOutput]):
         self._counter = counter
 
     @classmethod
-    def for_replay(cls, subtask: Subtask, book: Rulebook, max_pending: int) -> "CountStage":
+    def for_replay(
+        cls, subtask: Subtask, book: Rulebook, max_pending: int, observe: Observer | None = None
+    ) -> "CountStage":
         time, list_names = EventTime(ALARM), names.list_names(book.rules)
-        return cls(
-            subtask, time, EpisodeCounter(book, subtask.store, time, list_names, max_pending)
+        counter = EpisodeCounter(
+            book, subtask.store, time, list_names, max_pending, observe=observe
         )
+        return cls(subtask, time, counter)
 
     @property
     def unreached(self) -> dict[str, int]:

@@ -9,7 +9,8 @@ from typing import Any, cast
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.batches.envelopes import Envelope, Revision
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import OCCURRENCE, Clock, Rows
 from oncewatch.operators.causes.changes import rows_of_changes
 from oncewatch.operators.causes.pages import IncidentChange
@@ -138,11 +139,11 @@ class ReplayIncidentStage(IncidentStage):
         self._sieve, self._judged_to = Sieve(book), -FOREVER
 
     def _process(self, rows: Rows) -> Iterator[IncidentOutput]:
-        span = self._judged_to, self.inputs.progress.event_watermark
+        span = self._judged_to, self.inputs.progress.watermark + 1
         return self._judge_groups(self._sieve.sift(GroupedOccurrences.of(rows), *span).by_group())
 
     def _on_watermark(self) -> Iterator[IncidentOutput]:
-        self._judged_to = self.inputs.progress.event_watermark
+        self._judged_to = self.inputs.progress.watermark + 1
         return self._fire(self._timers.due(self.time.watermark))
 
 
@@ -255,7 +256,7 @@ class LiveIncidentStage(IncidentStage):
 
     def _passed_on(self, progress: Progress) -> Progress:
         self._judged = progress if self._is_revised and not self.is_busy else self._judged
-        return self._judged._replace(wall=progress.wall)
+        return self._judged
 
     def _note_open(self, group: Group, has_changed: bool) -> None:
         kinds = [(opened["rule"], opened["severity"]) for opened in group.state.opened.values()]

@@ -1,15 +1,16 @@
 """What every stage does: it buffers rows until they are due, and passes time on to the next."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.inputs import Inputs
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects
@@ -33,16 +34,20 @@ class Subtask:
 class Stage(ABC, Generic[Result]):
     """A keyed function that works on all keys of one subtask at once.
 
-    It receives envelopes, and yields its results and envelopes for the next stage. Progress,
-    revisions and the announcements of barriers are always passed on, so any stage can follow any
-    other. Buffered rows are kept in memory, and stored by key group just before each barrier.
+    It `receive`s envelopes, and works on their rows when `advance` brings the watermark past them.
+    It yields its results, and envelopes for the next stage. Progress and revisions are always
+    passed on, so any stage can follow any other. Rows that wait are kept in memory, and stored by
+    key group at each `checkpoint`.
     """
 
     def __init__(self, subtask: Subtask, time: TimePolicy) -> None:
         self._subtask, self._store = subtask, subtask.store
+        self.groups = subtask.groups
         self._filled_groups: set[int] = set()
         self._restored_at, self._is_current_stored = -FOREVER, False
         self.sender = Sender("stage", subtask.number, subtask.groups.subtasks)
+        self._progress_sender = ProgressSender(self.sender)
+        self._fetches: list[Callable[[KeyGroups, int], Iterable[Rows]]] = []
         self.inputs, self.time, self.buffer = Inputs(subtask.sources), time, time.buffer
 
     @abstractmethod
@@ -58,16 +63,40 @@ class Stage(ABC, Generic[Result]):
         yield revision.sent_by(self.sender)
 
     def receive(self, envelope: Envelope) -> Iterator[Result | Envelope | Rejects]:
+        """Buffer an envelope's rows. Only a revision has results."""
         for aligned in self.inputs.align(envelope):
             if isinstance(aligned, Revision):
                 yield from self._process_all(self.time.release_for_revision(self.inputs.progress))
                 yield from self._revise(aligned)
-            elif aligned.checkpoint is None:
-                yield from self._receive(aligned)
-            elif self.inputs.announce(aligned.sender, aligned.checkpoint):
-                yield from self._process_all(self.time.release_for_checkpoint(self.inputs.progress))
-                self._snapshot()
-                yield Envelope(self.sender, checkpoint=aligned.checkpoint)
+                continue
+            if aligned.rows:
+                self.time.admit(aligned.rows)
+            if aligned.fetch:
+                self._fetches.append(aligned.fetch)
+            if aligned.progress:
+                self.inputs.update(aligned.sender, aligned.progress)
+
+    def advance(self, watermark: int, wall: int) -> Iterator[Result | Envelope | Rejects]:
+        """Do all that is due by the least of the senders' watermarks, which may be as before."""
+        progress = self.inputs.advance(watermark, wall)
+        self.time.is_current |= progress.current
+        # 1. Process the rows that are due.
+        yield from self._process_all(self.time.release(progress))
+        while self._fetches:
+            fetched = self._fetches.pop(0)(self.groups, self._subtask.number)
+            yield from self._process_all(filter(None, fetched))
+        # 2. Fire the timers that are due.
+        progress = self.time.advance(progress)
+        yield from self._on_watermark()
+        # 3. Tell the next stage how far this one has come.
+        progress = self._passed_on(progress)
+        is_first = self._subtask.number == 0
+        yield self._progress_sender.envelope(progress if is_first else progress.only_own())
+
+    def checkpoint(self) -> Iterator[Result | Envelope | Rejects]:
+        """Write what is only in memory to the store, just before a checkpoint's barrier."""
+        yield from self._process_all(self.time.release_for_checkpoint(self.inputs.progress))
+        self._snapshot()
 
     def restore(self, wall: int) -> None:
         """Fill the buffer from the store."""
@@ -82,20 +111,6 @@ class Stage(ABC, Generic[Result]):
                 self.buffer.add(rows)
                 self._filled_groups.add(group)
 
-    def _receive(self, envelope: Envelope) -> Iterator[Result | Envelope | Rejects]:
-        if envelope.rows:
-            self.time.admit(envelope.rows)
-        if envelope.progress:
-            self.inputs.update(envelope.sender, envelope.progress)
-            self.time.is_current |= self.inputs.progress.current
-            yield from self._process_all(self.time.release(self.inputs.progress))
-            if envelope.fetch:
-                own = envelope.fetch(self._subtask.groups, self._subtask.number)
-                yield from self._process_all(filter(None, own))
-            progress = self.time.advance(self.inputs.progress)
-            yield from self._on_watermark()
-            yield Envelope(self.sender, progress=self._passed_on(progress))
-
     def _passed_on(self, progress: Progress) -> Progress:
         """Return the progress for the next stage, which is less while work is left undone."""
         return progress
@@ -106,13 +121,13 @@ class Stage(ABC, Generic[Result]):
 
     @property
     def _wall(self) -> int:
-        """The sources' latest wall time, or until they have sent one that of the restore."""
+        """The wall time of the last `advance`, or before the first that of the restore."""
         return wall if (wall := self.inputs.progress.wall) > -FOREVER else self._restored_at
 
     def _key_groups(self) -> Iterator[int]:
         """Select the routing key of each of the subtask's key groups in turn."""
-        for group in self._subtask.groups.owned_by(self._subtask.number):
-            self._store.select(self._subtask.groups.routing_keys[group])
+        for group in self.groups.owned_by(self._subtask.number):
+            self._store.select(self.groups.routing_keys[group])
             yield group
 
     def _unprocessed(self) -> Rows:
@@ -124,7 +139,7 @@ class Stage(ABC, Generic[Result]):
             for _ in self._key_groups():
                 self._store.set_value(names.IS_CURRENT, codec.dump_json(True, 7))
         if self.buffer.has_changed:
-            groups, emptied, self._filled_groups = self._subtask.groups, self._filled_groups, set()
+            groups, emptied, self._filled_groups = self.groups, self._filled_groups, set()
             for group, rows in groups.by_group(self._unprocessed()):
                 self._store.select(groups.routing_keys[group])
                 self._store.set_value(names.REORDER_BUFFER, codec.stamp(rows.to_bytes(), 7))
@@ -133,14 +148,3 @@ class Stage(ABC, Generic[Result]):
                 self._store.select(groups.routing_keys[group])
                 self._store.set_value(names.REORDER_BUFFER, None)
             self.buffer.has_changed = False
-
-
-def run_in_turn(
-    stages: Sequence[Stage[Result]], envelope: Envelope
-) -> Iterator[Result | Envelope | Rejects]:
-    """Pass an envelope through stages in this process, as Flink would at a parallelism of one."""
-    for result in stages[0].receive(envelope):
-        if isinstance(result, Envelope) and stages[1:]:
-            yield from run_in_turn(stages[1:], result)
-        else:
-            yield result

@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of
-from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import (
     ALARM,
     INCIDENT,
@@ -51,12 +51,12 @@ class _ArrivalTime(TimePolicy):
         self._stream = StreamTime()
 
     def release(self, progress: Progress) -> Iterator[Rows | Rejects]:
-        buffer, due = self.buffer, progress.arrival_watermark - self._wait_ms
+        buffer, due = self.buffer, progress.watermark - self._wait_ms
         # Each release goes through all that waits, which is much if the wait is long.
         if due >= self.released_to + min(500, self._wait_ms // 20):
             self.released_to = due
             yield from self._released(buffer.take_arrived(due))
-        if progress.event_watermark == FOREVER:
+        if progress.backlog_time == FOREVER:
             self._backlog_to = -FOREVER
         elif buffer.size > BACKLOG_ROWS:
             yield from self._release_backlog(progress)
@@ -70,10 +70,10 @@ class _ArrivalTime(TimePolicy):
             yield from self._release_backlog(progress)
 
     def release_for_revision(self, progress: Progress) -> Iterator[Rows]:
-        return self._released(self.buffer.take_arrived(progress.arrival_watermark - self._wait_ms))
+        return self._released(self.buffer.take_arrived(progress.watermark - self._wait_ms))
 
     def _release_backlog(self, progress: Progress) -> Iterator[Rows]:
-        if (due := progress.event_watermark - self._wait_ms - 1) > self._backlog_to:
+        if (due := progress.backlog_time - self._wait_ms - 1) > self._backlog_to:
             self._backlog_to = due
             yield from self._released(self.buffer.take_until(due))
 
@@ -115,7 +115,7 @@ class AlarmTime(_ArrivalTime):
         arrived, backlog_to, settled = self.released_to, self._backlog_to, progress.settled
         if not self.is_restored and arrived > 0:
             # A new job has no timer that an outage before its start could bear on.
-            self._first_watermark = min(self._first_watermark, progress.arrival_watermark)
+            self._first_watermark = min(self._first_watermark, progress.watermark)
             settled = max(settled, self._first_watermark + SLOW_RESEND_MS)
         if self.has_deadlines:
             wall = max(self.watermark.wall, min(arrived, settled - self._wait_ms))
@@ -123,7 +123,7 @@ class AlarmTime(_ArrivalTime):
             self.watermark = Watermark(self._stream.run_on(wall), wall)
             # The incidents wait for deadlines: to the end of a backlog, and for slow senders.
             arrived, backlog_to = max(wall, arrived - SLOW_RESEND_MS), -FOREVER
-        sent = progress._replace(arrival_watermark=arrived, event_watermark=backlog_to)
+        sent = progress._replace(watermark=arrived, backlog_time=backlog_to)
         return sent._replace(settled=settled, current=self.is_current)
 
     def adjust(
@@ -189,8 +189,7 @@ class OccurrenceTime(_ArrivalTime):
         wall = min(self.released_to, progress.settled - timing.delay_ms - timing.hold_ms)
         self._stream.move_on(progress, wall - timing.jitter_ms)
         self.watermark = Watermark(self._stream.time, wall)
-        sent = progress._replace(arrival_watermark=wall, event_watermark=self._stream.time)
-        return sent._replace(current=self.is_current)
+        return Progress(wall, time=self._stream.time, current=self.is_current)
 
 
 class IncidentTime(TimePolicy):
@@ -218,12 +217,10 @@ class IncidentTime(TimePolicy):
 
     def release(self, progress: Progress) -> Iterator[Rows]:
         jitter_ms = self.timing.jitter_ms
-        due = progress.arrival_watermark - (
-            jitter_ms if self.waits_for_timers else min(jitter_ms, 5000)
-        )
+        due = progress.watermark - (jitter_ms if self.waits_for_timers else min(jitter_ms, 5000))
         if runs_on_event_time(self._clock, self.is_current):
-            due = max(due - self._lag_ms, progress.event_watermark)
-        if progress.arrival_watermark > 0:
+            due = max(due - self._lag_ms, progress.time)
+        if progress.watermark > 0:
             yield from filter(None, [self.buffer.take_until(due)])
             self.watermark = Watermark(due)
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers
-from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects
@@ -88,7 +88,7 @@ class TimePolicy(ABC):
 
 
 class EventTime(TimePolicy):
-    """The time of a replay. Its source sends all that is before a time, and then that watermark.
+    """The time of a replay, in which a row is due once the watermark has reached its time.
 
     Time stops at the last event of the input.
     """
@@ -98,10 +98,10 @@ class EventTime(TimePolicy):
         self.is_first = True
 
     def release(self, progress: Progress) -> Iterator[Rows]:
-        self.watermark = Watermark(min(progress.event_watermark - 1, progress.time))
-        self.is_last = progress.event_watermark == FOREVER
-        return filter(None, [self.buffer.take_until(progress.event_watermark - 1)])
+        self.is_last = progress.watermark >= FOREVER
+        self.watermark = Watermark(progress.time if self.is_last else progress.watermark)
+        return filter(None, [self.buffer.take_until(progress.watermark)])
 
     def advance(self, progress: Progress) -> Progress:
-        self.is_first = False
-        return progress
+        self.is_first &= progress.watermark == -FOREVER
+        return Progress(progress.watermark, time=progress.time)

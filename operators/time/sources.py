@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from oncewatch.operators.arrays import Marks, Numbers, changes
-from oncewatch.operators.batches.envelopes import Progress
 from oncewatch.operators.batches.events import OFFSET_BITS
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time import history
@@ -52,7 +52,7 @@ class _Sequence:
     tail: Numbers = field(default_factory=lambda: np.empty(0, np.int64))
     sent: int = -FOREVER
     front: int = -FOREVER
-    event_watermark: int = -FOREVER
+    backlog_time: int = -FOREVER
     """A cautious guess at the moment that it has reached."""
 
 
@@ -94,7 +94,7 @@ class _SourceTime:
         sequence.tail = joined[-history.NEIGHBOURS :]
         sequence.sent = max(sequence.sent, int(sent.max()))
         sequence.front = history.front(last, tolerance_ms)
-        sequence.event_watermark = int(np.partition(last, len(last) // 10)[len(last) // 10])
+        sequence.backlog_time = int(np.partition(last, len(last) // 10)[len(last) // 10])
         return stamps
 
     def _as_sent(self, times: Numbers, arrival: Numbers, sent: Numbers) -> Stamps:
@@ -110,13 +110,11 @@ class _SourceTime:
             self._history_at = wall
         return wall - self._history_at < history.SAMPLE_MS if verdict is None else verdict
 
-    def _progress(
-        self, arrival_watermark: int, event_watermark: int, time: int, wall: int
-    ) -> Progress:
+    def _progress(self, watermark: int, backlog_time: int, time: int, wall: int) -> Progress:
         time = max([time, *(sequence.front for sequence in self._sequences.values())])
         return Progress(
-            arrival_watermark,
-            event_watermark,
+            watermark,
+            backlog_time,
             time,
             wall,
             self.is_current,
@@ -174,8 +172,8 @@ class TopicTime(_SourceTime):
     def progress(self, wall: int) -> Progress:
         covered = self.reading.covered
         behind = (self._sequences.get(n, _Sequence()) for n in self.reading.behind(wall))
-        event_watermark = min((sequence.event_watermark for sequence in behind), default=FOREVER)
-        return self._progress(covered.asked, event_watermark, -FOREVER, wall)._replace(
+        backlog_time = min((sequence.backlog_time for sequence in behind), default=FOREVER)
+        return self._progress(covered.asked, backlog_time, -FOREVER, wall)._replace(
             owned=len(covered.ends), total=covered.total, settled=self.reading.settled
         )
 
@@ -259,10 +257,8 @@ class FolderTime(_SourceTime):
             self.reached = max(self.reached, history.front(past, timing.tolerance_ms))
         return stamps
 
-    def progress(self, arrival_watermark: int, settled: int, wall: int) -> Progress:
-        return self._progress(arrival_watermark, FOREVER, self.reached, wall)._replace(
-            settled=settled
-        )
+    def progress(self, watermark: int, settled: int, wall: int) -> Progress:
+        return self._progress(watermark, FOREVER, self.reached, wall)._replace(settled=settled)
 
 
 def _is_long(times: Numbers) -> bool:

@@ -8,7 +8,7 @@ from collections import deque
 from heapq import heapify, heappop, heappush
 from typing import Any, NamedTuple, Protocol
 
-from oncewatch.operators.batches.envelopes import Progress
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.timing import PORTIONS_APART_MS

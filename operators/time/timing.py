@@ -46,6 +46,11 @@ class Timing:
         return self.delay_ms + self.hold_ms + RESEND_MS
 
     @property
+    def watermark_interval_ms(self) -> int:
+        """How long a stage may leave a new watermark unhandled, to handle several at once."""
+        return min(200, max(15, self.delay_ms // 10))
+
+    @property
     def patience_ms(self) -> int:
         """How long the job waits for its input before it says so."""
         return max(self.delay_ms, 3000)

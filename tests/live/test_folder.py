@@ -21,6 +21,7 @@ from oncewatch.job.reading.files import FileReader
 from oncewatch.job.reading.options import ReadOptions
 from oncewatch.job.settings import Settings
 from oncewatch.operators.batches.envelopes import Revision
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.rules.model import Episode, Rule
 from tests.support.harness import Clocks, Context, parted
@@ -44,7 +45,8 @@ class Follower:
             function.time.wall += 1000
             elements += self._function.process_element(None, None)
         envelopes, rejects = parted(elements)
-        self.progress = envelopes[-1].progress
+        said = next((e.progress for e in reversed(envelopes) if e.progress), self.progress)
+        self.progress = said._replace(watermark=envelopes[-1].watermark, wall=function.time.wall)
         times = [time for s in envelopes if s.rows for time in s.rows.data["time"].tolist()]
         return sorted(iso(time)[5:10] for time in times) + [r["reason"] for r in rejects]
 
@@ -119,7 +121,7 @@ def test_a_document_that_never_rests_is_named_and_holds_up_no_other(follow, tmp_
             json.dumps([{"time": START, "alarm": "a", "cell": "c"}] * size)
         )
         assert look(1) == []
-    assert look.progress.arrival_watermark == look.progress.wall
+    assert look.progress.watermark == look.progress.wall
     assert look.context.metrics["wait_ms", "file", str(tmp_path / "busy.json")] > 3000
     assert "busy.json: it is read once it has stopped changing" in log[0]
 
@@ -131,22 +133,22 @@ def test_a_file_that_ends_in_mid_line_is_waited_for(follow, tmp_path):
     look(1)
     seen_at = look.progress.wall
     while not look(1):
-        assert look.progress.arrival_watermark < seen_at
-    assert look.progress.arrival_watermark == seen_at + 5000
+        assert look.progress.watermark < seen_at
+    assert look.progress.watermark == seen_at + 5000
 
 
 def test_time_stands_still_while_the_folder_is_away(follow, tmp_path, log):
     (folder := tmp_path / "share").mkdir()
     look = follow(folder)
     look(5)
-    through = look.progress.arrival_watermark
+    through = look.progress.watermark
     folder.rmdir()
     look(10)
-    assert look.progress.arrival_watermark == through > 0
+    assert look.progress.watermark == through > 0
     assert log == [f"waiting 4s for {folder}: No such file or directory"]
     folder.mkdir()
     look(5)
-    assert look.progress.arrival_watermark == look.progress.wall
+    assert look.progress.watermark == look.progress.wall
     assert ("wait_ms", "folder", str(folder)) not in look.context.metrics
 
 
@@ -199,7 +201,7 @@ def test_a_log_that_cannot_be_read_is_a_fault_until_it_can(follow, tmp_path, mon
         assert look.progress.fault == f"{log} cannot be read: Permission denied"
         assert look.progress.settled < look.progress.wall - 25_000
     assert look(8) == ["03-03"]
-    assert (look.progress.fault, look.progress.settled) == ("", look.progress.wall)
+    assert (look.progress.fault, look.progress.settled) == ("", FOREVER)
 
 
 def test_input_that_goes_on_being_rejected_is_a_fault_until_a_record_is_good(follow, tmp_path):
@@ -248,8 +250,8 @@ def test_a_long_look_makes_way_for_checkpoints_and_lets_no_time_pass(follow, tmp
         0,
         2,
         2,
-    ] and look.progress.arrival_watermark < seen_at
-    assert len(look(1)) == 2 and look.progress.arrival_watermark > seen_at
+    ] and look.progress.watermark < seen_at
+    assert len(look(1)) == 2 and look.progress.watermark > seen_at
 
 
 def test_busy_logs_take_turns_and_time_waits_for_the_last(follow, tmp_path, monkeypatch):
@@ -266,7 +268,7 @@ def test_busy_logs_take_turns_and_time_waits_for_the_last(follow, tmp_path, monk
         if turn == 5:
             monkeypatch.setattr(Tail, "read", slowly)
     assert sorted(days[0] for days in found[-3:]) == ["03-01", "03-02", "03-03"]
-    assert look.progress.arrival_watermark <= look.progress.wall - 4000
+    assert look.progress.watermark <= look.progress.wall - 4000
 
 
 @pytest.mark.parametrize("is_unmounted", [False, True])

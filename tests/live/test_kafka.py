@@ -49,6 +49,17 @@ def test_nothing_is_lost_or_doubled_by_a_kill_or_a_broker_restart(
     assert json.loads(broker.messages(f"{topic}.incidents")[0].key()).keys() == {"rule", "group"}
 
 
+def test_a_job_at_a_parallelism_of_eight_gives_the_replays_results(
+    broker, scenario, start, tmp_path
+):
+    topic, out = broker.topic(partitions=3), tmp_path / "out"
+    broker.send(topic, scenario.events, partition=lambda event: int(event["cell"][1:]) % 3)
+    flags = ["--input", broker.url(topic), "--out", out, "--max-delay", "2s", "--parallelism", 8]
+    job = start(*scenario.flags, *flags)
+    settles(partial(records, out), scenario.expected(), job.wait)
+    assert records(out, "rejects") == []
+
+
 def test_messages_may_be_syslog_lines(broker, start, tmp_path):
     topic, out = broker.topic(), tmp_path / "out"
     flags = ["--input", broker.url(topic), "--preset", "syslog", "--max-delay", "1s"]

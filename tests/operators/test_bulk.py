@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, occurrences
-from oncewatch.operators.batches.envelopes import Envelope, Progress
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock, Rows
 from oncewatch.operators.counting import batch_counter
 from oncewatch.operators.counting.bulk_counter import BulkCounter
@@ -104,7 +104,7 @@ def replayed(stages, history, cuts):
         for cell, events in history.items():
             if own := [event for event in events if start <= event[0] < end]:
                 stages.read(own, cell=cell)
-        stages.send(Envelope(progress=Progress(event_watermark=end, time=400)))
+        stages.advance(Progress(end - (end < FOREVER), time=400))
     return stages
 
 

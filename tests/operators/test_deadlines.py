@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from oncewatch.operators import Episode
-from oncewatch.operators.batches.envelopes import Envelope, Progress
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import milliseconds
@@ -29,14 +29,12 @@ def now(stages, name, skew=0, **how):
     stages.read([(stages.wall + skew, name)], skew=skew, clock=clock, **how)
 
 
-def run(stages, ms, arrival_watermark=None, step=1000):
+def run(stages, ms, watermark=None, step=1000):
     """Let the wall clock go on, on a stream whose other clocks are right."""
     for _ in range(ms // step):
         stages.wall += step
         wall = stages.wall
-        stages.send(
-            Envelope(progress=Progress(arrival_watermark or wall, FOREVER, wall, wall, True))
-        )
+        stages.advance(Progress(watermark or wall, FOREVER, wall, wall, True))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +53,7 @@ def run(stages, ms, arrival_watermark=None, step=1000):
 def test_an_occurrence_ends_at_its_deadline(episode, timeline, expected, pending):
     stages = Stages(rules_of(episode), live=False)
     stages.read(events := [(int(word[1:]), word[0]) for word in timeline.split()])
-    stages.send(Envelope(progress=Progress(event_watermark=FOREVER, time=events[-1][0])))
+    stages.advance(Progress(FOREVER, time=events[-1][0]))
     assert (ends(stages), stages.count.unreached) == (expected, {"r0": pending})
 
 
@@ -83,7 +81,7 @@ def test_no_deadline_passes_while_input_is_unread_or_still_waits():
     for cell in ("alive", "dead"):
         now(stages, "H", cell=cell)
     run(stages, 40_000)
-    run(stages, HOUR, arrival_watermark=stages.wall, step=MINUTE)
+    run(stages, HOUR, watermark=stages.wall, step=MINUTE)
     stages.read([(WALL + n * 50_000, "H") for n in range(1, 73)], cell="alive", clock=Clock.RIGHT)
     run(stages, 1000)
     assert [update["location"]["cell"] for update in stages.updates] == ["dead"]

@@ -5,8 +5,9 @@ from decimal import Decimal
 
 import pytest
 
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
 from oncewatch.operators.batches.inputs import Inputs
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.records import milliseconds
 from oncewatch.rules.changes import effects, outline_of
@@ -36,7 +37,7 @@ class Job:
 
     def change(self, *book):
         if self._restarts:
-            self.runs[-1].send(Envelope(checkpoint=1))
+            self.runs[-1].checkpoint()
             self.runs.append(self._started(*book, earlier=self.runs[-1]))
         else:
             self.runs[-1].revise(*book)
@@ -179,12 +180,22 @@ def test_what_a_sender_sends_after_a_revision_waits_for_every_other_senders():
     first, second = (Sender("topic", number, 2) for number in range(2))
     inputs, one, two = Inputs(1), Revision(b"1"), Revision(b"2")
     envelopes = [
-        *(one.sent_by(second), Envelope(second, checkpoint=2), two.sent_by(second)),
-        *(Envelope(second, checkpoint=4), Envelope(first, checkpoint=1), one.sent_by(first)),
-        *(Envelope(first, checkpoint=3), two.sent_by(first)),
+        *(one.sent_by(second), Envelope(second, watermark=2), two.sent_by(second)),
+        *(Envelope(second, watermark=4), Envelope(first, watermark=1), one.sent_by(first)),
+        *(Envelope(first, watermark=3), two.sent_by(first)),
     ]
     aligned = [each for envelope in envelopes for each in inputs.align(envelope)]
-    assert [getattr(each, "checkpoint", each) for each in aligned] == [1, one, 2, 3, two, 4]
+    assert [getattr(each, "watermark", each) for each in aligned] == [1, one, 2, 3, two, 4]
+
+
+def test_the_watermark_stands_still_while_envelopes_wait_for_a_revision():
+    first, second = (Sender("topic", number, 2) for number in range(2))
+    inputs, revision = Inputs(1), Revision(b"1")
+    inputs.advance(5, 5)
+    list(inputs.align(revision.sent_by(first)))
+    assert inputs.advance(7, 7).watermark == 5
+    list(inputs.align(revision.sent_by(second)))
+    assert inputs.advance(7, 8).watermark == 7
 
 
 def test_a_view_follows_the_value_up_and_down_and_comes_back_after_a_restore():
@@ -220,7 +231,7 @@ def test_what_is_open_is_shown_after_a_restore_before_anything_can_be_judged():
     job = Job([DOWN])
     job.send("A")
     later = Stages([DOWN], earlier=job.runs[0])
-    later.send(Envelope(progress=Progress(wall=job.wall)))
+    later.advance(Progress(wall=job.wall))
     assert [view["value"] for view in later.views] == [1] == [later.judge.open_incidents.total()]
 
 

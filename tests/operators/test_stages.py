@@ -7,12 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, occurrences
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision, Sender
+from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
-from oncewatch.operators.stages.stage import Stage, Subtask, run_in_turn
+from oncewatch.operators.stages.driver import Driver
+from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state.store import MemoryStore
 from oncewatch.operators.time import live
 from oncewatch.operators.time.live import OccurrenceTime
@@ -47,7 +49,7 @@ def test_batches_skews_and_restores_never_change_the_counts(some, events, data):
             stages.wait(WALL + arrival - 1 - stages.wall)
         stages.send(Envelope(rows=rows([(time, alarm)], WALL + arrival, skew=data.draw(skews))))
         if number % 11 == 10:
-            stages.send(Envelope(checkpoint=number))
+            stages.checkpoint()
             updates, stages.wall = updates + stages.updates, WALL + arrival
             assert stages.rejects == []
             stages = Stages(rules, delay=5, earlier=stages)
@@ -203,13 +205,13 @@ def test_occurrences_of_wrong_clocks_meet_in_one_window_at_the_time_they_were_se
 
 def test_a_large_backlog_goes_by_event_time_and_a_stuck_one_overflows(monkeypatch):
     monkeypatch.setattr(live, "BACKLOG_ROWS", 10)
-    monkeypatch.setattr(live, "MAX_PENDING", 0)
+    monkeypatch.setattr(live, "MAX_PENDING", 50)
     stages = Stages(rules_of(AB), delay=4, most=50)
     stages.read(list(enumerate("AB" * 20)))
-    stages.send(Envelope(progress=Progress(event_watermark=14, wall=WALL)))
+    stages.advance(Progress(backlog_time=14, wall=WALL))
     assert (len(stages.updates), stages.rejects) == (5, [])
     stages.read(list(enumerate("AB" * 20, 40)), cell="y")
-    stages.send(Envelope(progress=Progress(event_watermark=14, wall=WALL)))
+    stages.advance(Progress(backlog_time=14, wall=WALL))
     assert [reject.reason for reject in stages.rejects] == ["overflow"]
     assert stages.count.buffer.size < 50
 
@@ -226,7 +228,7 @@ def test_a_storm_lets_another_rule_and_a_checkpoint_past_and_loses_nothing():
         ("r1", "opened"),
         ("r1", "resolved"),
     ]
-    stages.send(Envelope(checkpoint=1))
+    stages.checkpoint()
     restored = Stages(rules, earlier=stages)
     for status in ("opened", "resolved"):
         restored.wait(HOUR)
@@ -235,15 +237,15 @@ def test_a_storm_lets_another_rule_and_a_checkpoint_past_and_loses_nothing():
     assert max(time for _, time in restored.statuses) == 102
 
 
-def test_waiting_alarms_are_stored_once_every_sender_has_announced_the_checkpoint():
+def test_waiting_alarms_are_stored_only_at_a_checkpoint():
     stages = Stages(rules_of(AB), delay=1000)
-    stages.read([(1, "A")])
-    for number, checkpoint, names in [(0, 7, []), (1, 8, []), (0, 8, ["waiting"])]:
-        stages.send(Envelope(Sender("t", number, 2), checkpoint=checkpoint))
-        assert stages.stores[0].names == names
+    stages.take([(1, "A")])
+    assert stages.stores[0].names == []
+    stages.checkpoint()
+    assert stages.stores[0].names == ["waiting"]
     restored = Stages(rules_of(AB), earlier=stages)
     restored.take([(2, "B")])
-    restored.send(Envelope(checkpoint=9))
+    restored.checkpoint()
     assert (restored.times, restored.stores[0].names) == ([(1, 2)], ["ledger"])
 
 
@@ -263,23 +265,23 @@ def test_a_batch_costs_the_same_calls_however_many_events_and_idle_rules_there_a
         stages = Stages(rules_of(AB, *(Episode([f"P{n}", f"Q{n}"], 10) for n in range(idle))))
         stages.take([(0, "A")])
         stages.stores[0].accesses.clear()
-        stages.results = 0
+        messages = stages.driver.messages
 
         stages.take(list(enumerate("BA" * pairs, 1)))
         assert len(stages.updates) == pairs
-        # The frequencies, the occurrences for their group, and the progress.
-        assert stages.results == 3
+        # Each stage gets its rows and a watermark.
+        assert stages.driver.messages - messages == 4
         accesses = ["ledger.read", "ledger.write", "occmap.read", "occmap.write"]
         assert stages.stores[0].accesses == dict.fromkeys(accesses, 1)
 
 
-def test_a_third_stage_gets_every_revision_progress_and_barrier_through_the_other_two():
+def test_a_third_stage_gets_every_revision_and_watermark_through_the_other_two():
     class Third(Stage):
         def _process(self, rows):
             return iter(())
 
         def _on_watermark(self):
-            yield self.inputs.progress.arrival_watermark
+            yield self.inputs.progress.watermark
 
         def _revise(self, revision):
             yield [rule.name for rule in revision.rulebook().rules]
@@ -287,17 +289,15 @@ def test_a_third_stage_gets_every_revision_progress_and_barrier_through_the_othe
     stages = Stages([], delay=2000)
     third = Third(Subtask(MemoryStore(), KeyGroups(1, 1)), OccurrenceTime(Timing(0)))
     revision, progress = Revision.of(Rulebook(rules_of(AB))), Progress(WALL, FOREVER, 0, WALL)
-    envelopes = Envelope(revision=revision), Envelope(progress=progress), Envelope(checkpoint=7)
-    chained = [stages.count, stages.judge, third]
-    names, arrived, _, barrier = (r for own in envelopes for r in run_in_turn(chained, own))
-    assert (names, arrived, barrier.checkpoint) == (["r0"], WALL - 4000, 7)
+    driver = Driver([[stages.count], [stages.judge], [third]])
+    (names,) = driver.send(Envelope(revision=revision))
+    list(driver.send(ProgressSender(Sender()).envelope(progress)))
+    arrived, _ = driver.advance(WALL)
+    assert (names, arrived) == (["r0"], WALL - 4000)
 
 
 def test_the_end_of_a_replay_writes_no_state():
     stages = Stages(rules_of(AB), live=False)
-    stages.send(
-        Envelope(
-            rows=rows([(1, "A"), (2, "B"), (3, "A")]), progress=Progress(event_watermark=FOREVER)
-        )
-    )
+    stages.read([(1, "A"), (2, "B"), (3, "A")])
+    stages.advance(Progress(FOREVER))
     assert (stages.times, stages.stores[0].names) == ([(1, 2)], [])

@@ -146,11 +146,11 @@ def test_in_a_backlog_the_floor_is_the_slowest_unfinished_partitions():
     time = TopicTime("t", Timing(0))
     time.reading.surveyed(Survey(WALL, WALL, dict.fromkeys(range(3), Ends(100, 100)), 3))
     for partition, first in enumerate([0, 5 * HOUR, 7 * HOUR]):
-        assert time.progress(WALL + 5000).event_watermark in (-FOREVER, FOREVER)
+        assert time.progress(WALL + 5000).backlog_time in (-FOREVER, FOREVER)
         times = first + np.arange(50) + HOUR * (np.arange(50) > 10)
         time.stamp((partition << 47) + np.arange(50), times, times, WALL + 5000)
         time.reading.read_to({0: 100, 1: 50, 2: 50})
-    assert time.progress(WALL + 5000).event_watermark == 5 * HOUR + 5
+    assert time.progress(WALL + 5000).backlog_time == 5 * HOUR + 5
 
 
 def test_keys_fall_in_the_groups_that_flink_gives_them():
@@ -187,7 +187,7 @@ def test_an_incident_outlasts_a_broker_that_blinks_and_a_slow_sender(back_for, r
                 alarms = rows([(time, "a") for time in sent], arrival, clock=Clock.RIGHT)
                 stages.send(Envelope(rows=alarms))
             topic.reading.read_to({0: offset})
-        stages.send(Envelope(progress=topic.progress(wall)))
+        stages.advance(topic.progress(wall))
     assert stages.statuses == [("opened", WALL + 10_000), ("resolved", WALL + 110_000)]
 
 

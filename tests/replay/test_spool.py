@@ -23,7 +23,7 @@ def test_slices_are_bounded_in_order_and_lose_nothing(tmp_path, monkeypatch, con
         where = [(keys[n], contexts[0].as_py() or "{}") for n in places]
         written += zip(events["time"].tolist(), where, strict=True)
 
-    folder, ends, read, start = spool.Spool(tmp_path), runs.close(), [], 0
+    folder, ends, read, start = spool.Spool(tmp_path), runs.close(), [], -1
     for number, batch in enumerate(runs.slices(ends)):
         list(folder.write_slice(number, batch, {("cell",): set()}))
         pieces = [rows for n in (0, 1) for rows in folder.read_slice(number, KeyGroups(8, 2), n)]
@@ -31,7 +31,7 @@ def test_slices_are_bounded_in_order_and_lose_nothing(tmp_path, monkeypatch, con
         assert len(keys) == len(set(keys)) and sum(map(len, pieces)) < 600
         for rows in pieces:
             for time, *texts in rows.data[["time", "key", "context"]].tolist():
-                assert start <= time < ends[number]
+                assert start < time <= ends[number]
                 read.append((time, tuple(map(rows.text, texts))))
         start = ends[number]
     assert sorted(read) == sorted(written)

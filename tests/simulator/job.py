@@ -9,70 +9,66 @@ import pyarrow as pa
 
 from oncewatch.job.live.files.function import FolderFunction
 from oncewatch.job.live.topics.function import DecodeFunction
-from oncewatch.operators.batches.envelopes import Envelope, Revision
+from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.limits import MAX_PENDING
 from oncewatch.operators.records import Rejects
 from oncewatch.operators.stages.causes import LiveCauseStage, Pages, Symptoms
 from oncewatch.operators.stages.count import LiveCountStage
+from oncewatch.operators.stages.driver import Driver
 from oncewatch.operators.stages.incidents import Incidents, LiveIncidentStage, Views
 from oncewatch.operators.stages.stage import Subtask
 from oncewatch.operators.state.store import MemoryStore
 from tests.support.harness import Context
 
-_KEY_GROUPS = 6
-
 
 @cache
-def _owner(key, parallelism):
-    return KeyGroups(_KEY_GROUPS, parallelism).subtasks_of(pa.array([key]))[0]
+def _owner(key, groups):
+    return groups.subtasks_of(pa.array([key]))[0]
 
 
 class Job:
     """`output` has (stream, record). `snapshot` is from `checkpoint`, at any parallelism."""
 
-    def __init__(self, settings, plan, is_on_topic, parallelism, wall, snapshot=None):
+    def __init__(self, settings, plan, is_on_topic, parallelism, wall, snapshot=None, key_groups=6):
         self.parallelism, self.output = parallelism, []
-        self._groups, self._checkpoints = [KeyGroups(_KEY_GROUPS, n) for n in (parallelism, 1)], 0
-        self._sizes = parallelism, parallelism, 1
+        self._groups = [KeyGroups(key_groups, size) for size in (parallelism, parallelism, 1)]
         self._marks, entries = deepcopy(snapshot) or ({}, [])
-        self.stores = [[MemoryStore() for _ in range(size)] for size in self._sizes]
+        self.stores = [[MemoryStore() for _ in range(groups.subtasks)] for groups in self._groups]
         for stage, name, key, value in entries:
-            self.stores[stage][_owner(key, self._sizes[stage])].states[name][key] = value
+            self.stores[stage][_owner(key, self._groups[stage])].states[name][key] = value
         counting, judging, paging = (
-            [
-                Subtask(store, KeyGroups(_KEY_GROUPS, len(stores)), n)
-                for n, store in enumerate(stores)
-            ]
-            for stores in self.stores
+            [Subtask(store, groups, number) for number, store in enumerate(stores)]
+            for stores, groups in zip(self.stores, self._groups, strict=True)
         )
-        self._stages = [
-            [LiveCountStage(subtask, settings.timing, MAX_PENDING) for subtask in counting],
-            [LiveIncidentStage(subtask, settings.timing) for subtask in judging],
-            [LiveCauseStage(subtask, settings.timing) for subtask in paging],
-        ]
-        for stage in chain(*self._stages):
+        self.driver = Driver(
+            [
+                [LiveCountStage(subtask, settings.timing, MAX_PENDING) for subtask in counting],
+                [LiveIncidentStage(subtask, settings.timing) for subtask in judging],
+                [LiveCauseStage(subtask, settings.timing) for subtask in paging],
+            ]
+        )
+        for stage in chain(*self.driver.operators):
             stage.restore(wall)
         self._sources = [FolderFunction(None, settings, parallelism, None)]
         if is_on_topic:
             self._sources = [DecodeFunction("t", None, settings, None) for _ in counting]
         self.contexts = [
-            Context(self._marks, n, len(self._sources), _KEY_GROUPS)
-            for n in range(len(self._sources))
+            Context(self._marks, number, len(self._sources), key_groups)
+            for number in range(len(self._sources))
         ]
         for source, context in zip(self._sources, self.contexts, strict=True):
             source.open(context)
         self.revise(plan)
 
     def revise(self, plan):
+        revision = Revision.of(plan)
         for subtask in range(len(self._sources)):
-            self.read(subtask, Revision.of(plan))
+            self.read(subtask, revision)
 
     def checkpoint(self):
-        self._checkpoints += 1
-        for subtask in range(len(self._sources)):
-            self.read(subtask, self._checkpoints)
+        self._note(self.driver.checkpoint())
         entries = [
             (stage, name, key, value)
             for stage, stores in enumerate(self.stores)
@@ -83,32 +79,29 @@ class Job:
         return deepcopy((self._marks, entries))
 
     def read(self, subtask, element):
-        """Give a source a block of records, a tick, a revision or a checkpoint's id."""
+        """Give a source a block of records, a tick or a revision."""
+        sender = Sender("source", subtask, len(self._sources))
         for row in self._sources[subtask].process_element(element, None):
-            if type(row) is not tuple:
-                self._send(0, *row)
+            if type(row) is tuple:
+                continue
+            key, share = row
+            if share is None:
+                self._note(self.driver.send(Envelope(sender, watermark=int(key))))
+            else:
+                self._note(self.driver.deliver(_owner(key, self._groups[0]), share))
+
+    def advance(self, wall):
+        """Let every stage handle its watermark."""
+        self._note(self.driver.advance(wall))
 
     def catch_up(self):
-        for stage in self._stages[1]:
+        for stage in self.driver.operators[1]:
             while stage.is_busy:
-                self._pass_on(1, stage.catch_up())
-
-    def _send(self, stage, routing_key, envelope):
-        subtask = self._stages[stage][_owner(routing_key, self._sizes[stage])]
-        self._pass_on(stage, subtask.receive(envelope))
-
-    def _pass_on(self, stage, results):
-        for result in self._note(results):
-            for target, share in result.addressed(self._groups[stage]) if stage < 2 else ():
-                self._send(stage + 1, target, share)
+                self._note(self.driver.pass_on(1, stage.catch_up()))
 
     def _note(self, results):
-        """Returns the envelopes among them."""
-        envelopes = []
         for result in results:
-            if isinstance(result, Envelope):
-                envelopes.append(result)
-            elif isinstance(result, FrequencyUpdates):
+            if isinstance(result, FrequencyUpdates):
                 self.output += [("frequencies", json.loads(line)) for line in result.lines]
             elif isinstance(result, Incidents):
                 self.output += [("incidents", record) for record in result]
@@ -120,4 +113,3 @@ class Job:
                 self.output += [("symptoms", {"id": n, "texts": t}) for n, t in result.items()]
             elif isinstance(result, Rejects):
                 self.output += [("rejects", reject._asdict()) for reject in result]
-        return envelopes

@@ -84,6 +84,7 @@ class World:
         else:
             self._folder.hide(wall)
             self._job.read(0, None)
+        self._job.advance(wall)
         kills = (fault.start - wall for fault in schedule.faults if fault.kind == "kill")
         if any(
             0 < ahead <= _UNSAVED_MS and (ahead > 12_000 or wall % 3000 == 0) for ahead in kills

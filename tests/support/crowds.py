@@ -5,7 +5,8 @@ import random
 import numpy as np
 
 from oncewatch.job.reading.events.batches import join, pack
-from oncewatch.operators.batches.envelopes import Envelope, Progress
+from oncewatch.operators.batches.envelopes import Envelope
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
@@ -67,9 +68,7 @@ class Crowd:
         cuts = sorted({WALL + 1000 * self.pick.randint(1, self.end + 1) for _ in range(slices - 1)})
         for start, end in zip([0, *cuts], [*cuts, FOREVER], strict=True):
             self._send(stages, start, end)
-            stages.send(
-                Envelope(progress=Progress(event_watermark=end, time=WALL + 1000 * self.end))
-            )
+            stages.advance(Progress(end - (end < FOREVER), time=WALL + 1000 * self.end))
         return stages
 
     def live(self):
@@ -79,9 +78,9 @@ class Crowd:
             stages = runs[-1]
             stages.wall = wall = WALL + 1000 * second
             self._send(stages, wall, wall + 1, wall)
-            stages.send(Envelope(progress=Progress(wall, FOREVER, wall, wall, current=True)))
+            stages.advance(Progress(wall, FOREVER, wall, wall, current=True))
             if self.pick.random() < 0.15:
-                stages.send(Envelope(checkpoint=second))
+                stages.checkpoint()
                 runs.append(self._stages(earlier=stages))
             elif second % 7 == 3:
                 stages.revise(self._plan.rules, self._plan.inventory, self._plan.maintenance)

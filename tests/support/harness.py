@@ -4,6 +4,7 @@ import json
 import struct
 from collections import Counter
 
+from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.state.store import MemoryStore, Store
 
 
@@ -128,11 +129,11 @@ def framed(head, records):
 
 
 def parted(elements):
-    """Return a source's shipments, and its rejects."""
+    """Return a source's envelopes, and its rejects. A watermark gets an envelope of its own."""
     envelopes, rejects = [], []
     for element in elements:
         if type(element) is not tuple:
-            envelopes.append(element[1])
+            envelopes.append(element[1] or Envelope(watermark=int(element[0])))
         elif isinstance(element[1], str):
             rejects += map(json.loads, element[1].split("\n"))
     return envelopes, rejects

@@ -8,6 +8,8 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 
 import psutil
@@ -25,6 +27,9 @@ from oncewatch.operators.records import iso
 PATIENCE_S = int(os.environ.get("ONCEWATCH_TEST_PATIENCE_S", "120"))
 SHORT_LIVED = ("-XX:TieredStopAtLevel=1", "-Xverify:none")
 """Options for a server in Java that has little to do, and so spends most on starting."""
+
+_FIRST_PORT = 15_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw16")[2:]) % 17)
+_PORTS = cycle(range(_FIRST_PORT, _FIRST_PORT + 1000))
 
 COMMAND = [sys.executable, "-m", "oncewatch.job"]
 
@@ -85,8 +90,13 @@ class Reading:
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """Return a port that nothing listens on, and that no other test or connection will take.
+
+    Each worker of pytest has a range of its own, below the ports that Linux gives to clients.
+    """
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_PORTS))):
+            return port
 
 
 def eventually(check, seconds=PATIENCE_S):

@@ -66,6 +66,7 @@ class Scripted:
 
     def look(self):
         self.job.read(0, self._block() if self._is_on_topic else None)
+        self.job.advance(self.clocks.wall)
         self.output += self.job.output
         self.job.output.clear()
 

@@ -6,14 +6,16 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
-from oncewatch.operators.batches.envelopes import Envelope, Progress, Revision
+from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.events import Origin, digest
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import ALARM, Clock, Rows, Source
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects, milliseconds
 from oncewatch.operators.stages.count import CountStage, LiveCountStage
+from oncewatch.operators.stages.driver import Driver
 from oncewatch.operators.stages.incidents import (
     Incidents,
     LiveIncidentStage,
@@ -59,7 +61,9 @@ class Stages:
             self.count = CountStage.for_replay(counting, book, most)
             self.judge = ReplayIncidentStage(judging, book)
         self.wall = earlier.wall if earlier else WALL
-        self.updates, self.incidents, self.rejects, self.results = [], [], [], 0
+        self.driver = Driver([[self.count], [self.judge]])
+        self._progress_sender = ProgressSender(Sender())
+        self.updates, self.incidents, self.rejects = [], [], []
         self.stops, self.views = [], []
         for each in (self.count, self.judge) if live else ():
             each.restore(self.wall)
@@ -70,32 +74,39 @@ class Stages:
         self.send(Envelope(revision=Revision.of(Rulebook(*book))))
 
     def send(self, envelope):
-        for result in self.count.receive(envelope):
-            self.results += 1
-            if isinstance(result, FrequencyUpdates):
-                self.updates += map(json.loads, result.lines)
-            elif isinstance(result, Stops):
-                self.stops += map(json.loads, result.lines)
-            elif isinstance(result, Rejects):
-                self.rejects += result
-            else:
-                self._note(self.judge.receive(result))
+        self._note(self.driver.send(envelope))
+
+    def advance(self, progress):
+        """Send a source's progress, and let both stages handle it."""
+        self.send(self._progress_sender.envelope(progress))
+        self._note(self.driver.advance(progress.wall))
+
+    def checkpoint(self):
+        self._note(self.driver.checkpoint())
 
     def catch_up(self):
         while self.judge.is_busy:
             self._note(self.judge.catch_up())
 
     def _note(self, results):
-        for judged in results:
-            self.incidents += judged if isinstance(judged, Incidents) else ()
-            self.views += judged if isinstance(judged, Views) else ()
+        for result in results:
+            if isinstance(result, FrequencyUpdates):
+                self.updates += map(json.loads, result.lines)
+            elif isinstance(result, Stops):
+                self.stops += map(json.loads, result.lines)
+            elif isinstance(result, Rejects):
+                self.rejects += result
+            elif isinstance(result, Incidents):
+                self.incidents += result
+            elif isinstance(result, Views):
+                self.views += result
 
     def read(self, events, **how):
         self.send(Envelope(rows=rows(events, self.wall, **how)))
 
     def wait(self, ms=1, time=-FOREVER):
         self.wall += ms
-        self.send(Envelope(progress=Progress(self.wall, FOREVER, time, self.wall)))
+        self.advance(Progress(self.wall, FOREVER, time, self.wall))
 
     def take(self, events, **how):
         self.read(events, **how)

@@ -85,8 +85,8 @@ class FolderFunction(LiveSource, KeyedProcessFunction):  # type: ignore[misc]
         looks = [self._time.started, listing.since, self._time.reached]
         self._looks.update(codec.dump_json(looks, 7))
         progress = self._time.progress(self._through, listing.settled, wall)
-        progress = progress._replace(fault=listing.fault, clock_error=self._clock.error_ms)
-        yield from self._sending.progress(progress, listing.waits())
+        progress = progress._replace(fault=listing.fault)
+        yield from self._sending.progress(progress, listing.waits(), self._clock.error_ms)
         # The ticks that have queued up meanwhile are passed over, since barriers are behind them.
         if (end := self._wall()) - wall > _TICK_MS:
             self._rests_until = end + _TICK_MS // 5

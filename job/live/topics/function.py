@@ -62,8 +62,8 @@ class DecodeFunction(LiveSource, ProcessFunction):  # type: ignore[misc]
             yield from sending.alarms(pieces, self._stamps(pieces, messages), messages.wall)
         if (positions := messages.read_to) is not None:
             reading.read_to(positions)
-        progress = self._time.progress(messages.wall)._replace(clock_error=self._clock.error_ms)
-        yield from sending.progress(progress, reading.waits())
+        progress = self._time.progress(messages.wall)
+        yield from sending.progress(progress, reading.waits(), self._clock.error_ms)
 
     def _stamps(self, pieces: list[Piece], messages: Messages) -> Stamps:
         positions = np.concatenate([p.decoded.block.positions[p.records.rows] for p in pieces])

@@ -8,7 +8,7 @@ from oncewatch.job.plan import load_plan
 from oncewatch.job.settings import Settings
 from oncewatch.job.terminal import meter
 from oncewatch.job.workbench.backtest.comparing import compare
-from oncewatch.job.workbench.backtest.engine import Backtest, Replayed
+from oncewatch.job.workbench.backtest.engine import Backtest
 from oncewatch.job.workbench.backtest.figures import (
     Incident,
     figures_of,
@@ -16,6 +16,7 @@ from oncewatch.job.workbench.backtest.figures import (
     page_figures,
     rule_figures,
 )
+from oncewatch.job.workbench.replaying import Replayed
 from oncewatch.operators.records import iso
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import Rule

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oncewatch.job.reading.intake import Intake
-from oncewatch.job.workbench.backtest.engine import Backtest, Replayed
+from oncewatch.job.workbench.backtest.engine import Backtest
+from oncewatch.job.workbench.replaying import Replayed
 from oncewatch.operators.arrays import Numbers, percentiles
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso, milliseconds

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from oncewatch.job.report.assembly import asset, write_html
-from oncewatch.job.workbench.backtest.engine import Replayed
 from oncewatch.job.workbench.backtest.show import Summary, sentences_of, tables_of
+from oncewatch.job.workbench.replaying import Replayed
 
 
 def write_page(summary: Summary, result: Replayed, out: Path) -> None:

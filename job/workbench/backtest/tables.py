@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oncewatch.job.workbench.backtest.engine import Replayed
 from oncewatch.job.workbench.backtest.figures import incidents_of
+from oncewatch.job.workbench.replaying import Replayed
 from oncewatch.operators.arrays import Numbers
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.limits import FOREVER
