@@ -94,14 +94,18 @@ class Contest:
         live = ["--state", str(self.out / "state"), "--max-delay", "0s", *flags]
         return [*self._ours(f"kafka://{topic}"), *live], is_complete
 
-    def own_job(self, mode: str, is_bare: bool = False) -> Run:
+    def own_job(self, form: str, is_alone: bool = False) -> Run:
         self._clear()
-        arguments = [str(self.workload.folder), str(self.out), mode, *["bare"] * is_bare]
+        if not (rows := self.workload.folder / "rows.csv").exists():
+            rows.write_bytes(self.workload.alarms.read_bytes().partition(b"\n")[2])
+        arguments = [str(self.workload.folder), str(self.out), form, *["alone"] * is_alone]
         path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
         env = os.environ | {"JAVA_HOME": str(java_home()), "PATH": path}
         env["FLINK_LOG_DIR"] = str(self.workload.folder)
         done = run([sys.executable, "-m", "benchmarks.own_job", *arguments], env=env)
-        return done if is_bare else self._checked(done)
+        for part in self.out.glob("*/part-*"):
+            part.rename(f"{part}.jsonl")
+        return done if is_alone else self._checked(done)
 
     def clickhouse(self, parallelism: int) -> Run:
         return self._peer([sys.executable, "-m", "benchmarks.peers.clickhouse"], parallelism, None)

@@ -1,6 +1,7 @@
 """What each benchmark runs, and against what."""
 
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,7 +24,7 @@ from benchmarks import (
     workload,
 )
 from benchmarks.contenders import Contest
-from benchmarks.timing import Figures, paired
+from benchmarks.timing import Figures, Run, paired
 from tests.support.avro import ALARM, registry
 
 NAMES = (
@@ -35,6 +36,7 @@ NAMES = (
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
     **{name: ["mvn"] for name in ("cliffs", "maintenance", "dividing", "latency", "sustained")},
+    "own_job": ["javac", "mvn"],
     "workbench": ["chromium"],
     "page": ["chromium"],
     "paging": ["mvn", "prometheus-alertmanager"],
@@ -210,14 +212,16 @@ class Suite:
         return figures
 
     def own_job(self) -> Figures:
-        """`count_episodes` takes one alarm at a time, so it gets a small share of the month."""
-        events = self._events // 300
-        month = Contest(workload.month(self.work, events, cells=_NATION), self.limit_s)
-        contenders = {"replay": partial(month.replay)}
-        for mode in ("thread", "process"):
-            contenders[mode] = partial(month.own_job, mode)
-            contenders[f"{mode}, bare"] = partial(month.own_job, mode, is_bare=True)
-        return paired(contenders, self.rounds) | {"events": events}
+        month = self._month()
+        month.replay()
+        figures = {}
+        for form, peers in (("table", month.peers(["CEP"])), ("dicts", {})):
+            contenders: dict[str, Callable[[], Run]] = {
+                "the source alone": partial(month.own_job, form, is_alone=True),
+                "count_episodes": partial(month.own_job, form),
+            }
+            figures[form] = paired(contenders | peers, self.rounds)
+        return figures
 
     def counters(self) -> Figures:
         return counters.counters()

@@ -18,7 +18,6 @@ FOLDERS = [
     "stages",
     "flink",
 ]
-PLAIN_OPERATOR = ["alignment", "graph", "operator", "locate", "elements", "current_key", "recovery"]
 
 
 def imports(path):
@@ -34,21 +33,13 @@ def test_a_folder_imports_only_those_before_it_and_only_the_last_knows_flink_or_
     paths = list((ROOT / "operators" / folder).glob("*.py"))
     assert paths
     for path in paths:
-        own = barred if path.name == "graph.py" else (*barred, "oncewatch.job")
+        own = barred if path.name == "__init__.py" else (*barred, "oncewatch.job")
         assert not [name for name in imports(path) if name.startswith(own)], path
 
 
 def test_rules_import_nothing_from_the_other_packages():
     found = {name for path in (ROOT / "rules").rglob("*.py") for name in imports(path)}
     assert {name.split(".")[1] for name in found if name.startswith("oncewatch")} == {"rules"}
-
-
-def test_count_episodes_uses_only_the_public_api_of_pyflink():
-    for name in PLAIN_OPERATOR:
-        path = ROOT / f"operators/flink/{name}.py"
-        assert not re.search(r"(?<!self)\._[a-z]", path.read_text()), path
-        own = {m.rpartition(".")[2] for m in imports(path) if "operators.flink." in m}
-        assert own <= {*PLAIN_OPERATOR, "outputs"}, path
 
 
 def test_every_file_that_the_architecture_page_names_exists():

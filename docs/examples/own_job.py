@@ -18,7 +18,8 @@ HERE = Path(__file__).resolve().parent
 
 class RaisedAt(TimestampAssigner):
     def extract_timestamp(self, alarm: dict[str, str], record_timestamp: int) -> int:
-        return round(datetime.fromisoformat(alarm["raised_at"]).timestamp() * 1000)
+        raised_at = datetime.strptime(alarm["raised_at"], "%Y-%m-%dT%H:%M:%S%z")
+        return round(raised_at.timestamp() * 1000)
 
 
 def main(out: Path) -> None:

@@ -8,7 +8,7 @@ from pyflink.datastream import DataStream, KeyedStream, StreamExecutionEnvironme
 from pyflink.java_gateway import get_gateway
 from pyflink.util.java_utils import to_jarray
 
-from oncewatch.job.graph import by_key, live_stages, named, side_output
+from oncewatch.job.graph import StageFunctions, add_stages, by_key, named, side_output
 from oncewatch.job.kafka.client import Kafka
 from oncewatch.job.kafka.sink import has_topic, topic_request, write_topics
 from oncewatch.job.live.alerts.function import AlertFunction
@@ -95,7 +95,11 @@ def build_live_job(
     # A sink has state, which Flink will not drop, so a job that had the stream keeps it.
     has_stops = had_stops or bool(watch) or any(rule.until for rule in plan.rules)
     has_stops |= bool(state and state.manifest and state.manifest.has_stops)
-    counting, judging, paging, outputs = live_stages(env, sources, settings, has_stops)
+    sizes = len(sources), env.get_parallelism()
+    functions = StageFunctions.live(settings.timing, settings.max_pending, *sizes)
+    counting, judging, paging, outputs = add_stages(env, sources, functions)
+    if not has_stops:
+        del outputs["stops"]
     assert paging is not None
     pager = AlertFunction(settings, identity)
     alerts = named(

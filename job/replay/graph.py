@@ -9,7 +9,7 @@ from pyflink.datastream import (
 )
 from pyflink.datastream.connectors.number_seq import NumberSequenceSource
 
-from oncewatch.job.graph import named, replay_stages
+from oncewatch.job.graph import StageFunctions, add_stages, named
 from oncewatch.job.replay.slices import SliceFunction
 from oncewatch.job.replay.spool import Spool
 from oncewatch.job.replay.tables import SpooledTable
@@ -26,4 +26,8 @@ def replay_streams(
     function = SliceFunction(spool, env.get_parallelism())
     slices = named(start.set_parallelism(1).process(function, KEYED), "slices").set_parallelism(1)
     tables: list[Any] = [getattr(settings, n) and SpooledTable(spool, n) for n in TABLES]
-    return replay_stages(env, slices, Rulebook(rules, *tables), settings).outputs
+    functions = StageFunctions.in_event_time(Rulebook(rules, *tables), True, settings.max_pending)
+    streams = add_stages(env, [slices], functions).outputs
+    if not any(rule.until for rule in rules):
+        del streams["stops"]
+    return streams

@@ -2,14 +2,13 @@
 
 import os
 import sys
-import sysconfig
 from collections.abc import Mapping
-from pathlib import Path
 
 from pyflink.common import Configuration
 from pyflink.datastream import StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
+from oncewatch.job.runtime.host import package_folders
 from oncewatch.job.runtime.jvm import LAUNCHED_BY_FLINK, is_embedded
 from oncewatch.job.settings import MAX_PARALLELISM, Settings
 from oncewatch.rules.errors import UsageError
@@ -73,14 +72,7 @@ def _python_options(settings: Settings) -> dict[str, str]:
     """The interpreter in a cluster's TaskManager finds no virtual environment by itself."""
     if is_embedded(settings):
         return {"python.executable": sys.executable}
-    if cluster_python := settings.cluster_python:
-        prefix = str(Path(cluster_python).parent.parent)
-        paths = [sysconfig.get_path("platlib", "posix_prefix", {"platbase": prefix})]
-    else:
-        # An editable install keeps the package outside site-packages.
-        package_root = str(Path(__file__).parents[3])
-        paths = [package_root, sysconfig.get_path("platlib"), sysconfig.get_path("purelib")]
     return {
-        "python.executable": cluster_python or sys.executable,
-        "python.pythonpath": os.pathsep.join(dict.fromkeys(paths)),
+        "python.executable": settings.cluster_python or sys.executable,
+        "python.pythonpath": os.pathsep.join(package_folders(settings.cluster_python)),
     }

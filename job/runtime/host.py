@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import sys
+import sysconfig
 from pathlib import Path
 
 from oncewatch.rules.errors import UsageError
@@ -42,6 +43,16 @@ def check_libpython() -> None:
             f"{sys.executable} has none. On Debian or Ubuntu: apt install libpython{version}. "
             f"With pyenv: PYTHON_CONFIGURE_OPTS=--enable-shared pyenv install {version}"
         )
+
+
+def package_folders(python: str | None = None) -> list[str]:
+    """Return where this interpreter has its packages, or where the one at a path would."""
+    if python:
+        prefix = str(Path(python).parent.parent)
+        return [sysconfig.get_path("platlib", "posix_prefix", {"platbase": prefix})]
+    # An editable install keeps the package outside site-packages.
+    folders = str(Path(__file__).parents[3]), *map(sysconfig.get_path, ("platlib", "purelib"))
+    return list(dict.fromkeys(folders))
 
 
 def flink_home() -> Path:

@@ -20,7 +20,7 @@ from oncewatch.job.reading.events.batches import Batch, pack_level
 from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, Rows
 from oncewatch.operators.causes.changes import changes_of
 from oncewatch.operators.causes.pages import PageJudge
 from oncewatch.operators.counting.episode_counter import Observer
@@ -29,9 +29,10 @@ from oncewatch.operators.limits import FOREVER, MAX_PENDING
 from oncewatch.operators.records import IncidentRecord, PageRecord, Rejects
 from oncewatch.operators.stages.count import CountStage
 from oncewatch.operators.stages.driver import Driver
-from oncewatch.operators.stages.incidents import Incidents, ReplayIncidentStage
+from oncewatch.operators.stages.incidents import Incidents, IncidentStage
 from oncewatch.operators.stages.stage import Subtask
 from oncewatch.operators.state.store import MemoryStore
+from oncewatch.operators.time.policy import EventTime
 from oncewatch.rules.causes import without_causes
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.model import KeyColumns, Rule
@@ -79,11 +80,11 @@ class Replay:
         """Make a subtask of the count stage for each observer."""
         self._end_of_input, groups = end_of_input, KeyGroups(len(observers), len(observers))
         self._counters = [
-            CountStage.for_replay(
-                Subtask(MemoryStore(), groups, n), self.book, max_pending, observe
-            )
+            CountStage(Subtask(MemoryStore(), groups, n), EventTime(ALARM), max_pending, observe)
             for n, observe in enumerate(observers)
         ]
+        for counter in self._counters:
+            counter.adopt(self.book)
         self._counting = Driver([self._counters], map_subtasks)
 
     def count(self, batch: Batch, watermark: int) -> Iterator[FrequencyUpdates | Stops]:
@@ -153,9 +154,9 @@ class _Judge:
     """An incident stage that sees only its own rules' occurrences, and adds to their `records`."""
 
     def __init__(self, book: Rulebook, records: dict[str, list[IncidentRecord]]) -> None:
-        self._driver = Driver(
-            [[ReplayIncidentStage(Subtask(MemoryStore(), KeyGroups(1, 1)), book)]]
-        )
+        stage = IncidentStage(Subtask(MemoryStore(), KeyGroups(1, 1)), EventTime(OCCURRENCE))
+        stage.adopt(book)
+        self._driver = Driver([[stage]])
         self._names = pa.array([json.dumps(rule.state_id) for rule in book.rules], pa.string())
         self._records = records
 

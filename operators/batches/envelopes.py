@@ -1,7 +1,7 @@
 """The element that travels between the operators: a bundle of rows, or word of their progress."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.limits import FOREVER
+from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook
 
 # Flink puts an element of more than 5 MiB on disk while it receives it.
@@ -26,17 +27,19 @@ class Sender(NamedTuple):
 
 
 class Revision(NamedTuple):
-    """A new rulebook, pickled. It goes through a live job as a checkpoint's barrier does.
+    """A new rulebook, pickled. It goes through the job as a checkpoint's barrier does.
 
     Past the count stage it has the `generations` of the rules that have been loaded before.
     """
 
     book: bytes
     generations: dict[str, int] | None = None
+    rules: Sequence[Rule] = ()
+    """The rulebook's rules once more, for a reader that does not need its tables."""
 
     @classmethod
     def of(cls, book: Rulebook) -> "Revision":
-        return cls(pickle.dumps(book))
+        return cls(pickle.dumps(book), rules=book.rules)
 
     def rulebook(self) -> Rulebook:
         book: Rulebook = pickle.loads(self.book)
@@ -64,6 +67,14 @@ class Envelope:
     """The rulebook for all that the sender sends from here on."""
     addressed_for: KeyGroups | None = None
     """How the sender took the keys to be divided among the receivers."""
+
+    def check_address(self, groups: KeyGroups) -> None:
+        """Raise a ValueError unless the receiver divides the keys as the sender took it to."""
+        sent = self.addressed_for
+        if sent != groups and not (sent and sent.subtasks == groups.subtasks == 1):
+            raise ValueError(
+                "oncewatch's operators must all have the same parallelism and maximum parallelism"
+            )
 
     def shares(self, groups: KeyGroups) -> Iterator[tuple[int, "Envelope"]]:
         """Yield each receiving subtask's number, with its share. The watermark is in none of them.

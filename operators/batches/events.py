@@ -48,6 +48,8 @@ class Origin(NamedTuple):
     def at(self, position: int) -> str:
         """Describe a position. In a topic, it holds the partition above the offset."""
         position = max(position, ~position)
+        if not self.name:
+            return ""
         if not self.is_topic:
             return f"{self.name}:{position}"
         partition, offset = divmod(position, 1 << OFFSET_BITS)

@@ -27,7 +27,7 @@ from oncewatch.operators.state.location_store import LocationStore
 from oncewatch.operators.state.record_lists import RecordLists, Records, number_together
 from oncewatch.operators.state.store import in_pieces
 from oncewatch.operators.time.policy import TimePolicy
-from oncewatch.operators.time.timers import NEVER, Watermark
+from oncewatch.operators.time.timers import NEVER, TimerQueue, Watermark
 from oncewatch.rules.model import Rule
 from oncewatch.rules.network.keys import strings
 
@@ -61,7 +61,7 @@ class AbsenceCheck:
         self._is_distinct = rule.episode.frequency == "distinct"
         numbers = "count", "exact", *_OF_LAST_STEP, "listed", "first", "last"
         self._dtype = np.dtype([*((n, "<i8") for n in numbers), ("own", "<i8", (steps,))])
-        self._time, self._timers, self._membership = time, time.timer_queue(), membership
+        self._time, self._timers, self._membership = time, TimerQueue(), membership
         self.lists = RecordLists(locations.store, name, self._dtype, migrate)
         self.unreached = 0
         """How many occurrences still waited when a replay's input ended."""

@@ -1,12 +1,8 @@
-"""From ordered alarms to frequency updates, and to the occurrences that make incidents.
-
-The count stage calls this with a batch of locations, and `count_episodes` with one at a time.
-"""
+"""From ordered alarms to frequency updates, and to the occurrences that make incidents."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
-import pyarrow as pa
 
 from oncewatch.operators.batches.events import SPAN, concatenate, digest
 from oncewatch.operators.batches.rows import Rows
@@ -18,7 +14,7 @@ from oncewatch.operators.counting.selector_matches import SelectorMatches, with_
 from oncewatch.operators.counting.spans import without_repeats
 from oncewatch.operators.counting.until import StandingChanges
 from oncewatch.operators.incidents.assigner import GroupAssigner
-from oncewatch.operators.limits import FOREVER, MAX_PENDING
+from oncewatch.operators.limits import MAX_PENDING
 from oncewatch.operators.records import Rejects
 from oncewatch.operators.state.location_store import LocationStore
 from oncewatch.operators.state.store import Store
@@ -37,9 +33,9 @@ CountResult = FrequencyUpdates | Stops | Rejects | Rows
 class EpisodeCounter:
     """Runs each rule's matcher, `not_followed_by` and `until` on the state in a store.
 
-    `list_names` has the name of each rule's lists by its state id. With `evidence`, an occurrence
-    takes its steps along to its incident. If the inventory `may_change`, each occurrence that waits
-    or stands notes whether its device is listed. `observe` is shown the alarms as they are counted:
+    `list_names` has the name of each rule's lists by its state id. In a live job an occurrence
+    takes its steps along to its incident, and notes whether the inventory lists its device.
+    `observe` is shown the alarms as they are counted:
     by location and time, and without repeats.
     """
 
@@ -50,21 +46,18 @@ class EpisodeCounter:
         time: TimePolicy,
         list_names: Mapping[str, str],
         max_pending: int = MAX_PENDING,
-        *,
-        evidence: bool = False,
-        may_change: bool = False,
         observe: Observer | None = None,
     ) -> None:
         self._observe = observe
         self._rules = {digest(rule.state_id): rule for rule in book.rules}
-        self._evidence = evidence
+        self._evidence = time.is_live
         self.locations = LocationStore(store, list_names, time.timing)
         self.assigner = GroupAssigner(book.rules, book.inventory)
         self._counters = {
             columns: BatchCounter(rules, max_pending, self.locations, time, self._open_since)
             for columns, rules in by_key_columns(book.rules).items()
         }
-        inventory = book.inventory if may_change else None
+        inventory = book.inventory if time.is_live else None
         self.after_match = {
             number: AfterMatch(rule, self.locations, list_names[rule.state_id], time, inventory)
             for number, rule in self._rules.items()
@@ -82,19 +75,6 @@ class EpisodeCounter:
         """Count the occurrences whose deadlines the watermark has passed."""
         for after in self.after_match.values():
             yield from self.report_after(after.rule, after.fire_timers())
-
-    def drop_expired(self, key: str, time: int) -> int:
-        """Drop a location's OccMaps that have expired by `time`, and its state if that is all.
-
-        Returns when the next one expires.
-        """
-        (state,) = self.locations.load(keys := pa.array([key]), time)
-        state.drop_occmaps(time)
-        if state.occmaps:
-            self.locations.save(keys, [state])
-        if not (state.tallies or state.expiries):
-            self.locations.remove(key)
-        return min(state.expiries.values(), default=FOREVER)
 
     def report_after(
         self, rule: Rule, results: Iterable[Occurrences | StandingChanges]

@@ -25,12 +25,13 @@ class Expiry:
     def __init__(self, timing: Timing) -> None:
         self._timing, self._count_ttl_ms = timing, timing.count_ttl_ms or FOREVER
         self._ttl_ms = min(timing.state_ttl_ms, self._count_ttl_ms)
-        self._every_ms = min(_SWEEP_EVERY_MS, self._ttl_ms // 2)
+        self._every_ms = min(_SWEEP_EVERY_MS, self._ttl_ms // 2 or _SWEEP_EVERY_MS)
         self._unswept: Iterator[str] = iter(())
         self._sweep_at: int | None = None
 
-    def sweep(self, counter: EpisodeCounter, wall: int) -> None:
-        if wall < 0:
+    def sweep(self, counter: EpisodeCounter, now: int, wall: int) -> None:
+        """Go on with a sweep, or start one. `now` is on the same clock as the alarms' arrivals."""
+        if now == -FOREVER:
             return
         self._sweep_at = self._sweep_at or wall + self._every_ms // 6
         keys = list(islice(self._unswept, _SWEPT_AT_ONCE))
@@ -39,7 +40,7 @@ class Expiry:
             self._sweep_at = wall + self._every_ms
             keys = list(islice(self._unswept, _SWEPT_AT_ONCE))
         if keys:
-            self._sweep(counter, pa.array(keys), wall)
+            self._sweep(counter, pa.array(keys), now)
 
     def _sweep(self, counter: EpisodeCounter, keys: pa.Array, wall: int) -> None:
         locations, checks = counter.locations, counter.after_match.values()

@@ -1,7 +1,6 @@
-"""The private handles of PyFlink that the command's operators use, and all in one place.
+"""The private handles of PyFlink that the operators use, all in one place.
 
 They exist only in thread mode, and are why apache-flink is pinned to one version.
-`count_episodes` uses none of them.
 """
 
 from collections.abc import Callable

@@ -1,120 +1,173 @@
-"""The operator, in its plain form: two keyed functions that take one element at a time.
+"""The keyed functions that count episodes, judge incidents and find causes.
 
-`count_episodes` in graph.py keys alarms by location for the first, and its occurrences by group
-for the second. The command's stages run the same counter and the same judge on batches.
+The command and `count_episodes` both run these. State is keyed by location, and then by group.
+Alarms travel in bundles, as in Flink's own mini-batch operators: an element holds the alarms of
+many locations, all in the key groups of one subtask. The function buffers them, and when the
+watermark passes them it sets each location as the current key in turn, in event-time order.
 """
 
-from collections.abc import Iterator
-from typing import Any
+import gc
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Generic, TypeVar
 
 from pyflink.common import Types
-from pyflink.datastream import KeyedProcessFunction, RuntimeContext
+from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
 from pyflink.datastream.state import (
-    ListState,
     ListStateDescriptor,
     MapStateDescriptor,
+    StateDescriptor,
     ValueStateDescriptor,
 )
 
-from oncewatch.operators.counting.episode_counter import EpisodeCounter
-from oncewatch.operators.flink.current_key import KeyStore, KeyTime, TimeBuffer, update_state
-from oncewatch.operators.flink.elements import (
-    SideOutputs,
-    Watermarked,
-    alarm_rows,
-    group_events,
-)
-from oncewatch.operators.flink.outputs import BYTES
-from oncewatch.operators.incidents.judge import Group, GroupJudge
+from oncewatch.operators.batches.envelopes import Envelope, Revision
+from oncewatch.operators.flink import upgrades
+from oncewatch.operators.flink.handles import add_to_result, key_groups, task_of
+from oncewatch.operators.flink.outputs import BYTES, UNKNOWN_NODES, elements_of, pending_name
+from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.records import IncidentRecord
+from oncewatch.operators.stages.causes import CauseStage
+from oncewatch.operators.stages.count import CountStage
+from oncewatch.operators.stages.incidents import IncidentStage
+from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state import names
-from oncewatch.operators.state.group import GroupState
-from oncewatch.operators.time.timers import Watermark
-from oncewatch.operators.time.timing import Timing
-from oncewatch.rules.rulebook import Rulebook
+from oncewatch.operators.time.wall_clock import WallClock
 
-_MINUTE_MS = 60_000
+S = TypeVar("S", bound=Stage[Any])
 
 
-class CountEpisodes(KeyedProcessFunction):  # type: ignore[misc]
-    """Counts every rule's episode at one location, in event-time order.
+class StageFunction(KeyedProcessFunction, Generic[S]):  # type: ignore[misc]
+    """Runs one subtask of the stage that `create` makes, which so many `sources` feed.
 
-    An alarm waits in state until the watermark has passed its time. Its timer then feeds it to the
-    matchers, each of which keeps its OccMap in a `ListState`. The main output is occurrences.
+    The rules come as a revision: `first`, or else one from upstream. The main output is envelopes
+    for the next stage, which has as many subtasks as this one or else so many `receivers`. All
+    records go to side outputs.
     """
 
-    def __init__(self, book: Rulebook, outputs: SideOutputs) -> None:
-        self._book, self._outputs = book, outputs
+    STATES: ClassVar[Sequence[StateDescriptor]] = (
+        # By key group: the rows that waited for the watermark at the last checkpoint.
+        ValueStateDescriptor(names.REORDER_BUFFER, BYTES),
+        ValueStateDescriptor(names.IS_CURRENT, BYTES),
+    )
 
-    def open(self, context: RuntimeContext) -> None:
-        list_names = names.list_names(self._book.rules)
+    def __init__(
+        self,
+        create: Callable[[Subtask], S],
+        first: Revision | None = None,
+        sources: int = 1,
+        receivers: int | None = None,
+    ) -> None:
+        self._create, self._first = create, first
+        self._sources, self._receivers = sources, receivers
 
-        def list_states(prefix: str) -> dict[str, ListState]:
-            own = [prefix + name for name in list_names.values()]
-            return {name: context.get_list_state(ListStateDescriptor(name, BYTES)) for name in own}
+    def open(self, runtime_context: RuntimeContext) -> None:
+        # A batch makes many tuples and no cycles, so the collector's usual pace only costs time.
+        gc.set_threshold(50_000)
+        # NumPy and Arrow let go of the GIL at each call, and must not wait long to have it back.
+        sys.setswitchinterval(0.0005)
+        self._context, self._clock = runtime_context, WallClock()
+        self._number = task_of(runtime_context).getIndexOfThisSubtask()
+        self._groups = key_groups(runtime_context)
+        self._next_groups = key_groups(runtime_context, self._receivers)
+        self._store = FlinkStore(runtime_context, [*self.STATES, *upgrades.EARLIER_STATES])
+        self._stage = self._create(Subtask(self._store, self._groups, self._number, self._sources))
+        self._watermark_timer: int | None = None
 
-        # The alarms that wait, by their time.
-        buffer = context.get_map_state(MapStateDescriptor(names.BUFFER, Types.LONG(), BYTES))
-        # Each rule's count, and its OccMap.
-        counts = context.get_state(ValueStateDescriptor(names.LOCATION, BYTES))
-        occmaps = list_states(names.OCCMAP)
-        # The occurrences that wait out a `not_followed_by`, and those that stand for an `until`.
-        deadlines, standing = list_states(names.DEADLINES), list_states(names.STANDING)
+    def process_element(self, value: Envelope | str, ctx: Any) -> Iterator[Any]:
+        """Buffer an envelope's rows. A string is a signal from StageOperator.java."""
+        if self._watermark_timer is None:
+            yield from self._start(ctx.timer_service())
+        if isinstance(value, Envelope):
+            value.check_address(self._groups)
+            yield from self._emit_all(self._stage.receive(value))
+        elif value == "checkpoint":
+            yield from self._emit_all(self._stage.checkpoint())
+        else:
+            yield from self._advance(ctx.timer_service())
 
-        store = KeyStore({names.LOCATION: counts, **occmaps, **deadlines, **standing})
-        self._buffer, self._time = TimeBuffer(buffer), KeyTime()
-        self._counter = EpisodeCounter(self._book, store, self._time, list_names)
+    def on_timer(self, timestamp: int, ctx: Any) -> Iterator[Any]:
+        """Process all that the watermark has passed. A subtask has one timer for all its keys."""
+        if timestamp == self._watermark_timer:
+            yield from self._advance(ctx.timer_service())
 
-    def process_element(self, element: Watermarked, ctx: Any) -> Iterator[Any]:
-        _, time, alarm, record, watermark = element
-        if alarm and time <= watermark:
-            yield self._outputs.late, record
-        elif self._buffer.add(time, alarm):
-            ctx.timer_service().register_event_time_timer(time)
+    def _start(self, timers: TimerService) -> Iterator[Any]:
+        self._stage.restore(self._wall())
+        upgrades.upgrade(self._stage, self._store, self._first.rules if self._first else (), timers)
+        self._await_next_watermark(timers)
+        if self._first:
+            yield from self._emit_all(self._stage.revise(self._first))
 
-    def on_timer(self, time: int, ctx: Any) -> Iterator[Any]:
-        key, timers, counter = ctx.get_current_key(), ctx.timer_service(), self._counter
-        self._time.move_to(time, key, timers)
+    def _advance(self, timers: TimerService) -> Iterator[Any]:
+        watermark = min(timers.current_watermark(), FOREVER)
+        yield from self._emit_all(self._stage.advance(watermark, self._wall()))
+        self._await_next_watermark(timers)
 
-        # 1. Feed the alarms of this instant to the matchers, and emit what they complete.
-        if alarms := self._buffer.pop(time):
-            yield from self._outputs.elements(counter.count(alarm_rows(key, time, alarms)))
-        # 2. Emit the occurrences whose `not_followed_by` has run out.
-        yield from self._outputs.elements(counter.fire_timers())
-        # 3. Drop the OccMaps that no later alarm can use, and come back for the others.
-        if (expiry := counter.drop_expired(key, time)) < FOREVER:
-            timers.register_event_time_timer(expiry - expiry % _MINUTE_MS + _MINUTE_MS)
+    def _await_next_watermark(self, timers: TimerService) -> None:
+        if (watermark := timers.current_watermark()) < FOREVER:
+            self._watermark_timer = watermark + 1
+            self._store.select(self._groups.routing_key_of(self._number))
+            timers.register_event_time_timer(self._watermark_timer)
+
+    def _wall(self) -> int:
+        return self._clock.read(time.monotonic_ns() // 1_000_000, time.time_ns() // 1_000_000)
+
+    def _emit_all(self, results: Iterable[Any]) -> Iterator[Any]:
+        for result in results:
+            yield from self._emit(result)
+
+    def _emit(self, result: Any) -> Iterator[Any]:
+        return elements_of(result, self._next_groups)
 
 
-class JudgeIncidents(KeyedProcessFunction):  # type: ignore[misc]
-    """Holds one group's occurrences against each rule's threshold, in event-time order."""
+class CountEpisodes(StageFunction[CountStage]):
+    """Counts every rule's episode at each location, and sends the occurrences to their groups."""
 
-    def __init__(self, book: Rulebook) -> None:
-        self._book = book
+    STATES = (
+        *StageFunction.STATES,
+        # By location: its count for each rule, and when each of its OccMaps expires.
+        ValueStateDescriptor(names.LOCATION, BYTES),
+        # By location, with one list of each kind for each rule: the episode's OccMap; the
+        # occurrences that wait out a `not_followed_by`; those that are active until an `until`; and
+        # the rows of a history that have not ended.
+        ListStateDescriptor(names.OCCMAP, BYTES),
+        ListStateDescriptor(names.DEADLINES, BYTES),
+        ListStateDescriptor(names.STANDING, BYTES),
+        ListStateDescriptor(names.SPANS, BYTES),
+        # By key group: which rules have been loaded, and what their lists are called.
+        ValueStateDescriptor(names.GENERATIONS, BYTES),
+        ValueStateDescriptor(names.RULE_LISTS, BYTES),
+    )
 
-    def open(self, context: RuntimeContext) -> None:
-        # The occurrences that wait, by their time; the open incidents; and each rule's window.
-        buffer = context.get_map_state(MapStateDescriptor(names.BUFFER, Types.LONG(), BYTES))
-        self._state = context.get_state(ValueStateDescriptor(names.GROUP, BYTES))
-        windows = context.get_map_state(MapStateDescriptor(names.WINDOWS, Types.STRING(), BYTES))
+    def close(self) -> None:
+        """Tell the job's result how many deadlines a replay did not reach."""
+        if self._stage.time.is_last:
+            for name, number in self._stage.unreached.items():
+                add_to_result(self._context, pending_name(name), number)
 
-        self._buffer, self._store = TimeBuffer(buffer), KeyStore({names.WINDOWS: windows})
-        self._judge = GroupJudge(self._book, Timing(0, state_ttl_ms=0))
 
-    def process_element(self, element: Watermarked, ctx: Any) -> Iterator[Any]:
-        _, time, occurrence, *_ = element
-        if self._buffer.add(time, occurrence):
-            ctx.timer_service().register_event_time_timer(time)
-        return iter(())
+class JudgeIncidents(StageFunction[IncidentStage]):
+    """Holds each group's occurrences against each rule's threshold."""
 
-    def on_timer(self, time: int, ctx: Any) -> Iterator[IncidentRecord]:
-        state = GroupState.load(self._state.value(), time)
-        group = Group(ctx.get_current_key(), state, self._store, Watermark(time, time))
+    STATES = (
+        *StageFunction.STATES,
+        # By group: its open incidents and their timers, and each rule's window.
+        ValueStateDescriptor(names.GROUP, BYTES),
+        MapStateDescriptor(names.WINDOWS, Types.STRING(), BYTES),
+    )
 
-        # 1. Add the occurrences of this instant to their windows, and let older ones leave.
-        yield from self._judge.judge(group, group_events(time, self._buffer.pop(time)))
-        update_state(self._state, state.dump())
-        # 2. Come back when an incident may open or resolve by itself, or a window is empty.
-        if (due := min(self._judge.next_timer(group))) < FOREVER:
-            ctx.timer_service().register_event_time_timer(max(due, time + 1))
+
+class FindCauses(StageFunction[CauseStage]):
+    """Decides which incidents page. It has one subtask, since any incident may cause any other."""
+
+    STATES = (
+        *StageFunction.STATES,
+        # By an incident's id: its causes, and whether it has paged.
+        ValueStateDescriptor(names.OPEN_INCIDENT, BYTES),
+        ValueStateDescriptor(names.CAUSE_TIME, BYTES),
+    )
+
+    def close(self) -> None:
+        """Tell a replay's result how many nodes of its incidents the topology lacks."""
+        if self._stage.time.is_last:
+            add_to_result(self._context, UNKNOWN_NODES, len(self._stage.judge.unknown_nodes))

@@ -1,4 +1,4 @@
-"""The side outputs of the command's operators. An element of text is one or more lines of JSON."""
+"""What the operators emit. An element of text is one or more lines of JSON."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,10 @@ from pyflink.datastream import OutputTag
 
 from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.batches.key_groups import KeyGroups
+from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
+from oncewatch.operators.records import Rejects, to_json
+from oncewatch.operators.stages.causes import Pages
+from oncewatch.operators.stages.incidents import Incidents
 
 BYTES = Types.PICKLED_BYTE_ARRAY()
 
@@ -43,6 +47,23 @@ def status_update(method: str, *fields: object) -> tuple[OutputTag, Row]:
 def pending_name(rule: str) -> str:
     """Name the accumulator of a rule's deadlines that a replay did not reach."""
     return f"pending {json.dumps(rule)}"
+
+
+def elements_of(result: object, groups: KeyGroups) -> Iterator[Any]:
+    """Return what to emit for a stage's result. The next stage has these key `groups`."""
+    match result:
+        case Envelope():
+            yield from addressed(result, groups)
+        case FrequencyUpdates():
+            yield from ((FREQUENCIES, block) for block in result.blocks)
+        case Stops():
+            yield from ((STOPS, block) for block in result.blocks)
+        case Incidents():
+            yield INCIDENTS, "\n".join(map(to_json, result))
+        case Pages():
+            yield PAGES, "\n".join(map(to_json, result))
+        case Rejects():
+            yield from in_blocks(REJECTS, [reject.line() for reject in result])
 
 
 def addressed(envelope: Envelope, groups: KeyGroups) -> Iterator[Row]:

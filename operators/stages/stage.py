@@ -58,7 +58,7 @@ class Stage(ABC, Generic[Result]):
     def _on_watermark(self) -> Iterator[Result | Envelope]:
         """Fire the timers that the watermark has reached."""
 
-    def _revise(self, revision: Revision) -> Iterator[Result | Envelope]:
+    def revise(self, revision: Revision) -> Iterator[Result | Envelope]:
         """Go by another rulebook from here on, and pass it on."""
         yield revision.sent_by(self.sender)
 
@@ -67,7 +67,7 @@ class Stage(ABC, Generic[Result]):
         for aligned in self.inputs.align(envelope):
             if isinstance(aligned, Revision):
                 yield from self._process_all(self.time.release_for_revision(self.inputs.progress))
-                yield from self._revise(aligned)
+                yield from self.revise(aligned)
                 continue
             if aligned.rows:
                 self.time.admit(aligned.rows)

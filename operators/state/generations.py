@@ -49,7 +49,7 @@ class Generations:
             name for name in before if name not in in_use or name.partition("/")[2] in emptied
         }
         for name in sorted(unused) + [names.OCCMAP + name for name in emptied]:
-            for keys in in_pieces(store.keys(name, of_lists=True)):
+            for keys in in_pieces(store.keys(name)):
                 zeros = np.zeros(len(keys), np.int64)
                 store.set_lists(Lists([name], zeros, keys), zeros, pa.array([], pa.binary()))
 

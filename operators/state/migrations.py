@@ -230,6 +230,25 @@ def take_format_1(
         yield parts, event_timer, wall_timer
 
 
+def operator_buffer(key: str, waiting: Sequence[tuple[int, bytes]], dtype: np.dtype[Any]) -> Rows:
+    """Return what waited under a key of `count_episodes` in format 7, given by its time.
+
+    An alarm was its digest, its context and its `Source`. An occurrence was its rule's state id,
+    its location, and its `stops`.
+    """
+    entries = [(time, entry) for time, stored in waiting for entry in codec.load_json(stored)]
+    data, texts = np.zeros(len(entries), dtype), [key]
+    data["time"] = data["sent"] = data["arrival"] = [time for time, _ in entries]
+    for row, (_, (first, context, last)) in enumerate(entries):
+        data["context"][row], data["name"][row] = len(texts), len(texts) + 1
+        if dtype == ALARM:
+            data["alarm"][row], name = first, last
+        else:
+            data["stops"][row], name = last, json.dumps(first)
+        texts += [context, name]
+    return Rows(data, pa.array(texts, pa.string()))
+
+
 def _alarms(key: str, payload: bytes) -> Iterator[Rows]:
     head, _, body = payload.partition(b"\n")
     name, is_topic, context = codec.load_json(head)

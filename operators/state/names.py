@@ -8,22 +8,18 @@ from collections.abc import Iterable
 
 from oncewatch.rules.model import Rule
 
-# The count stage, and the operator that `count_episodes` adds. By location:
+# The count stage. By location:
 LOCATION = "ledger"
 OCCMAP, DEADLINES, STANDING, SPANS = "occmap/", "deadlines/", "standing/", "spans/"
 """Each is followed by a rule's `list_name`, and is a `ListState`."""
 
-# The incident stage, and that operator's second function. By group:
+# The incident stage. By group:
 GROUP, WINDOWS = "docket", "windows"
 
 # The cause stage. By an incident's id, and under the first routing key:
 OPEN_INCIDENT, CAUSE_TIME = "open-incident", "time"
 
-# `count_episodes` alone:
-BUFFER, WATERMARK = "buffer", "watermark"
-NEWER_TIMERS, OLDER_TIMERS = "newer-timers", "older-timers"
-
-# The stages alone. By key group:
+# Every stage. By key group:
 REORDER_BUFFER, IS_CURRENT = "waiting", "current"
 GENERATIONS, RULE_LISTS = "lives", "watches"
 
@@ -36,6 +32,7 @@ BOARD = "board"
 
 # Only in earlier formats:
 OLD_RULES, OLD_LANES, OLD_PENDING, OLD_SCHEDULE = "rules", "lanes", "pending", "schedule"
+OLD_BUFFER = "buffer"
 
 
 def list_name(state_id: str) -> str:

@@ -58,7 +58,7 @@ class RecordLists:
         self.none = Records(np.empty(0, np.int64), np.empty(0, dtype), pa.array([], pa.string()))
 
     def stored_keys(self) -> Iterator[pa.Array]:
-        return in_pieces(self._store.keys(self.name, of_lists=True))
+        return in_pieces(self._store.keys(self.name))
 
     def read(self, keys: pa.Array) -> Records:
         sizes, elements = self._store.lists(self._lists(keys))

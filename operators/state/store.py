@@ -31,7 +31,7 @@ class Store(ABC):
         """Make the methods that take no keys work on this one. It must be the subtask's own."""
 
     @abstractmethod
-    def keys(self, name: str, of_lists: bool = False) -> Iterator[str]:
+    def keys(self, name: str) -> Iterator[str]:
         """Yield the keys that had the value or list `name` at the time of the call."""
 
     @abstractmethod
@@ -88,7 +88,7 @@ class MemoryStore(Store):
     def select(self, key: str) -> None:
         self._key = key
 
-    def keys(self, name: str, of_lists: bool = False) -> Iterator[str]:
+    def keys(self, name: str) -> Iterator[str]:
         return iter(list(self.states[name]))
 
     def value(self, name: str) -> bytes | None:

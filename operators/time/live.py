@@ -44,6 +44,8 @@ BACKLOG_ROWS = 1_000_000
 class _ArrivalTime(TimePolicy):
     """Holds each row for `wait_ms` of the arrival watermark, and at most `max_rows` in all."""
 
+    is_live = True
+
     def __init__(self, buffer: ReorderBuffer, timing: Timing, wait_ms: int, max_rows: int) -> None:
         super().__init__(buffer, timing)
         self._wait_ms, self._max_rows = wait_ms, max(max_rows, MAX_PENDING)
@@ -90,8 +92,6 @@ class AlarmTime(_ArrivalTime):
         super().__init__(buffer, timing, timing.delay_ms, max_pending)
         self._max_pending = max_pending
         self._history_at, self._first_watermark, self._has_old = -FOREVER, FOREVER, True
-        self.is_restored = self.has_deadlines = False
-        """The stage says whether it had state, and whether a rule has `not_followed_by`."""
 
     def admit(self, rows: Rows) -> None:
         self._has_old |= bool((rows.data["clock"] == Clock.OLD).any())
@@ -228,7 +228,6 @@ class IncidentTime(TimePolicy):
         return progress
 
     def fields(self) -> list[int]:
-        """Return what `resume` needs."""
         return [self.watermark.time, self._latest, self._lag_ms, self._clock]
 
     def resume(self, fields: Sequence[int], wall: int) -> None:

@@ -1,7 +1,7 @@
 """How time moves for a stage, and the plainest way: by the events' own times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -16,7 +16,7 @@ from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects
 from oncewatch.operators.time.moments import Adjusted, LocationClock, Pairing
 from oncewatch.operators.time.reorder import ReorderBuffer
-from oncewatch.operators.time.timers import TimerQueue, Timers, Watermark
+from oncewatch.operators.time.timers import Watermark
 from oncewatch.operators.time.timing import Timing
 
 
@@ -26,6 +26,9 @@ class TimePolicy(ABC):
     By default every clock is believed. `live.py` has the policies of a live job.
     """
 
+    is_live = False
+    """Whether rows are due by when they arrived, as in the command's live job."""
+
     def __init__(self, buffer: ReorderBuffer, timing: Timing) -> None:
         self.buffer, self.timing = buffer, timing
         self.watermark = Watermark()
@@ -34,6 +37,8 @@ class TimePolicy(ABC):
         """All that had arrived by this wall time has left the buffer."""
         self.is_current = False
         """Whether the stream has ever shown that it is not simply an old one."""
+        self.is_restored = self.has_deadlines = False
+        """The count stage says whether it had state, and whether a rule has `not_followed_by`."""
         self.is_first = self.is_last = False
         """Whether no rows came before those at hand, so that there is no state to read; and
         whether none will follow, so that none need be written."""
@@ -57,8 +62,12 @@ class TimePolicy(ABC):
         """Take out the rows that are due, so that the rules they were read with count them."""
         return iter(())
 
-    def timer_queue(self) -> Timers:
-        return TimerQueue()
+    def fields(self) -> list[int]:
+        """Return what `resume` needs."""
+        return [self.watermark.time]
+
+    def resume(self, fields: Sequence[int], wall: int) -> None:
+        self.watermark = Watermark(fields[0])
 
     def adjust(
         self, clock: LocationClock, alarms: NDArray[Any], pairing: Callable[[Any], Pairing]
@@ -88,18 +97,25 @@ class TimePolicy(ABC):
 
 
 class EventTime(TimePolicy):
-    """The time of a replay, in which a row is due once the watermark has reached its time.
+    """The events' own time, in which a row is due once the watermark has reached it.
 
-    Time stops at the last event of the input.
+    If the input ends, time stops at its last event. A replay has no state from before its input,
+    and needs none after it.
     """
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        super().__init__(ReorderBuffer(dtype, itemgetter("time")), Timing(0))
-        self.is_first = True
+    def __init__(self, dtype: np.dtype[Any], is_replay: bool = True) -> None:
+        super().__init__(ReorderBuffer(dtype, itemgetter("time")), Timing(0, state_ttl_ms=0))
+        self.is_first = self._is_replay = is_replay
 
     def release(self, progress: Progress) -> Iterator[Rows]:
-        self.is_last = progress.watermark >= FOREVER
-        self.watermark = Watermark(progress.time if self.is_last else progress.watermark)
+        has_ended = progress.watermark >= FOREVER
+        time = max(self.watermark.time, progress.time if has_ended else progress.watermark)
+        self.is_last = has_ended and self._is_replay
+        if self._is_replay:
+            self.watermark = Watermark(time)
+        else:
+            # There are no times of arrival, so idle state expires by event time.
+            self.watermark, self.released_to = Watermark(time, time), time
         return filter(None, [self.buffer.take_until(progress.watermark)])
 
     def advance(self, progress: Progress) -> Progress:

@@ -6,7 +6,7 @@ short. Only in history, which outruns the wall clock, does the stream's own time
 
 from collections import deque
 from heapq import heapify, heappop, heappush
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Clock
@@ -94,15 +94,6 @@ class _Queue:
         return keys
 
 
-class Timers(Protocol):
-    """A timer for each key, which fires when the watermark has reached it."""
-
-    def add(self, key: str, due: Watermark) -> None: ...
-
-    def due(self, watermark: Watermark) -> list[str]:
-        """Return the keys whose timers fire. A key may be among them too early."""
-
-
 class TimerQueue:
     """Timers in memory. They are not stored, but set again from the state at a restore."""
 
@@ -114,4 +105,5 @@ class TimerQueue:
         self._by_wall.add(key, due.wall)
 
     def due(self, watermark: Watermark) -> list[str]:
+        """Return the keys whose timers fire. A key may be among them too early."""
         return sorted({*self._by_time.due(watermark.time), *self._by_wall.due(watermark.wall)})

@@ -283,7 +283,7 @@ def test_a_third_stage_gets_every_revision_and_watermark_through_the_other_two()
         def _on_watermark(self):
             yield self.inputs.progress.watermark
 
-        def _revise(self, revision):
+        def revise(self, revision):
             yield [rule.name for rule in revision.rulebook().rules]
 
     stages = Stages([], delay=2000)

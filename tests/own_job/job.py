@@ -59,15 +59,8 @@ def writer(folder, stream):
     return write
 
 
-def settings(env):
-    """PyFlink picks another loopback port whenever a stream is asked for its environment."""
-    found = dict(env._j_stream_execution_environment.getConfiguration().toMap())
-    return found | {"python.loopback-server.address": None}
-
-
 def main(folder, form, *options):
-    configuration = Configuration().set_string("python.executable", sys.executable)
-    configuration.set_string("jobmanager.bind-host", "localhost")
+    configuration = Configuration().set_string("jobmanager.bind-host", "localhost")
     for key, _, value in (option.partition("=") for option in options):
         configuration.set_string(key, value)
     env = StreamExecutionEnvironment.get_execution_environment(configuration)
@@ -85,9 +78,7 @@ def main(folder, form, *options):
         .set_parallelism(1)
     )
 
-    before = settings(env)
     out = count_episodes(alarms, load_rules(folder / "rules.yaml"), folder / "cells.csv")
-    assert settings(env) == before
     for stream, records in out._asdict().items():
         records.map(writer(folder, stream), Types.INT())
 

@@ -9,14 +9,15 @@ from pyflink.common import Row
 
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.options import ReadOptions
-from oncewatch.operators.flink import recovery
-from oncewatch.operators.records import iso, milliseconds
+from oncewatch.operators.records import iso
 from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.rulebook import Rulebook
+from tests.simulator.inputs import Files
+from tests.simulator.schedule import Schedule
 from tests.support.crowds import Crowd
-from tests.support.keyed import KeyedJob
+from tests.support.operator import OperatorJob
 from tests.support.runs import Reading, canonical, write_csv, write_rules
-from tests.support.stages import WALL
+from tests.support.stages import HOUR, WALL
 
 AB = {"name": "ab", "sequence": ["a", "b"], "within": "1m", "by": "cell"}
 
@@ -27,16 +28,17 @@ def book_of(folder, *rules, inventory=None):
 
 
 def play(book, events, pick, delay_ms, end):
-    """Send (time, record) out of order, with watermarks and restores at random."""
-    job = KeyedJob(book)
+    """Send (time, record) out of order, with watermarks, restores and rescaling at random."""
+    job = OperatorJob(book)
     arrivals = [(time + pick.randint(0, delay_ms), time, record) for time, record in events]
     for arrival, time, record in sorted(arrivals, key=lambda own: own[0]):
         if pick.random() < 0.3:
             job.advance(min(end, arrival - delay_ms - 1))
         if pick.random() < 0.03:
-            job.restore(book, loses_timers=pick.random() < 0.5)
+            job.restore(book, pick.choice([1, 2, 3]))
         job.send(time, record)
-    job.advance(end)
+    job.send(end, {"alarm": "of no concern"})
+    job.advance()
     return job
 
 
@@ -49,15 +51,11 @@ def test_every_rule_key_gives_what_a_replay_does(tmp_path, first):
         events = [(WALL + 1000 * e["time"], {n: e[n] for n in fields}) for e in crowd.events]
         job = play(crowd.reading.plan, events, crowd.pick, 4000, WALL + 1000 * crowd.end)
         expected = crowd.reading.outcome()
-        for stream, time in (("frequencies", "end"), ("incidents", "time"), ("stops", "time")):
+        for stream in ("frequencies", "incidents", "stops"):
             records = job.output[stream]
             assert canonical(records) == canonical(getattr(expected, stream)), (seed, stream)
-            assert job.timestamps[stream] == [milliseconds(r[time]) for r in records], seed
             seen[stream] += len(records)
-        assert not (job.output["late"] or job.output["rejects"])
-
-        job.advance()
-        assert not {"buffer"} & set(job.state_names) and not job.count.timers + job.judge.timers
+        assert not job.output["rejects"]
     assert min(seen.values()) > 200, seen
 
 
@@ -101,60 +99,59 @@ def test_untidy_records_at_several_levels_give_what_a_replay_does(tmp_path):
     assert len(seen) == 8 and min(seen.values()) > 10, seen
 
 
-def test_an_alarm_at_or_behind_the_watermark_is_late_once_and_counts_for_nothing(tmp_path):
-    job = KeyedJob(book_of(tmp_path, AB, AB | {"name": "everywhere", "by": []}))
-    job.advance(10)
-    records = [Row(alarm=alarm, cell="x") for alarm in "aab"]
-    for time, record in zip([9, 10, 11], records, strict=True):
-        job.send(time, record)
+@pytest.mark.parametrize("seed", range(0, 160, 4))
+def test_causes_and_maintenance_give_the_pages_of_a_replay(tmp_path, seed):
+    """The simulator's schedules have rules with every key, a topology and planned work."""
+    schedule = Schedule(seed)
+    files = Files(schedule, tmp_path)
+    names = schedule.columns[1:]
+    events = [
+        (alarm.raised + schedule.epoch, dict(zip(names, schedule.row(alarm)[1:], strict=True)))
+        for alarm in schedule.alarms
+    ]
+    end = schedule.end + schedule.epoch
+    job, expected = play(files.plan(0), events, random.Random(seed), 400_000, end), files.replay()
+    for stream in ("incidents", "pages"):
+        assert canonical(job.output[stream]) == canonical(getattr(expected, stream)), stream
+
+
+def test_a_healthy_heartbeat_opens_no_incident_when_the_input_ends(tmp_path):
+    beat = {"name": "beat", "sequence": ["beat"], "not_followed_by": {"alarm": "beat", "for": "1m"}}
+    job = OperatorJob(book_of(tmp_path, beat | {"by": "cell", "incident": {"at_least": 1}}), 2)
+    for second in range(0, 300, 30):
+        job.send(WALL + 1000 * second, {"alarm": "beat", "cell": "healthy"})
+    job.send(WALL, {"alarm": "beat", "cell": "dead"})
     job.advance()
-    assert job.output == {"late": records[:2]}
+    assert [record["group"] for record in job.output["incidents"]] == [{"cell": "dead"}]
 
 
-def test_after_a_restore_an_alarm_from_before_the_last_watermark_is_still_late(tmp_path):
-    absent = {"name": "lost", "sequence": ["a"], "by": "cell"}
-    book = book_of(tmp_path, absent | {"not_followed_by": {"alarm": "b", "for": "5s"}})
-    job = KeyedJob(book)
-    job.send(1000, {"alarm": "a", "cell": "x"})
-    job.advance(7000)
-    job.restore(book)
-    job.send(2000, late := {"alarm": "b", "cell": "x"})
+def test_an_alarm_from_an_input_that_was_idle_counts_unless_its_location_is_past_it(tmp_path):
+    job = OperatorJob(book_of(tmp_path, AB))
+    for cell, time in (("x", 1000), ("y", 5000)):
+        job.send(time, {"alarm": "a", "cell": cell})
+    job.advance(9000)
+    for cell in "xy":
+        job.send(2000, {"alarm": "b", "cell": cell})
     job.advance()
-    assert (len(job.output["frequencies"]), job.output["late"]) == (1, [late])
-
-
-@pytest.mark.parametrize("before", [0, 25])
-def test_timers_that_a_checkpoint_lacks_are_set_again_before_the_next_watermark(
-    tmp_path, monkeypatch, before
-):
-    monkeypatch.setattr(recovery, "_REMEMBERED", 10)
-    book = book_of(tmp_path, {"name": "a", "sequence": ["a"], "by": "cell"})
-    job = KeyedJob(book)
-    for cell in range(before + 1):
-        job.send(1, {"alarm": "a", "cell": cell})
-    job.advance(1)
-    for cell in range(8):
-        job.send(2, {"alarm": "a", "cell": cell})
-    job.restore(book, loses_timers=True)
-    assert not any(time == 2 for time, _ in job.count.timers)
-    job.advance(2)
-    assert job.timestamps["frequencies"] == [1] * (before + 1) + [2] * 8
+    assert [record["location"] for record in job.output["frequencies"]] == [{"cell": "x"}]
+    assert [record["reason"] for record in job.output["rejects"]] == ["late"]
 
 
 def test_a_quiet_location_keeps_only_its_counts(tmp_path):
-    job = KeyedJob(book_of(tmp_path, AB | {"incident": {"at_least": 2, "over": "1m"}}))
+    job = OperatorJob(book_of(tmp_path, AB | {"incident": {"at_least": 2, "over": "1m"}}))
     for time, alarm, cell in [(1, "a", "x"), (2, "b", "x"), (3, "a", "x"), (3, "a", "y")]:
         job.send(WALL + time, {"alarm": alarm, "cell": cell})
     job.advance(WALL + 10)
     assert job.state_names == ["docket", "ledger", "occmap", "windows"]
+    job.wall += 2 * HOUR
     job.advance(WALL + 180_000)
-    assert job.state_names == ["ledger"] and not job.count.timers + job.judge.timers
-    assert list(job.count.states["ledger"]) == ['{"cell": "x"}']
+    assert job.state_names == ["ledger"]
+    assert list(job.stores[0][0].states["ledger"]) == ['{"cell": "x"}']
 
 
 def test_a_restore_with_other_rules_keeps_the_state_of_those_that_are_unchanged(tmp_path):
     other = AB | {"name": "other"}
-    job = KeyedJob(book_of(tmp_path, AB, other))
+    job = OperatorJob(book_of(tmp_path, AB, other))
     job.send(1, {"alarm": "a", "cell": "x"})
     job.advance(1)
     job.restore(book_of(tmp_path, AB, other | {"within": "2m"}))
@@ -163,10 +160,9 @@ def test_a_restore_with_other_rules_keeps_the_state_of_those_that_are_unchanged(
     assert [record["rule"] for record in job.output["frequencies"]] == ["ab"]
 
 
-def test_what_is_no_record_is_rejected_and_a_stream_without_timestamps_fails(tmp_path):
-    job = KeyedJob(book_of(tmp_path, AB))
+def test_what_is_no_record_is_rejected(tmp_path):
+    job = OperatorJob(book_of(tmp_path, AB))
     for time, record in [(1, "a"), (1, Row("a", "x")), (WALL * 1000, {"alarm": "a"})]:
         job.send(time, record)
+    job.advance(0)
     assert [r["reason"] for r in job.output["rejects"]] == ["bad-record", "bad-record", "bad-time"]
-    with pytest.raises(ValueError, match="assign_timestamps_and_watermarks"):
-        job.send(None, {"alarm": "a", "cell": "x"})

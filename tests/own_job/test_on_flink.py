@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import re
 import secrets
 import shutil
@@ -14,10 +15,20 @@ from pathlib import Path
 import pytest
 
 from oncewatch.job.runtime.host import java_home
-from oncewatch.operators.records import milliseconds
+from oncewatch.operators.records import iso, milliseconds
+from tests.support.causes import BEHIND, node_rule
 from tests.support.needs import ROOT
-from tests.support.runs import SHORT_LIVED, Reading, canonical, eventually, kill_tree
-from tests.support.stages import WALL
+from tests.support.runs import (
+    SHORT_LIVED,
+    Reading,
+    canonical,
+    eventually,
+    kill_tree,
+    write_csv,
+    write_rules,
+)
+from tests.support.stages import HOUR, WALL
+from tests.support.streams import write_jsonl
 
 pytestmark = pytest.mark.jvm
 
@@ -29,9 +40,9 @@ CUTS = (0, 20, 40, 80)
 
 
 def python(folder, *arguments):
-    """Return the arguments for a process that runs a script with this Python and its Java."""
-    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
-    env = os.environ | {"JAVA_HOME": str(java_home()), "PATH": path}
+    """Return the arguments for a process that runs a script, without activating its environment."""
+    folders = (entry for entry in os.get_exec_path() if Path(entry) != Path(sys.executable).parent)
+    env = os.environ | {"JAVA_HOME": str(java_home()), "PATH": os.pathsep.join(folders)}
     env |= {"FLINK_LOG_DIR": str(folder)}
     env["JVM_ARGS"] = " ".join(SHORT_LIVED)
     return {"args": [sys.executable, *map(str, arguments)], "env": env, "cwd": folder, "text": True}
@@ -108,10 +119,6 @@ class Scenario:
     [("process", "rows", "hashmap"), ("thread", "dicts", "rocksdb")],
 )
 def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, form, backend):
-    """In process mode this loses timers without `Recovery`, and now and then without alignment.
-
-    A failure in process mode with RocksDB can crash the JVM; see docs/operator.md.
-    """
     scenario = Scenario(tmp_path)
     options = {
         "python.execution-mode": mode,
@@ -179,6 +186,60 @@ def test_the_example_writes_what_its_page_shows_and_what_a_replay_does(tmp_path)
             getattr(expected, stream)
         )
     assert len(lines.splitlines()) == 2 and lines in (ROOT / "docs/operator.md").read_text()
+
+
+def test_the_sql_example_writes_what_its_page_shows(tmp_path):
+    script, page = ROOT / "docs/examples/sql_job.py", (ROOT / "docs/operator.md").read_text()
+    done = subprocess.run(**python(tmp_path, script, tmp_path / "out"), capture_output=True)
+    assert done.returncode == 0, done.stderr
+    (line,) = "".join(path.read_text() for path in tmp_path.glob("out/part-*")).splitlines()
+    assert line.startswith("North,") and line in page
+
+
+def test_the_example_of_a_test_passes(tmp_path):
+    command = python(tmp_path, "-m", "pytest", ROOT / "docs/examples/test_my_rules.py")
+    done = subprocess.run(**command, capture_output=True)
+    assert "1 passed" in done.stdout, done.stdout
+
+
+def test_a_table_and_its_stream_give_a_replays_records_in_typed_columns(tmp_path):
+    loaded = {"info.load": {"at_least": 2.5}, "info.urgent": "true", "tags.Zone": "é"}
+    rules = write_rules(
+        tmp_path / "rules.yaml",
+        node_rule(by="cell", caused_by=[BEHIND]),
+        {"name": "loaded", "sequence": ["a", "b"], "within": "1m", "by": "cell", "where": loaded},
+    )
+    pick, names = random.Random(1), ["node down", "a", "b"]
+    alarms = [
+        {"time": WALL + 20_000 * number, "Alarm": pick.choice(names), "cell": pick.randrange(4)}
+        | {"severity": pick.choice(["major", "major", "cleared", None]), "tags": {"zone": "é"}}
+        | {"info": pick.choice([{"load": 2.5, "urgent": True}] * 4 + [{"load": 1.0}, None])}
+        for number in range(400)
+    ]
+    alarms[7] |= {"Alarm": "node down", "severity": None, "cell": None}
+    write_csv(tmp_path / "cells.csv", "cell", [[cell] for cell in range(4)])
+    write_csv(tmp_path / "topology.csv", "a,b", [(0, 1), (1, 2), (1, 3)])
+    write_csv(tmp_path / "maintenance.csv", "start,end,cell", [(iso(WALL), iso(WALL + HOUR), 1)])
+    tables = {name: tmp_path / f"{name}.csv" for name in ("maintenance", "topology")}
+    path = write_jsonl(tmp_path / "alarms.jsonl", alarms)
+    reading = Reading(rules, path, inventory=tmp_path / "cells.csv", core=["0"], **tables)
+    expected = reading.outcome()
+    done = subprocess.run(**python(tmp_path, HERE / "typed.py", tmp_path), capture_output=True)
+    assert done.returncode == 0, done.stderr
+
+    def written(form, stream):
+        text = "".join(part.read_text() for part in tmp_path.glob(f"{form}/{stream}/part-*"))
+        return [json.loads(line) for line in re.sub(r"(:\d\d)Z", r"\1.000Z", text).splitlines()]
+
+    for stream in (*STREAMS, "pages"):
+        records = [{k: v for k, v in r.items() if v is not None} for r in getattr(expected, stream)]
+        assert len(records) > 10
+        for form in ("table", "stream"):
+            assert canonical(written(form, stream)) == canonical(records), (form, stream)
+        stamped = map(json.loads, (tmp_path / f"{stream}.timestamps").read_text().splitlines())
+        assert [stamp - milliseconds(time) for stamp, time in stamped] == [0] * len(records)
+    assert "loaded" in {record["rule"] for record in expected.frequencies}
+    assert [record["reason"] for record in written("table", "rejects")] == ["missing-location"]
 
 
 def test_what_the_rules_need_and_the_stream_lacks_is_refused_as_the_graph_is_built(tmp_path):

@@ -14,12 +14,15 @@ from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.limits import MAX_PENDING
 from oncewatch.operators.records import Rejects
-from oncewatch.operators.stages.causes import LiveCauseStage, Pages, Symptoms
-from oncewatch.operators.stages.count import LiveCountStage
+from oncewatch.operators.stages.causes import Pages
+from oncewatch.operators.stages.count import CountStage
 from oncewatch.operators.stages.driver import Driver
-from oncewatch.operators.stages.incidents import Incidents, LiveIncidentStage, Views
+from oncewatch.operators.stages.incidents import Incidents, Views
+from oncewatch.operators.stages.live_causes import LiveCauseStage, Symptoms
+from oncewatch.operators.stages.live_incidents import LiveIncidentStage
 from oncewatch.operators.stages.stage import Subtask
 from oncewatch.operators.state.store import MemoryStore
+from oncewatch.operators.time.live import AlarmTime
 from tests.support.harness import Context
 
 
@@ -44,7 +47,10 @@ class Job:
         )
         self.driver = Driver(
             [
-                [LiveCountStage(subtask, settings.timing, MAX_PENDING) for subtask in counting],
+                [
+                    CountStage(subtask, AlarmTime(settings.timing, MAX_PENDING))
+                    for subtask in counting
+                ],
                 [LiveIncidentStage(subtask, settings.timing) for subtask in judging],
                 [LiveCauseStage(subtask, settings.timing) for subtask in paging],
             ]

@@ -10,19 +10,17 @@ from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revi
 from oncewatch.operators.batches.events import Origin, digest
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import ALARM, Clock, Rows, Source
+from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, Clock, Rows, Source
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects, milliseconds
-from oncewatch.operators.stages.count import CountStage, LiveCountStage
+from oncewatch.operators.stages.count import CountStage
 from oncewatch.operators.stages.driver import Driver
-from oncewatch.operators.stages.incidents import (
-    Incidents,
-    LiveIncidentStage,
-    ReplayIncidentStage,
-    Views,
-)
+from oncewatch.operators.stages.incidents import Incidents, IncidentStage, Views
+from oncewatch.operators.stages.live_incidents import LiveIncidentStage
 from oncewatch.operators.stages.stage import Subtask
+from oncewatch.operators.time.live import AlarmTime
+from oncewatch.operators.time.policy import EventTime
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.rulebook import Rulebook
@@ -54,21 +52,19 @@ class Stages:
         self.stores = earlier.stores if earlier else (CountingStore(), CountingStore())
         counting, judging = (Subtask(store, KeyGroups(4, 1)) for store in self.stores)
         if live:
-            self.count = LiveCountStage(counting, Timing(delay), most)
+            self.count = CountStage(counting, AlarmTime(Timing(delay), most), most)
             self.judge = LiveIncidentStage(judging, Timing(delay))
         else:
-            book = Rulebook(rules, inventory, maintenance)
-            self.count = CountStage.for_replay(counting, book, most)
-            self.judge = ReplayIncidentStage(judging, book)
+            self.count = CountStage(counting, EventTime(ALARM), most)
+            self.judge = IncidentStage(judging, EventTime(OCCURRENCE))
         self.wall = earlier.wall if earlier else WALL
         self.driver = Driver([[self.count], [self.judge]])
         self._progress_sender = ProgressSender(Sender())
         self.updates, self.incidents, self.rejects = [], [], []
         self.stops, self.views = [], []
-        for each in (self.count, self.judge) if live else ():
+        for each in (self.count, self.judge):
             each.restore(self.wall)
-        if live:
-            self.revise(rules, inventory, maintenance)
+        self.revise(rules, inventory, maintenance)
 
     def revise(self, *book):
         self.send(Envelope(revision=Revision.of(Rulebook(*book))))

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
+from pyflink.datastream.state import ValueStateDescriptor
 
 from oncewatch.job.live.alerts.outbox import Access, Outbox
 from oncewatch.job.live.alerts.pager import Pager
@@ -13,7 +14,7 @@ from oncewatch.job.settings import Settings
 from oncewatch.operators.flink.closing import at_close
 from oncewatch.operators.flink.handles import logger, task_of
 from oncewatch.operators.flink.metrics import Metrics
-from oncewatch.operators.flink.outputs import Beat, status_update
+from oncewatch.operators.flink.outputs import BYTES, Beat, status_update
 from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.state import names
 from oncewatch.operators.time.wall_clock import WallClock
@@ -39,7 +40,7 @@ class AlertFunction(KeyedProcessFunction):  # type: ignore[misc]
         self._options = settings.max_alert_hold, settings.page_url, watchdog
 
     def open(self, runtime_context: RuntimeContext) -> None:
-        self._store = FlinkStore(runtime_context)
+        self._store = FlinkStore(runtime_context, [ValueStateDescriptor(names.DELIVERY, BYTES)])
         self._metrics, self._log = Metrics(runtime_context), logger(runtime_context)
         self._number = task_of(runtime_context).getIndexOfThisSubtask()
         self._members = [Outbox(url, self._log, self._access) for url in self._urls]

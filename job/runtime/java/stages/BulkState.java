@@ -1,11 +1,15 @@
 package oncewatch;
 
 import java.nio.ByteBuffer;
+import java.nio.charset.StandardCharsets;
 import java.util.ArrayList;
+import java.util.Iterator;
 import java.util.List;
+import java.util.stream.Stream;
 import org.apache.flink.api.common.state.ListState;
 import org.apache.flink.api.common.state.ValueState;
 import org.apache.flink.runtime.state.KeyedStateBackend;
+import org.apache.flink.runtime.state.VoidNamespace;
 import org.apache.flink.types.Row;
 
 /**
@@ -31,6 +35,21 @@ public class BulkState {
         Row row = Row.withPositions(1);
         row.setField(0, key);
         backend.setCurrentKey(row);
+    }
+
+    /** Returns the keys that have the state of this name. It need not have been registered. */
+    public byte[] keys(String name) {
+        List keys = new ArrayList();
+        Stream stream = backend.getKeys(name, VoidNamespace.INSTANCE);
+        try {
+            for (Iterator rows = stream.iterator(); rows.hasNext(); ) {
+                String key = (String) ((Row) rows.next()).getField(0);
+                keys.add(key.getBytes(StandardCharsets.US_ASCII));
+            }
+        } finally {
+            stream.close();
+        }
+        return Column.packPlain(keys);
     }
 
     public byte[] values(int number, byte[] packedKeys) throws Exception {

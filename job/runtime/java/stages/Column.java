@@ -67,6 +67,25 @@ class Column {
         return packed;
     }
 
+    /** Packs byte strings that are not pickled. */
+    static byte[] packPlain(List strings) {
+        int total = 0;
+        for (Object string : strings) {
+            total = Math.addExact(total, ((byte[]) string).length);
+        }
+        ByteBuffer packed = wrap(new byte[4 * strings.size() + 8 + total]);
+        int offset = 0;
+        packed.putInt(strings.size()).putInt(offset);
+        for (Object string : strings) {
+            offset += ((byte[]) string).length;
+            packed.putInt(offset);
+        }
+        for (Object string : strings) {
+            packed.put((byte[]) string);
+        }
+        return packed.array();
+    }
+
     static ByteBuffer wrap(byte[] bytes) {
         return ByteBuffer.wrap(bytes).order(ByteOrder.LITTLE_ENDIAN);
     }

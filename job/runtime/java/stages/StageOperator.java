@@ -5,8 +5,10 @@ import org.apache.flink.api.common.operators.ProcessingTimeService;
 import org.apache.flink.api.common.typeinfo.TypeInformation;
 import org.apache.flink.configuration.Configuration;
 import org.apache.flink.python.PythonOptions;
+import org.apache.flink.runtime.execution.SuppressRestartsException;
 import org.apache.flink.streaming.api.functions.python.DataStreamPythonFunctionInfo;
 import org.apache.flink.streaming.api.operators.python.embedded.EmbeddedPythonKeyedProcessOperator;
+import org.apache.flink.streaming.api.utils.PythonOperatorUtils;
 import org.apache.flink.streaming.api.watermark.Watermark;
 import org.apache.flink.streaming.runtime.streamrecord.StreamRecord;
 import org.apache.flink.streaming.runtime.watermarkstatus.WatermarkStatus;
@@ -44,6 +46,11 @@ public class StageOperator extends EmbeddedPythonKeyedProcessOperator {
     }
 
     public void open() throws Exception {
+        if (PythonOperatorUtils.inBatchExecutionMode(getKeyedStateBackend())) {
+            throw new SuppressRestartsException(
+                    new IllegalStateException(
+                            "oncewatch needs execution.runtime-mode to be STREAMING"));
+        }
         // The job's other Python functions may run in process mode.
         config.set(PythonOptions.PYTHON_EXECUTION_MODE, "thread");
         super.open();

@@ -1,4 +1,4 @@
-"""The Flink functions of a live job's stages, which also restore, and report on themselves."""
+"""What a live job adds to the keyed functions: metrics, its status, and the views for alerts."""
 
 from abc import abstractmethod
 from collections import Counter, defaultdict
@@ -15,14 +15,19 @@ from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.flink.handles import logger
 from oncewatch.operators.flink.metrics import Metrics
+from oncewatch.operators.flink.operator import (
+    CountEpisodes,
+    FindCauses,
+    JudgeIncidents,
+    StageFunction,
+)
 from oncewatch.operators.flink.outputs import ALERTS, Beat, status_update
-from oncewatch.operators.flink.stages import S, StageFunction, StageResult
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects, for_alert
-from oncewatch.operators.stages.causes import LiveCauseStage, Pages, Standings, Symptoms
-from oncewatch.operators.stages.count import LiveCountStage
-from oncewatch.operators.stages.incidents import LiveIncidentStage, Views
-from oncewatch.operators.state import migrations
+from oncewatch.operators.stages.causes import Pages
+from oncewatch.operators.stages.incidents import Views
+from oncewatch.operators.stages.live_causes import Standings, Symptoms
+from oncewatch.operators.stages.live_incidents import LiveIncidentStage
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.changes import outline_of
 from oncewatch.rules.network.topology import unknown_nodes_warning
@@ -33,8 +38,8 @@ _TELL_MS = 500
 _BREAK_MS = 10
 
 
-class LiveStageFunction(StageFunction[S]):
-    """Restores its stage at the first element, and reports whenever its input has come further."""
+class _Reporting(StageFunction[Any]):
+    """Counts its rejects, and reports on itself after each watermark or tick."""
 
     def open(self, runtime_context: RuntimeContext) -> None:
         super().open(runtime_context)
@@ -48,31 +53,20 @@ class LiveStageFunction(StageFunction[S]):
         yield from super()._advance(timers)
         yield from self._report(self._stage.inputs.progress, self._stage.time.timing)
 
-    def _emit(self, result: StageResult) -> Iterator[Any]:
+    def _emit(self, result: Any) -> Iterator[Any]:
         if isinstance(result, Rejects):
             return self._metrics.rejecting(result)
         return super()._emit(result)
 
-    def _start(self, timers: TimerService) -> None:
-        wall, stage = timers.current_processing_time(), self._stage
-        stage.restore(wall)
-        earlier = migrations.take_format_1(self._store, stage.buffer.dtype, wall)
-        for parts, event_timer, wall_timer in earlier:
-            for rows in parts:
-                stage.time.admit(rows)
-            timers.delete_event_time_timer(event_timer)
-            timers.delete_processing_time_timer(wall_timer)
-        super()._start(timers)
 
-
-class LiveCountFunction(LiveStageFunction[LiveCountStage]):
+class LiveCountEpisodes(_Reporting, CountEpisodes):
     """Reports the loaded rules, their occurrences, and partitions that nothing reads."""
 
     def open(self, runtime_context: RuntimeContext) -> None:
         super().open(runtime_context)
         self._log, self._unread_since = logger(runtime_context), FOREVER
 
-    def _emit(self, result: StageResult) -> Iterator[Any]:
+    def _emit(self, result: Any) -> Iterator[Any]:
         match result:
             case Envelope(revision=Revision()):
                 rules = self._stage.rules
@@ -97,8 +91,10 @@ class LiveCountFunction(LiveStageFunction[LiveCountStage]):
         return iter(())
 
 
-class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
+class LiveJudgeIncidents(_Reporting, JudgeIncidents):
     """Sends views and beats to `ALERTS`, and works off a storm between Flink's other work."""
+
+    _stage: LiveIncidentStage
 
     def open(self, runtime_context: RuntimeContext) -> None:
         super().open(runtime_context)
@@ -137,7 +133,7 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
             self._timer = timers.current_processing_time() + _BREAK_MS
             timers.register_processing_time_timer(self._timer)
 
-    def _emit(self, result: StageResult) -> Iterator[Any]:
+    def _emit(self, result: Any) -> Iterator[Any]:
         if not isinstance(result, Views):
             yield from super()._emit(result)
             return
@@ -169,14 +165,14 @@ class LiveIncidentFunction(LiveStageFunction[LiveIncidentStage]):
                 yield ALERTS, Row(WATCHDOG, beat)
 
 
-class LiveCauseFunction(LiveStageFunction[LiveCauseStage]):
+class LiveFindCauses(_Reporting, FindCauses):
     """Sends held incidents to `ALERTS` as they page. That operator has so many `receivers`."""
 
     def open(self, runtime_context: RuntimeContext) -> None:
         super().open(runtime_context)
         self._log, self._unknown, self._logged_at = logger(runtime_context), 0, -FOREVER
 
-    def _emit(self, result: StageResult) -> Iterator[Any]:
+    def _emit(self, result: Any) -> Iterator[Any]:
         match result:
             case Views():
                 yield from _to_alerts(result, self._next_groups)

@@ -1,0 +1,1 @@
+"""`count_episodes`: the job's graph between a source and sinks of the user's own."""
