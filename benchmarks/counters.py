@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.timing import Figures
 from oncewatch.operators import Counter, Episode
 from oncewatch.operators.batches.events import EVENT, Events, digest
-from oncewatch.operators.counting.location_counter import LocationCounter
+from oncewatch.operators.counting.batch_counter import count_history
 from oncewatch.operators.episodes.counts import matcher_for
 from oncewatch.operators.episodes.occmap import OccMap
 from oncewatch.operators.state import codec
@@ -59,11 +59,10 @@ def _microseconds(work: Callable[[], object], size: int) -> float:
 
 def _per_event(episode: Episode, events: Events) -> float:
     """Time what the job runs for a location: sorting, routing, matching and evidence."""
-    counter = LocationCounter([Rule("r", episode)])
+    rules = [Rule("r", episode)]
 
     def count() -> object:
-        ordered = events.take(events["time"].argsort(kind="stable"))
-        return list(counter.count_history(ordered["time"], ordered["alarm"]))
+        return list(count_history(rules, events["time"], events["alarm"]))
 
     return _microseconds(count, len(events))
 

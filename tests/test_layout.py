@@ -14,6 +14,7 @@ FOLDERS = [
     "state",
     "incidents",
     "counting",
+    "clocks",
     "causes",
     "stages",
     "flink",
@@ -35,6 +36,13 @@ def test_a_folder_imports_only_those_before_it_and_only_the_last_knows_flink_or_
     for path in paths:
         own = barred if path.name == "__init__.py" else (*barred, "oncewatch.job")
         assert not [name for name in imports(path) if name.startswith(own)], path
+
+
+@pytest.mark.parametrize("folder", ["episodes", "batches", "incidents", "counting", "causes"])
+def test_nothing_after_clock_repair_knows_of_wrong_clocks(folder):
+    for path in (ROOT / "operators" / folder).glob("*.py"):
+        assert "oncewatch.operators.time.clocks" not in imports(path), path
+        assert '["clock"]' not in path.read_text(), path
 
 
 def test_rules_import_nothing_from_the_other_packages():

@@ -55,7 +55,6 @@ class DecodeBundles(ProcessFunction):  # type: ignore[misc]
             decoded = self._decoder.decode(bundle.block, Origin(), self._layout, self._times)
             yield Rejects(decoded.rejects + decoded.notices)
             for rows in pack(decoded.batch, self._locator.alarms):
-                rows.data["arrival"] = rows.data["time"]
                 yield Envelope(self._sender, rows)
         else:
             yield Rejects(bundle.block.rejects)

@@ -22,7 +22,7 @@ from oncewatch.job.workbench.cases import Case, Expected, Suite
 from oncewatch.job.workbench.simulate import Outcome, simulate
 from oncewatch.operators.batches.events import Origin
 from oncewatch.operators.records import iso, milliseconds
-from oncewatch.rules.causes import on_topology, without_causes
+from oncewatch.rules.causes import entries, on_topology, without_causes
 from oncewatch.rules.durations import format_duration
 from oncewatch.rules.errors import UsageError
 from oncewatch.rules.fitting import names_fit
@@ -107,6 +107,12 @@ def _run(suite: Suite, case: Case) -> Outcome:
     ]
     if not rules:
         return Outcome()
+    matching = Plan(rules, case.inventory)
+    if case.maintenance:
+        # Planned work on a cause covers its symptoms, even if the case has no alarm of that cause.
+        causes = {name for _, entry in entries(rules) for name in entry.rules}
+        causes -= {fold(rule.name) for rule in rules}
+        rules = [*rules, *(_as_needed(r, case) for r in suite.rules if fold(r.name) in causes)]
     check_inventory(rules, case.inventory)
     plan = Plan(rules, case.inventory, case.maintenance, case.topology)
     if on_topology(rules) and not case.topology:
@@ -116,7 +122,7 @@ def _run(suite: Suite, case: Case) -> Outcome:
     columns = [column for column in block.columns if column not in (_TIME, _ALARM, _CLEAR)]
     fields = {"alarm": _ALARM} | {column: column for column in columns}
     locator = plan.locator()
-    if missing := locator.missing(fields):
+    if missing := matching.locator().missing(fields):
         raise UsageError(f"neither the events nor the inventory give {missing[0]!r}")
     places = {name: column for name, column in fields.items() if name in locator.columns}
     layout = Layout((_TIME,), _ALARM, None, places, ((_CLEAR, "true"),), (), fields)

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Collection, Iterator
 
 from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
-from oncewatch.operators.batches.progress import Progress
+from oncewatch.operators.batches.progress import Progress, furthest
 from oncewatch.operators.limits import FOREVER
 
 
@@ -81,6 +81,7 @@ class Inputs:
             settled=min(progress.settled for progress in heard),
             fault=next(faults, ""),
             history_at=max(progress.history_at for progress in heard),
+            front=furthest(progress.front for progress in heard),
         )
 
     def _are_all(self, senders: Collection[Sender]) -> bool:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -20,22 +19,33 @@ from oncewatch.rules.network.keys import numbered
 TEXTS = ("key", "context", "name")
 """The columns that are indexes into the rows' texts."""
 
-_SHARED = [("arrival", "<i8"), ("sent", "<i8"), *((n, "<i4") for n in TEXTS)]
+_TEXTS = [(name, "<i4") for name in TEXTS]
 
-ALARM = np.dtype([*EVENT.descr, ("shift", "<i8"), *_SHARED, ("clock", "<i4")])
-"""An event at a location, for the count stage. Beside the columns of `EVENT`:
 
-    shift    its own time less `time`; 0 until `time/moments.py` has adjusted it
+def _times(*names: str) -> list[tuple[str, str]]:
+    return [(name, "<i8") for name in names]
+
+
+ALARM = np.dtype(
+    [*EVENT.descr, *_times("shift", "moment", "sent", "arrival"), *_TEXTS, ("clock", "<i4")]
+)
+"""An event at a location, for the count stage. Its `time` orders and spaces it among that
+location's alarms. Beside the columns of `EVENT`:
+
+    shift    what the device wrote, less `time`
+    moment   when it happened, for its incident
+    sent     when its waits start, which is after its moment if it was delayed
     arrival  the wall time by which it could be read
-    sent     the wall time from which its waits run
     key      its location
     context  the values that its incidents are grouped by, as a key
     name     its `Source`
-    clock    a `Clock`
+    clock    what a live source made of its time, which only `clocks/repair.py` acts on
+
+Outside a live job the shift is 0, and the other three are its time.
 """
 
-OCCURRENCE = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<i2")])
-"""An occurrence in a group, for the incident stage, with its last alarm's wall times and clock.
+OCCURRENCE = np.dtype([*_times("time", "sent", "arrival"), *_TEXTS, ("stops", "<i4")])
+"""An occurrence in a group, for the incident stage. `sent` and `arrival` are its last alarm's.
 
     time     its moment
     key      its group
@@ -46,29 +56,13 @@ OCCURRENCE = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i2"), ("stops", "<
 
 BY_ALARM, BY_INVENTORY = 1, 2
 
-INCIDENT = np.dtype([("time", "<i8"), *_SHARED, ("clock", "<i4")])
+INCIDENT = np.dtype([*_times("time", "arrival"), *_TEXTS])
 """An incident that opens or resolves, for the cause stage.
 
-    sent     its time on the wall clock, by its window's lag
     key      its id
     context  JSON of its record
     name     the status of its `IncidentChange`
 """
-
-
-class Clock(IntEnum):
-    """What an alarm's own time is taken for. The last two are settled at its location."""
-
-    HISTORY = 0
-    """It is part of a past that is being handed over."""
-    RIGHT = 1
-    OLD = 2
-    """It is long past, in a stream that has not shown a right clock, and may be an old one."""
-    WRONG = 3
-    ESTIMATED = 4
-    """It was read after a pause, and when it was sent is only an estimate."""
-    STRAY = 5
-    """It is in history, and far from the alarms around it, whose time it has as `sent`."""
 
 
 class Source(NamedTuple):
@@ -145,13 +139,6 @@ class Rows:
     def from_bytes(cls, body: bytes | memoryview, dtype: np.dtype[Any]) -> "Rows":
         texts, stop = unpacked(body, pa.string())
         return cls(np.frombuffer(body[stop:], dtype).copy(), texts)
-
-
-def moments(rows: NDArray[Any], is_current: bool = False) -> Numbers:
-    """Return when alarms took place: at their own times, or else when they were sent."""
-    clocks = rows["clock"]
-    is_unbelieved = (clocks >= (Clock.OLD if is_current else Clock.WRONG)) & (clocks != Clock.STRAY)
-    return np.where(is_unbelieved, rows["sent"], rows["time"] + rows["shift"])
 
 
 def with_steps(locations: pa.Array, before_end: Numbers, are_stops: Marks) -> pa.Array:

@@ -10,21 +10,17 @@ import pyarrow as pa
 from oncewatch.operators.batches.rows import INCIDENT, Rows
 from oncewatch.operators.causes.pages import IncidentChange
 from oncewatch.operators.records import IncidentRecord, IncidentView, milliseconds
-from oncewatch.operators.state.group import Lag
 from oncewatch.rules.network.keys import strings
 from oncewatch.rules.rulebook import Rulebook
 
 
-def rows_of_changes(changes: Sequence[tuple[IncidentChange, Lag]]) -> Rows:
-    """Return rows for some changes, each with the lag of its window."""
+def rows_of_changes(changes: Sequence[IncidentChange]) -> Rows:
     data, size = np.zeros(len(changes), INCIDENT), len(changes)
-    data["time"] = [change.time for change, _ in changes]
-    lags, data["clock"] = np.array([lag for _, lag in changes]).T
-    data["sent"] = data["time"] + lags
+    data["time"] = [change.time for change in changes]
     data["key"], data["context"], data["name"] = np.arange(3 * size).reshape(3, size)
-    texts = [change.record["id"] for change, _ in changes]
-    texts += [json.dumps(change.record) for change, _ in changes]
-    return Rows(data, pa.array(texts + [change.status for change, _ in changes], pa.string()))
+    texts = [change.record["id"] for change in changes]
+    texts += [json.dumps(change.record) for change in changes]
+    return Rows(data, pa.array(texts + [change.status for change in changes], pa.string()))
 
 
 def changes_in(rows: Rows) -> Iterator[IncidentChange]:

@@ -17,7 +17,7 @@ from oncewatch.operators.arrays import (
     ranges,
 )
 from oncewatch.operators.batches.events import digest
-from oncewatch.operators.batches.rows import ALARM, Clock, Rows
+from oncewatch.operators.batches.rows import ALARM, Rows
 from oncewatch.operators.counting.membership import Membership
 from oncewatch.operators.counting.occurrences import Occurrences
 from oncewatch.operators.counting.timelines import apart, cancels
@@ -31,7 +31,7 @@ from oncewatch.operators.time.timers import NEVER, TimerQueue, Watermark
 from oncewatch.rules.model import Rule
 from oncewatch.rules.network.keys import strings
 
-_OF_LAST_STEP = ("arrival", "sent", "clock")
+_OF_LAST_STEP = ("arrival", "sent", "moment")
 _WAITS, _RESERVE = 0, -1
 
 
@@ -53,7 +53,7 @@ class AbsenceCheck:
         membership: Membership,
     ) -> None:
         def migrate(key: str, stored: bytes) -> tuple[Any, ...]:
-            return migrations.deadline(stored, steps, locations.load(pa.array([key]), 0)[0].clock)
+            return migrations.deadline(stored, steps, locations.read(pa.array([key]), 0))
 
         assert rule.episode.not_followed_by is not None
         steps, self._digest = len(rule.episode.sequence), digest(rule.state_id)
@@ -62,7 +62,7 @@ class AbsenceCheck:
         numbers = "count", "exact", *_OF_LAST_STEP, "listed", "first", "last"
         self._dtype = np.dtype([*((n, "<i8") for n in numbers), ("own", "<i8", (steps,))])
         self._time, self._timers, self._membership = time, TimerQueue(), membership
-        self.lists = RecordLists(locations.store, name, self._dtype, migrate)
+        self.lists = RecordLists(locations.store, name, self._dtype, migrate, since=8)
         self.unreached = 0
         """How many occurrences still waited when a replay's input ended."""
 
@@ -109,7 +109,11 @@ class AbsenceCheck:
         latest[locations[order]] = order
         alarm = data[latest[waiting.locations]]
         passed = self._time.deadlines_passed(waiting.fields, alarm, self._for_ms)
-        return self._settle(keys, changed, counted.joined(waiting), passed, alarm["sent"])
+        # An alarm that comes after a deadline has also happened after it.
+        follows = alarm["time"] >= self._ends(waiting)
+        waited_ms = np.where(follows, alarm["moment"] - waiting.fields["moment"], self._for_ms)
+        records = counted.joined(waiting)
+        return self._settle(keys, changed, records, passed, alarm["arrival"], waited_ms)
 
     def fire_timers(self) -> Iterator[Occurrences]:
         """Yield the occurrences whose deadlines the watermark has passed."""
@@ -120,7 +124,8 @@ class AbsenceCheck:
                 waiting = stored.only(stored.fields["count"] <= _WAITS)
                 times, walls = self._deadlines(waiting, keys)
                 passed = (times <= watermark.time) | (walls <= watermark.wall)
-                if found := self._settle(keys, waiting.locations, stored, passed, watermark.wall):
+                now = np.full(len(passed), watermark.wall), np.full(len(passed), self._for_ms)
+                if found := self._settle(keys, waiting.locations, stored, passed, *now):
                     yield found
 
     def open_since(self, key: pa.Array) -> int:
@@ -137,8 +142,10 @@ class AbsenceCheck:
             records = self.lists.read(keys)
             has_left, changed = self._membership.review(records, keys)
             # The machine's clock may have been set back since.
-            changed = np.append(changed, records.locations[records.fields["sent"] > wall])
-            records.fields["sent"] = np.minimum(records.fields["sent"], wall)
+            ahead_ms = (records.fields["sent"] - wall).clip(0) * self._time.is_live
+            changed = np.append(changed, records.locations[ahead_ms > 0])
+            for name in _OF_LAST_STEP:
+                records.fields[name] -= ahead_ms
             if complete:
                 texts = strings(keys.take(records.locations)), strings(records.contexts)
                 records = records._replace(contexts=pa.array(map(complete, *texts)))
@@ -148,9 +155,18 @@ class AbsenceCheck:
             self._set_timers(records.only(records.fields["count"] == _WAITS), keys)
 
     def _deadlines(self, waiting: Records, keys: pa.Array) -> tuple[Numbers, Numbers]:
-        return self._time.deadline_timers(
-            waiting.fields, keys.take(waiting.locations), self._for_ms
-        )
+        """Return the stream's time or the wall time at which each occurrence's wait is over.
+
+        In a current stream a wait runs from when its last step was sent, so a delay cannot cut it.
+        """
+        times = waiting.fields["sent" if self._time.is_current else "moment"] + self._for_ms
+        walls = np.full(len(times), FOREVER)
+        if len(due := np.flatnonzero(times <= self._time.watermark.time)):
+            locations = keys.take(waiting.locations[due])
+            held_until = self._time.held_back(waiting.fields[due], locations, self._for_ms)
+            held = due[held_until > -FOREVER]
+            times[held], walls[held] = FOREVER, held_until[held_until > -FOREVER]
+        return times, walls
 
     def _set_timers(self, waiting: Records, keys: pa.Array) -> None:
         dues = (column.tolist() for column in self._deadlines(waiting, keys))
@@ -171,11 +187,18 @@ class AbsenceCheck:
         return waiting.only(is_kept)
 
     def _settle(
-        self, keys: pa.Array, changed: Numbers, records: Records, passed: Marks, wall: Numbers | int
+        self,
+        keys: pa.Array,
+        changed: Numbers,
+        records: Records,
+        passed: Marks,
+        walls: Numbers,
+        waited_ms: Numbers,
     ) -> Occurrences | None:
         """Count the occurrences whose deadline has passed, and store the others.
 
-        `passed` is for those of the `records` that are not counted yet, as of the `wall` time.
+        The last three are for those of the `records` that are not counted yet: whether each has
+        `passed`, by which wall time that was known, and how long after its last step that was.
         """
         counted, waiting = (records.only((records.fields["count"] > 0) == x) for x in (True, False))
         passed &= waiting.fields["count"] == _WAITS
@@ -194,16 +217,20 @@ class AbsenceCheck:
         else:
             self.lists.write(keys, changed, self.lists.none)
             self.unreached += len(pending.locations)
-        sent = np.clip(wall, waiting.fields["sent"], waiting.fields["sent"] + self._for_ms)
-        return self._ended(ended, sent[passed], keys) if len(ended.locations) else None
+        if not len(ended.locations):
+            return None
+        return self._ended(ended, walls[passed], waited_ms[passed].clip(0, self._for_ms), keys)
 
-    def _ended(self, ended: Records, sent: Numbers, keys: pa.Array) -> Occurrences:
+    def _ended(
+        self, ended: Records, walls: Numbers, waited_ms: Numbers, keys: pa.Array
+    ) -> Occurrences:
+        """Return occurrences whose last alarm is their deadline."""
         locations, fields, contexts = ended
         lasts, own = np.zeros(len(locations), ALARM), fields["own"].copy()
         lasts["time"], lasts["shift"] = self._ends(ended), own[:, -1] - fields["last"]
-        lasts["sent"], lasts["arrival"] = sent, np.maximum(sent, fields["arrival"])
-        is_wrong = self._time.is_current & (fields["clock"] == Clock.OLD)
-        lasts["clock"] = np.where(is_wrong, Clock.WRONG, fields["clock"])
+        lasts["moment"], lasts["sent"] = fields["moment"] + waited_ms, fields["sent"] + waited_ms
+        # A deadline arrives as it passes. If it had passed before its alarm came, that is now.
+        lasts["arrival"] = np.where(lasts["sent"] < fields["arrival"], walls, lasts["sent"])
         lasts["key"], lasts["context"] = locations, len(keys) + np.arange(len(locations))
         times: NDArray[Any] = own - lasts["shift"][:, None]
         times[:, 0] = fields["first"]

@@ -117,7 +117,8 @@ class AfterMatch:
             return rows, alarms.data
         stand, delays = self._spans.process(own, Rows(alarms.data.take(rows), alarms.texts))
         data = alarms.data.copy() if delays.any() else alarms.data
-        data["time"][rows[delays > 0]] += delays[delays > 0]
+        for name in ("time", "moment") if delays.any() else ():
+            data[name][rows] += delays
         return rows[stand], data
 
     def _stand(

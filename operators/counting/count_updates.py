@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of, order_by, ranges, search
+from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of, ranges, search
 from oncewatch.operators.counting.series_counter import SeriesOutcome
 from oncewatch.operators.episodes.series import Series
 from oncewatch.operators.limits import FOREVER
@@ -57,7 +57,6 @@ class CountUpdates:
         is_gone = is_former | (entries["expiry"] <= heads["time"][self._places])
         entries["expiry"][is_gone] = -FOREVER
         kept = np.flatnonzero(~is_gone | (~is_former & (entries["tally"] > 0)))
-        self._states.entries = entries.take(kept[order_by(self._places[kept])])
-        heads["entries"] = np.bincount(self._places[kept], minlength=len(heads))
+        self._states.keep_entries(entries.take(kept), self._places[kept])
         dropped = was_stored & is_gone & ~is_former
         return self._rules[dropped], self._places[dropped]

@@ -7,7 +7,7 @@ import numpy as np
 from oncewatch.operators.batches.events import SPAN, concatenate, digest
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.counting.after_match import AfterMatch, has_after_match
-from oncewatch.operators.counting.batch_counter import BatchCounter
+from oncewatch.operators.counting.batch_counter import BatchCounter, GiveTimes, as_written
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
 from oncewatch.operators.counting.occurrences import Occurrences
 from oncewatch.operators.counting.selector_matches import SelectorMatches, with_repeats_joined
@@ -25,6 +25,9 @@ from oncewatch.rules.rulebook import Rulebook
 _STEPS_AT_ONCE = 1 << 16
 
 Observer = Callable[[KeyColumns, Rows, SelectorMatches], None]
+
+Repair = Callable[[Sequence[Rule], Callable[[str, str], int]], GiveTimes]
+"""Makes the step before counting for one level's rules; see `ClockRepair`."""
 
 CountResult = FrequencyUpdates | Stops | Rejects | Rows
 """The rows are occurrences and their stops, keyed by group."""
@@ -47,16 +50,19 @@ class EpisodeCounter:
         list_names: Mapping[str, str],
         max_pending: int = MAX_PENDING,
         observe: Observer | None = None,
+        repair: Repair | None = None,
     ) -> None:
         self._observe = observe
         self._rules = {digest(rule.state_id): rule for rule in book.rules}
         self._evidence = time.is_live
         self.locations = LocationStore(store, list_names, time.timing)
         self.assigner = GroupAssigner(book.rules, book.inventory)
-        self._counters = {
-            columns: BatchCounter(rules, max_pending, self.locations, time, self._open_since)
-            for columns, rules in by_key_columns(book.rules).items()
-        }
+        self._counters = {}
+        for columns, rules in by_key_columns(book.rules).items():
+            give_times = repair(rules, self._open_since) if repair else as_written
+            self._counters[columns] = BatchCounter(
+                rules, self.locations, time, give_times, max_pending
+            )
         inventory = book.inventory if time.is_live else None
         self.after_match = {
             number: AfterMatch(rule, self.locations, list_names[rule.state_id], time, inventory)
@@ -120,7 +126,7 @@ class EpisodeCounter:
                         result = result.only(~goes_on)
                     final.append(result)
                     steps += result.times.size
-                case Rows():
+                case Rows() if result:
                     counted += [result.data] if after else []
                     if self._observe:
                         self._observe(columns, result, matches)

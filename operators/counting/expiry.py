@@ -5,15 +5,17 @@ from itertools import islice
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oncewatch.operators.arrays import Numbers
+from oncewatch.operators.batches.events import digest
 from oncewatch.operators.counting.after_match import AfterMatch
 from oncewatch.operators.counting.episode_counter import EpisodeCounter
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.state import names
-from oncewatch.operators.state.location import LocationState, LocationStates
+from oncewatch.operators.state.location import LocationStates
+from oncewatch.operators.state.location_store import LocationStore
 from oncewatch.operators.time.timing import Timing
-from oncewatch.rules.network.keys import strings
 
 _SWEEP_EVERY_MS = 6 * 3_600_000
 _SWEPT_AT_ONCE = 2000
@@ -42,34 +44,60 @@ class Expiry:
         if keys:
             self._sweep(counter, pa.array(keys), now)
 
-    def _sweep(self, counter: EpisodeCounter, keys: pa.Array, wall: int) -> None:
+    def _sweep(self, counter: EpisodeCounter, keys: pa.Array, now: int) -> None:
         locations, checks = counter.locations, counter.after_match.values()
         # With `not_followed_by` a matcher only finds candidates, and the count is in a list.
-        candidates = {own.rule.state_id for own in checks if own.absence}
-        counted = [n for n, own in locations.occmaps.state_ids.items() if own not in candidates]
-        stored = locations.read(keys, wall)
-        if not len(idle := self._idle(LocationStates.load(stored), counted, wall)):
+        candidates = [digest(check.rule.state_id) for check in checks if check.absence]
+        counted = list(locations.occmaps.state_ids.keys() - candidates)
+        stored = locations.read(keys, now)
+        if not len(idle := self._idle(LocationStates.load(stored), counted, now)):
             return
-        keys, states = keys.take(idle), locations.decode(stored.take(idle))
-        idle_ms = np.array([wall - (state.clock.arrival or wall) for state in states])
-        in_use = np.zeros(len(keys), bool)
-        for own in checks:
-            in_use[self._expire_lists(own, keys, idle_ms)] = True
-        for state, is_in_use in zip(states, in_use.tolist(), strict=True):
-            self._expire(state, wall - state.clock.arrival, candidates, is_in_use)
-        locations.save(keys, states)
-        for key, state, is_in_use in zip(strings(keys), states, in_use.tolist(), strict=True):
-            if not (state.tallies or state.expiries or is_in_use):
-                locations.remove(key)
+        keys, states = keys.take(idle), LocationStates.load(stored.take(idle))
+        idle_ms, has_lists = now - _arrivals(states), np.zeros(len(keys), bool)
+        for check in checks:
+            has_lists[self._expire_lists(check, keys, idle_ms)] = True
+        self._expire_occmaps(locations, keys, states, idle_ms)
 
-    def _idle(self, states: LocationStates, counted: Sequence[int], wall: int) -> Numbers:
+        entries, location_of_entry = states.entries, states.entry_locations
+        has_occmap = entries["expiry"] > -FOREVER
+        is_remembered = np.isin(entries["rule"], counted) & (
+            idle_ms[location_of_entry] <= self._count_ttl_ms
+        )
+        is_remembered |= np.isin(entries["rule"], candidates) & has_lists[location_of_entry]
+        entries["tally"] *= is_remembered
+        is_kept = has_occmap | (entries["tally"] > 0)
+        states.keep_entries(entries[is_kept], location_of_entry[is_kept])
+        have_occmaps = np.bincount(location_of_entry[has_occmap], minlength=len(keys)) > 0
+        states.forget_idle_clocks(have_occmaps, self._timing)
+        is_in_use = has_lists | (states.heads["entries"] > 0)
+        locations.store.set_values(names.LOCATION, keys, pc.if_else(is_in_use, states.dump(), b""))
+
+    def _expire_occmaps(
+        self, locations: LocationStore, keys: pa.Array, states: LocationStates, idle_ms: Numbers
+    ) -> None:
+        """Drop the OccMaps that expired `--state-ttl` ago, as the location's time has run on."""
+        entries, location_of_entry = states.entries, states.entry_locations
+        expired_by = (states.heads["time"] + idle_ms - self._ttl_ms - 1)[location_of_entry]
+        is_forgotten = (idle_ms > self._count_ttl_ms)[location_of_entry]
+        is_over = np.where(
+            entries["expiry"] >= FOREVER, is_forgotten, entries["expiry"] <= expired_by
+        )
+        for rule in np.unique(entries["rule"][is_over & (entries["expiry"] > -FOREVER)]).tolist():
+            if state_id := locations.occmaps.state_ids.get(rule):
+                emptied = location_of_entry[is_over & (entries["rule"] == rule)]
+                locations.store.clear_lists(locations.occmaps.names[state_id], keys.take(emptied))
+        is_former = ~np.isin(entries["rule"], list(locations.occmaps.state_ids))
+        entries["expiry"][is_over | is_former] = -FOREVER
+
+    def _idle(self, states: LocationStates, counted: Sequence[int], now: int) -> Numbers:
         """Return the locations that are past their TTL, and still hold more than they may."""
         heads, entries = states.heads, states.entries
         is_count = np.isin(entries["rule"], counted) & (entries["expiry"] == -FOREVER)
         only_counts = np.bincount(states.entry_locations[is_count], minlength=len(heads))
         is_done = (only_counts > 0) & (only_counts == heads["entries"]) & (heads["recent"] == 0)
-        is_done &= heads["arrival"] > wall - self._count_ttl_ms
-        return np.flatnonzero(~is_done & (heads["arrival"] < wall - self._ttl_ms))
+        idle_ms = now - _arrivals(states)
+        is_done &= idle_ms < self._count_ttl_ms
+        return np.flatnonzero(~is_done & (idle_ms > self._ttl_ms))
 
     def _expire_lists(self, check: AfterMatch, keys: pa.Array, idle_ms: Numbers) -> Numbers:
         """Drop a rule's old records. Returns the locations at which it still has some."""
@@ -88,15 +116,7 @@ class Expiry:
             in_use.append(records.locations[is_kept])
         return np.concatenate(in_use)
 
-    def _expire(
-        self, state: LocationState, idle_ms: int, candidates: set[str], is_in_use: bool
-    ) -> None:
-        is_forgotten = idle_ms > self._count_ttl_ms
-        for state_id, expiry in state.expiries.items():
-            state.expiries[state_id] = -FOREVER if is_forgotten and expiry >= FOREVER else expiry
-        state.drop_occmaps(state.counted_to + idle_ms - self._ttl_ms - 1)
-        state.clock.recent, state.clock.others = b"", []
-        state.clock.forget(-FOREVER if state.expiries else FOREVER, self._timing)
-        for state_id in list(state.tallies):
-            if not is_in_use if state_id in candidates else is_forgotten:
-                del state.tallies[state_id]
+
+def _arrivals(states: LocationStates) -> Numbers:
+    """Format 7 of `count_episodes` has none, and there an alarm arrives at its own time."""
+    return np.where(states.heads["arrival"] == 0, states.heads["time"], states.heads["arrival"])

@@ -9,10 +9,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from oncewatch.operators.arrays import Marks, Numbers, changes, owners, ranges
-from oncewatch.operators.batches.events import concatenate, digest, digests
+from oncewatch.operators.batches.events import concatenate, digests
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.counting.selector_matches import SelectorMatches
-from oncewatch.operators.episodes.occmap import Times
 from oncewatch.rules.model import Episode, Rule
 
 
@@ -32,23 +31,6 @@ class Occurrences(NamedTuple):
     texts: pa.Array
     """The texts that `lasts` refer to."""
 
-    @classmethod
-    def at_location(
-        cls,
-        rule: Rule,
-        found: Sequence[Times],
-        counts: Sequence[tuple[int, bool]],
-        alarms: Rows,
-        matches: SelectorMatches,
-    ) -> "Occurrences":
-        """Return what a matcher `found` in one location's sorted alarms, with their `counts`."""
-        times, marks = np.array(found), np.array(counts)
-        ends = times.max(axis=1)
-        firsts, stops = alarms.data["time"].searchsorted([ends, ends + 1])
-        lasts = last_alarms(alarms, matches, firsts, stops, [last_steps(rule.episode)], ends * 0)
-        rules, own = np.full(len(ends), digest(rule.state_id)), times + lasts["shift"][:, None]
-        return cls(rules, lasts, times, own, marks[:, 0], marks[:, 1] > 0, alarms.texts)
-
     def only(self, marks: Marks) -> "Occurrences":
         return Occurrences._make([*(own.compress(marks, axis=0) for own in self[:-1]), self.texts])
 
@@ -66,6 +48,11 @@ class Occurrences(NamedTuple):
 def last_steps(episode: Episode) -> set[int]:
     """Return the digests of the steps that can come last."""
     return digests(episode.sequence if episode.order == "any" else episode.sequence[-1:])
+
+
+def endings(rule: Rule) -> set[int]:
+    """Return the digests of what ends a rule's occurrences: `not_followed_by` and `until`."""
+    return digests(rule.endings)
 
 
 def last_alarms(

@@ -1,21 +1,28 @@
 """`until`: occurrences that stand until an event stops them."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from oncewatch.operators.arrays import Marks, Numbers, Timeline, changes, order_by_time
+from oncewatch.operators.arrays import (
+    Marks,
+    Numbers,
+    Timeline,
+    changes,
+    order_by_time,
+    running_maximum,
+)
 from oncewatch.operators.batches.events import concatenate
-from oncewatch.operators.batches.rows import ALARM, BY_ALARM, BY_INVENTORY, Clock, Rows
+from oncewatch.operators.batches.rows import ALARM, BY_ALARM, BY_INVENTORY, Rows
 from oncewatch.operators.counting.membership import Membership
 from oncewatch.operators.counting.timelines import stops
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.state import migrations
 from oncewatch.operators.state.record_lists import RecordLists, Records, number_together
 from oncewatch.operators.state.store import Store
-from oncewatch.operators.time.moments import keep_apart
 from oncewatch.operators.time.policy import TimePolicy
 from oncewatch.rules.network.keys import numbered
 
@@ -86,7 +93,7 @@ class UntilCheck:
         )
         order = order_by_time(data["key"], data["time"])
         rows = Rows(data.take(order), pa.concat_arrays([keys, texts]))
-        keep_apart(rows.data)
+        _keep_apart(rows.data)
         listed = np.flatnonzero((events >= 0) & changes(events))
         origins = np.append(np.full(len(stopped), -BY_ALARM), new[begun])[order]
         own_times = times[listed] + until.data["shift"][events[listed]]
@@ -106,9 +113,9 @@ class UntilCheck:
             gone = records.only(~np.isin(records.locations, records.locations[~has_left]))
             if size := len(gone.locations):
                 data, locations = np.zeros(size, ALARM), np.unique(gone.locations)
-                data["time"] = data["sent"] = data["arrival"] = wall
+                data["time"] = data["moment"] = data["sent"] = data["arrival"] = wall
                 data["key"], data["context"] = gone.locations, len(keys) + np.arange(size)
-                data["clock"], texts = Clock.RIGHT, pa.concat_arrays([keys, gone.contexts])
+                texts = pa.concat_arrays([keys, gone.contexts])
                 stopped = (
                     keys.take(locations),
                     np.full(len(locations), wall),
@@ -130,6 +137,16 @@ class UntilCheck:
             kept.fields[name] = times[kept.locations]
         kept.fields["listed"] |= self._membership.are_listed(kept, keys)
         return kept
+
+
+def _keep_apart(rows: NDArray[Any]) -> None:
+    """Make the moments of rows that are sorted by key and time rise in that order too.
+
+    Otherwise a clear could share its moment with the raise before it.
+    """
+    if (rows["moment"] != rows["time"]).any():
+        instants, keys = changes(rows["time"]).cumsum(), changes(rows["key"]).cumsum()
+        rows["moment"] = running_maximum(keys, rows["moment"] - instants) + instants
 
 
 def _firsts(marks: Marks, numbers: Numbers, contexts: Numbers) -> Numbers:

@@ -147,11 +147,11 @@ class LiveJudgeIncidents(_Reporting, JudgeIncidents):
         if not self._has_shown_all and self._stage.has_shown_all:
             self._has_shown_all = True
             yield status_update("shown", self._number)
-        if progress.time != self._newest:
-            self._newest, self._newest_at = progress.time, progress.wall
-        if self._number == 0 and progress.time > -FOREVER:
+        if progress.front.time != self._newest:
+            self._newest, self._newest_at = progress.front.time, progress.wall
+        if self._number == 0 and progress.front.time > -FOREVER:
             run_on = max(0, judged_to - self._newest_at)
-            reached = min(progress.wall, progress.time + run_on) - timing.delay_ms
+            reached = min(progress.wall, progress.front.time + run_on) - timing.delay_ms
             self._event_time_lag.setSince(reached + self._clock.error_ms)
         if judged_to > 0:
             beat = Beat(self._number, self._groups.subtasks, judged_to, progress.fault)

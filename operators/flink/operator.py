@@ -137,6 +137,8 @@ class CountEpisodes(StageFunction[CountStage]):
         # By key group: which rules have been loaded, and what their lists are called.
         ValueStateDescriptor(names.GENERATIONS, BYTES),
         ValueStateDescriptor(names.RULE_LISTS, BYTES),
+        # By key group: how far a live job's old alarms have come.
+        ValueStateDescriptor(names.FRONT, BYTES),
     )
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.arrays import Numbers
-from oncewatch.operators.batches.rows import OCCURRENCE, Rows, moments, with_steps
+from oncewatch.operators.batches.rows import OCCURRENCE, Rows, with_steps
 from oncewatch.rules.model import KeyColumns, Rule
 from oncewatch.rules.network.inventory import Inventory
 from oncewatch.rules.network.keys import location_key, strings
@@ -50,9 +50,9 @@ class GroupAssigner:
             if not len(own := own[is_grouped.to_numpy(zero_copy_only=False)]):
                 continue
             alarms, data = lasts.data.take(own), np.empty(len(own), OCCURRENCE)
-            data["time"], data["name"] = moments(alarms), numbers[own]
+            data["time"], data["name"] = alarms["moment"], numbers[own]
             data["stops"] = 0 if stops is None else stops[own]
-            for name in ("arrival", "sent", "clock"):
+            for name in ("arrival", "sent"):
                 data[name] = alarms[name]
             data["key"] = len(names) + np.arange(len(own))
             data["context"] = len(names) + len(own) + np.arange(len(own))

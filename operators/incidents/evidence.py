@@ -12,7 +12,7 @@ from oncewatch.rules.model import Rule
 KEPT = 20
 
 GroupEvent = tuple[str, int, int, int, int, str]
-"""A row of `OCCURRENCE`: its location; its `time`, `sent`, `clock` and `stops`; its steps."""
+"""A row of `OCCURRENCE`: its location; its `time`, `sent`, `arrival` and `stops`; its steps."""
 
 
 def note(window: Window, events: Sequence[GroupEvent]) -> None:

@@ -13,7 +13,7 @@ from oncewatch.operators.batches.rows import Rows, split_steps
 from oncewatch.operators.incidents.evidence import GroupEvent
 from oncewatch.rules.network.keys import strings
 
-_EVENT_COLUMNS = ("time", "sent", "clock", "stops")
+_EVENT_COLUMNS = ("time", "sent", "arrival", "stops")
 
 
 class GroupedOccurrences(NamedTuple):

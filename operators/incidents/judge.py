@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Set
 import numpy as np
 
 from oncewatch.operators.arrays import Marks
-from oncewatch.operators.batches.rows import Clock, Rows, split_steps
+from oncewatch.operators.batches.rows import Rows, split_steps
 from oncewatch.operators.incidents import evidence
 from oncewatch.operators.incidents.evidence import GroupEvent
 from oncewatch.operators.incidents.maintained import Cover, MaintainedWindow
@@ -15,9 +15,9 @@ from oncewatch.operators.incidents.window import AlertState, Change, Window
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import IncidentRecord, iso, milliseconds, spelled
 from oncewatch.operators.state import names
-from oncewatch.operators.state.group import GroupState, Lag
+from oncewatch.operators.state.group import Arrival, GroupState
 from oncewatch.operators.state.store import Store
-from oncewatch.operators.time.timers import NEVER, Watermark, runs_on_event_time, wait_start
+from oncewatch.operators.time.timers import NEVER, Watermark
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.model import Rule
 from oncewatch.rules.network.inventory import Grouping
@@ -36,7 +36,7 @@ class Group:
         store: Store,
         watermark: Watermark,
         is_current: bool = False,
-        wall: int = -FOREVER,
+        wall: int = FOREVER,
     ) -> None:
         self.key, self.state, self.store = key, state, store
         self.watermark, self.is_current, self.wall = watermark, is_current, wall
@@ -55,7 +55,7 @@ class GroupJudge:
         self.waiting_rules = {rule.name for rule in book.rules if rule.waits}
         self._book, self.values = book, GroupValues(book.inventory)
         self._schedules = {rule.state_id: book.schedule(rule) for rule in book.rules}
-        self._timing = timing
+        self._timing, self._most_late_ms = timing, timing.lateness_ms + timing.tolerance_ms
 
     def judge(
         self,
@@ -93,11 +93,11 @@ class GroupJudge:
 
     def peek(self, rule: Rule, group: Group) -> tuple[Window, int | None, Watermark]:
         """Return a copy of an open incident's window as of now, its total, and when it changes."""
-        key, lag = group.key, group.state.lags[rule.state_id]
+        key, late_ms = group.key, _late_ms(rule.state_id, group)
         total, _ = self._members(rule, key)
         window = self._window(rule, key, total, group)
-        window.test(_running(window, lag, group))
-        return window, total and total - window.covered, self._due(window.next_change(), lag, group)
+        window.test(_running(window, late_ms, group))
+        return window, total and total - window.covered, _due(window.next_change(), late_ms)
 
     def _judge(
         self, rule: Rule, key: str, new: list[GroupEvent], group: Group
@@ -109,7 +109,8 @@ class GroupJudge:
         basis += f"\0{schedule.digest(key)}" if schedule else ""
         before = state.bases.get(state_id, basis)
         is_due = new or group.watermark.has_reached(self._deadline(state_id, group))
-        if before == basis and not is_due:
+        is_behind = _late_ms(state_id, group) > self._most_late_ms
+        if before == basis and not (is_due or is_behind):
             return
 
         window, rebased = self._window(rule, key, total, group), before.partition("\0")[0] != own
@@ -118,7 +119,8 @@ class GroupJudge:
             if not new:
                 return
             window, rebased, before = self._window(rule, key, total, group), False, basis
-        lag = self._realign(window, state.lags.get(state_id), new, group.wall)
+        self._realign(window, state_id, new, group)
+        late_ms = _late_ms(state_id, group)
         changes: list[Change | None] = []
         if rebased and rule.incident.share:
             window.keep_only(self._grouping(rule).members(key))
@@ -127,59 +129,53 @@ class GroupJudge:
             window.note("changed")
         elif is_replanned and window.is_firing and window.is_unsettled(-FOREVER):
             window.note("maintenance")
-        if is_replanned and window.is_unsettled(_running(window, lag, group)):
-            changes.append(window.test(_running(window, lag, group)))
+        if is_replanned and window.is_unsettled(_running(window, late_ms, group)):
+            changes.append(window.test(_running(window, late_ms, group)))
         elif window.is_firing and (rebased or window.is_unsettled(-FOREVER)):
             changes.append(window.test(window.now))
         elif rebased and not new:
             # A window without an incident may still have occurrences that have long left it.
-            changes.append(window.test(min(_running(window, lag, group), _next_test(window))))
+            changes.append(window.test(min(_running(window, late_ms, group), _next_test(window))))
         if new:
             changes += window.add(
                 [(time, location, stops) for location, time, _, _, stops, _ in new]
             )
             evidence.note(window, new)
-            _, time, sent, clock, _, _ = new[-1]
-            lag = Lag(max(0, wait_start(sent, clock) - max(time, window.now)), clock)
+            _, time, sent, arrival, _, _ = new[-1]
+            state.arrivals[state_id] = Arrival(arrival, max(0, sent - max(time, window.now)))
         else:
-            changes += self._let_time_pass(window, lag, group)
+            changes += self._let_time_pass(window, late_ms, group)
         for change in filter(None, changes):
             yield _record(rule, values, total, change, state.opened)
         if opened := state.opened.get(state_id):
             _store_peak(opened, window)
-        self._keep(state_id, window, lag, basis, bool(new), group)
+        self._keep(state_id, window, basis, bool(new), group)
 
-    def _realign(self, window: Window, lag: Lag | None, new: list[GroupEvent], wall: int) -> Lag:
-        """Move a window to the wall clock, if a new occurrence shows that it was not on it.
+    def _realign(self, window: Window, state_id: str, new: list[GroupEvent], group: Group) -> None:
+        """Move a window to the present, if it has been kept by another time.
 
         Either the stream was taken for an old one, or the job ran with its machine's clock ahead.
         """
-        if lag is None or not new:
-            return lag or Lag(0, Clock.RIGHT)
-        _, time, _, clock, _, _ = new[0]
-        if lag.clock == Clock.OLD and clock in (Clock.RIGHT, Clock.WRONG):
-            window.shift(lag.ms)
-            return Lag(0, clock)
-        if window.now > wall + self._timing.tolerance_ms > 0:
-            window.shift(time - window.now)
-        return lag
+        if (late_ms := _late_ms(state_id, group)) > self._most_late_ms:
+            window.shift(late_ms)
+            group.state.arrivals[state_id] = group.state.arrivals[state_id]._replace(late_ms=0)
+        if new and window.now > group.wall + self._timing.tolerance_ms:
+            window.shift(new[0][1] - window.now)
 
-    def _let_time_pass(self, window: Window, lag: Lag, group: Group) -> Iterator[Change]:
+    def _let_time_pass(self, window: Window, late_ms: int, group: Group) -> Iterator[Change]:
         while (moment := _next_test(window)) < FOREVER:
-            if not group.watermark.has_reached(self._due(moment, lag, group)):
+            if not group.watermark.has_reached(_due(moment, late_ms)):
                 return
             if window.is_firing and moment < window.next_edge():
                 yield window.lapse()
             else:
                 yield from window.advance(moment)
 
-    def _keep(
-        self, state_id: str, window: Window, lag: Lag, basis: str, is_new: bool, group: Group
-    ) -> None:
+    def _keep(self, state_id: str, window: Window, basis: str, is_new: bool, group: Group) -> None:
         watermark, state, store = group.watermark, group.state, group.store
         due, is_awaited = window.due(), _next_test(window) < FOREVER
         is_standing = due >= FOREVER and window.has_stops
-        is_kept = is_new or is_standing or self._expiry(due, window.now, lag) > watermark.wall
+        is_kept = is_new or is_standing or self._expiry(state_id, due, group) > watermark.wall
         if (
             window.is_firing
             or is_awaited
@@ -187,7 +183,7 @@ class GroupJudge:
         ):
             state.due[state_id] = _next_test(window) if is_awaited else due
             state.bases[state_id] = basis
-            state.reached[state_id], state.lags[state_id] = window.now, lag
+            state.reached[state_id] = window.now
             state.pending.pop(state_id, None)
             state.pending |= {state_id: True} if is_awaited and not window.is_firing else {}
             group.written[state_id] = window.dump()
@@ -217,28 +213,22 @@ class GroupJudge:
     def _deadline(self, state_id: str, group: Group) -> Watermark:
         """Return when a rule's incident may open or resolve, or its window is dropped."""
         state = group.state
-        due, lag = state.due[state_id], state.lags[state_id]
+        due = state.due[state_id]
         if state_id in state.opened or state_id in state.pending:
-            return self._due(due, lag, group)
+            return _due(due, _late_ms(state_id, group))
         is_standing = due >= FOREVER and state_id in self.rules and self.rules[state_id].until
-        return (
-            NEVER
-            if is_standing
-            else Watermark(FOREVER, self._expiry(due, state.reached[state_id], lag))
-        )
+        return NEVER if is_standing else Watermark(FOREVER, self._expiry(state_id, due, group))
 
-    def _due(self, time: int, lag: Lag, group: Group) -> Watermark:
-        """Return how far the watermark must come for a window to have reached `time`."""
-        if time >= FOREVER:
-            return NEVER
-        wall = time + lag.ms + self._timing.jitter_ms
-        return Watermark(time if runs_on_event_time(lag.clock, group.is_current) else FOREVER, wall)
+    def _expiry(self, state_id: str, due: int, group: Group) -> int:
+        """Return the wall time at which a window without an incident is dropped.
 
-    def _expiry(self, due: int, reached: int, lag: Lag) -> int:
-        """Return the wall time at which a window without an incident is dropped."""
-        if due < FOREVER:
-            return due + lag.ms + self._timing.state_ttl_ms
-        return reached + lag.ms + ttl_ms if (ttl_ms := self._timing.count_ttl_ms) else FOREVER
+        That is `--state-ttl` after its last occurrence arrived, and after it is empty at `due`.
+        """
+        timing, (time, wall) = self._timing, group.watermark
+        arrival = group.state.arrivals[state_id].wall
+        if due >= FOREVER:
+            return arrival + timing.count_ttl_ms if timing.count_ttl_ms else FOREVER
+        return max(arrival, min(FOREVER // 2, wall + due - time)) + timing.state_ttl_ms
 
     def _members(self, rule: Rule, key: str) -> tuple[int, int] | tuple[None, None]:
         is_share = rule.incident and rule.incident.share
@@ -255,11 +245,20 @@ def _next_test(window: Window) -> int:
     return min(window.next_edge(), window.due() if is_active else FOREVER)
 
 
-def _running(window: Window, lag: Lag, group: Group) -> int:
+def _late_ms(state_id: str, group: Group) -> int:
+    """Return how far a window's time is behind the stream's, because its last occurrence was."""
+    arrival = group.state.arrivals.get(state_id)
+    return arrival.late_ms if arrival and group.is_current else 0
+
+
+def _due(time: int, late_ms: int) -> Watermark:
+    """Return how far the watermark must come for a window to have reached `time`."""
+    return Watermark(min(time + late_ms, FOREVER), FOREVER)
+
+
+def _running(window: Window, late_ms: int, group: Group) -> int:
     """Return the window's time, as it has run on since its last occurrence."""
-    time, wall = group.watermark
-    time = time if runs_on_event_time(lag.clock, group.is_current) else -FOREVER
-    return max(window.now, wall - lag.ms, time)
+    return max(window.now, group.watermark.time - late_ms)
 
 
 def _retire(state_id: str, group: Group) -> Iterator[IncidentRecord]:

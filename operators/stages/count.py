@@ -5,15 +5,20 @@ from dataclasses import replace
 from functools import partial
 
 from oncewatch.operators.batches.envelopes import Envelope, Revision
+from oncewatch.operators.batches.progress import Front, furthest
 from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.clocks.repair import ClockRepair
 from oncewatch.operators.counting.episode_counter import CountResult, EpisodeCounter, Observer
 from oncewatch.operators.counting.expiry import Expiry
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
 from oncewatch.operators.limits import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Rejects
 from oncewatch.operators.stages.stage import Stage, Subtask
-from oncewatch.operators.state import names
+from oncewatch.operators.state import codec, migrations, names
 from oncewatch.operators.state.generations import Generations
+from oncewatch.operators.state.location import LocationStates
+from oncewatch.operators.state.store import in_pieces
+from oncewatch.operators.time.live import AlarmTime
 from oncewatch.operators.time.policy import TimePolicy
 from oncewatch.rules.model import Rule
 from oncewatch.rules.rulebook import Rulebook
@@ -39,6 +44,7 @@ class CountStage(Stage[CountOutput]):
         self._expiry = Expiry(time.timing)
         self._review_at = FOREVER
         """The arrival of the last alarm that was read before the last revision."""
+        self._stored_front: Front | None = None
         self.rules: Sequence[Rule] = ()
         self.adopt(Rulebook())
 
@@ -51,10 +57,11 @@ class CountStage(Stage[CountOutput]):
     def adopt(self, book: Rulebook, list_names: Mapping[str, str] | None = None) -> None:
         """Count by a rulebook, without regard to the state of any earlier one."""
         list_names = list_names or names.list_names(book.rules)
+        repair = partial(ClockRepair, self.time) if self.time.is_live else None
         self.rules, self._counter = (
             book.rules,
             EpisodeCounter(
-                book, self._store, self.time, list_names, self._max_pending, self._observe
+                book, self._store, self.time, list_names, self._max_pending, self._observe, repair
             ),
         )
         self.time.has_deadlines = any(rule.episode.not_followed_by for rule in book.rules)
@@ -73,6 +80,7 @@ class CountStage(Stage[CountOutput]):
         generations.save(self._store, self._key_groups(), lists_in_use, emptied)
         yield from super().revise(revision._replace(generations=generations.returned()))
 
+        self._restore_front()
         # 2. Bring what was read, waits or is active under the old rulebook into line with the new.
         for check in checks:
             check.former_until = generations.former_until(check.rule)
@@ -81,6 +89,27 @@ class CountStage(Stage[CountOutput]):
             buffer.has_changed = True
         yield from self._review(regrouped)
         self._review_at = last_arrival if buffer.size else FOREVER
+
+    def _restore_front(self) -> None:
+        """A stream of old alarms goes on from the time that it had reached."""
+        if not isinstance(self.time, AlarmTime) or self.time.is_current or self._stored_front:
+            return
+        stored = filter(None, (self._store.value(names.FRONT) for _ in self._key_groups()))
+        fronts = [Front(*codec.load_json(value)) for value in stored]
+        for keys in () if fronts else in_pieces(self._store.keys(names.LOCATION)):
+            values = self._counter.locations.read(keys, self._wall)
+            fronts.append(migrations.front(LocationStates.load(values)))
+        self._stored_front = furthest(fronts)
+        self.time.stream.note(self._stored_front, -FOREVER)
+
+    def _snapshot(self) -> None:
+        super()._snapshot()
+        if not isinstance(self.time, AlarmTime) or self.time.is_current:
+            return
+        if (front := self.time.stream.front) != self._stored_front:
+            self._stored_front = front
+            for _ in self._key_groups():
+                self._store.set_value(names.FRONT, codec.dump_json(front, 8))
 
     def _process(self, rows: Rows) -> Iterator[CountOutput | Envelope]:
         return self._send(self._counter.count(rows))

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oncewatch.operators.batches.envelopes import Envelope, Revision
-from oncewatch.operators.batches.rows import Clock, Rows
+from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.causes.changes import rows_of_changes
 from oncewatch.operators.causes.pages import IncidentChange
 from oncewatch.operators.incidents.evidence import GroupEvent
@@ -20,7 +20,7 @@ from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import IncidentRecord, IncidentView, for_alert, milliseconds
 from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state import names
-from oncewatch.operators.state.group import GroupState, Lag
+from oncewatch.operators.state.group import GroupState
 from oncewatch.operators.time.policy import TimePolicy
 from oncewatch.operators.time.timers import TimerQueue, Watermark
 from oncewatch.rules.network.keys import strings
@@ -95,16 +95,16 @@ class IncidentStage(Stage[Incidents | Views]):
         left = iter(groups)
         while events := dict(islice(left, _GROUPS_IN_ONE)):
             records, views, changed = Incidents(), Views(), dict[str, bytes]()
-            passed_on = list[tuple[IncidentChange, Lag]]()
+            passed_on = list[IncidentChange]()
             for group, stored in self._load(list(events)):
-                lags = dict(group.state.lags) if self._book.has_pages or group.state.held else None
+                has_pages = self._book.has_pages or bool(group.state.held)
                 new = list(self._judge.judge(group, events[group.key], self._rules_behind))
-                if lags is not None:
+                if has_pages:
                     group.state.held += (own["id"] for own in new if self._is_held(own))
                 updated = group.state.dump()
                 own_views = self._views(group, new, bool(events[group.key]) or updated != stored)
-                if lags is not None and new:
-                    passed_on += self._changes(group, own_views or new, lags | group.state.lags)
+                if has_pages and new:
+                    passed_on += self._changes(group, own_views or new)
                     updated = group.state.dump()
                 if updated != stored:
                     changed[group.key] = updated
@@ -122,11 +122,9 @@ class IncidentStage(Stage[Incidents | Views]):
     def _is_held(self, record: IncidentRecord) -> bool:
         return record["status"] == "opened" and record["rule"] in self._judge.waiting_rules
 
-    def _changes(
-        self, group: Group, records: Sequence[Any], lags: Mapping[str, Lag]
-    ) -> Iterator[tuple[IncidentChange, Lag]]:
+    def _changes(self, group: Group, records: Sequence[Any]) -> Iterator[IncidentChange]:
         """Yield what the cause stage must know of a group's new records, and mark the held ones."""
-        lag, held = min(lags.values(), default=Lag(0, Clock.RIGHT)), group.state.held
+        held = group.state.held
         for record in records:
             status, time = record["status"], milliseconds(record["time"])
             content = {name: record[name] for name in ("id", "rule", "group")}
@@ -139,20 +137,17 @@ class IncidentStage(Stage[Incidents | Views]):
                 self._mark_held(record)
             elif not self._book.has_pages:
                 continue
-            yield IncidentChange(time, status, cast(IncidentView, content)), lag
+            yield IncidentChange(time, status, cast(IncidentView, content))
 
     def _announce(self, keys: list[str]) -> Iterator[Envelope]:
         """Report incidents that may have opened before any rule had causes, and so have paged."""
         changes = []
         for group, _ in self._load(keys if self._book.has_pages else []):
-            for state_id, opened in group.state.opened.items():
-                own = {"id": opened["id"], "rule": opened["rule"], "group": opened["group"]}
-                change = IncidentChange(
-                    milliseconds(opened["time"]), "open", cast(IncidentView, own)
-                )
-                changes += [(change, group.state.lags[state_id])] * (
-                    own["id"] not in group.state.held
-                )
+            for opened in group.state.opened.values():
+                if opened["id"] not in group.state.held:
+                    content = {"id": opened["id"], "rule": opened["rule"], "group": opened["group"]}
+                    time = milliseconds(opened["time"])
+                    changes.append(IncidentChange(time, "open", cast(IncidentView, content)))
         return iter([Envelope(self.sender, rows_of_changes(changes))] if changes else [])
 
     def _mark_held(self, view: IncidentView) -> None:
@@ -170,7 +165,7 @@ class IncidentStage(Stage[Incidents | Views]):
     def _load(self, keys: list[str]) -> Iterator[tuple[Group, bytes]]:
         """Select each group in turn, and yield it with its state as it is stored."""
         values = strings(self._store.values(names.GROUP, pa.array(keys))) if keys else []
-        time, wall = self.time, self.inputs.progress.wall
+        time, wall = self.time, self._wall if self.time.is_live else FOREVER
         for key, stored in zip(keys, values, strict=True):
             self._store.select(key)
             state = GroupState.load(stored, wall)

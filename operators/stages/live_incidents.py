@@ -45,6 +45,7 @@ class LiveIncidentStage(IncidentStage):
         """Whether every group has been judged by the last revision."""
         self._judged = Progress()
         """The latest progress at which no work was left undone."""
+        self._was_current = False
         self._changed_rules: set[str] = set()
         self._open: dict[str, list[tuple[str, str]]] = {}
         self.open_incidents = Counter[tuple[str, str]]()
@@ -77,6 +78,10 @@ class LiveIncidentStage(IncidentStage):
 
     def _on_watermark(self) -> Iterator[IncidentOutput]:
         watermark = self.time.watermark
+        if self.time.is_current and not self._was_current:
+            # Windows that were kept by the time of an old stream are moved to the present.
+            self._was_current, self._is_revised = True, False
+            self._unrevised = chain(list(self._open), self._store.keys(names.GROUP))
         if watermark.wall > 0 and not self._backlog:
             keys = list(islice(self._unrevised, _REVISED_AT_ONCE))
             self._is_revised = len(keys) < _REVISED_AT_ONCE

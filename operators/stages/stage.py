@@ -100,14 +100,14 @@ class Stage(ABC, Generic[Result]):
 
     def restore(self, wall: int) -> None:
         """Fill the buffer from the store."""
-        self._restored_at = wall
+        self._restored_at, latest_wall = wall, wall if self.time.is_live else FOREVER
         for group in self._key_groups():
             self.time.is_current |= self._store.value(names.IS_CURRENT) is not None
             if stored := self._store.value(names.REORDER_BUFFER):
                 rows = migrations.buffered_rows(stored, self.buffer.dtype)
                 # The machine's clock may have been set back since.
-                for name in ("arrival", "sent"):
-                    rows.data[name] = np.minimum(rows.data[name], wall)
+                for name in {"arrival", "sent"} & set(rows.data.dtype.names or ()):
+                    rows.data[name] = np.minimum(rows.data[name], latest_wall)
                 self.buffer.add(rows)
                 self._filled_groups.add(group)
 
@@ -142,7 +142,7 @@ class Stage(ABC, Generic[Result]):
             groups, emptied, self._filled_groups = self.groups, self._filled_groups, set()
             for group, rows in groups.by_group(self._unprocessed()):
                 self._store.select(groups.routing_keys[group])
-                self._store.set_value(names.REORDER_BUFFER, codec.stamp(rows.to_bytes(), 7))
+                self._store.set_value(names.REORDER_BUFFER, codec.stamp(rows.to_bytes(), 8))
                 self._filled_groups.add(group)
             for group in emptied - self._filled_groups:
                 self._store.select(groups.routing_keys[group])

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from typing import Any
 
-FORMAT = 7
+FORMAT = 8
 
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 

@@ -4,12 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
 from oncewatch.operators.batches.events import digests
 from oncewatch.operators.state import codec, migrations, names
-from oncewatch.operators.state.store import Lists, Store, in_pieces
+from oncewatch.operators.state.store import Store, in_pieces
 from oncewatch.rules.model import Rule
 
 _REMEMBERED = 32
@@ -50,8 +47,7 @@ class Generations:
         }
         for name in sorted(unused) + [names.OCCMAP + name for name in emptied]:
             for keys in in_pieces(store.keys(name)):
-                zeros = np.zeros(len(keys), np.int64)
-                store.set_lists(Lists([name], zeros, keys), zeros, pa.array([], pa.binary()))
+                store.clear_lists(name, keys)
 
     def renew(self, rules: Sequence[Rule]) -> tuple[list[Rule], list[str]]:
         """Load these rules. Returns them with their generations, and the list names to empty."""

@@ -7,11 +7,12 @@ from oncewatch.operators.records import IncidentRecord
 from oncewatch.operators.state import codec, migrations
 
 
-class Lag(NamedTuple):
-    """How far a window's time is behind the wall clock, by its last occurrence and its `Clock`."""
+class Arrival(NamedTuple):
+    """How a window's last occurrence came."""
 
-    ms: int
-    clock: int
+    wall: int
+    late_ms: int
+    """How long after its time it was sent. The window's waits take that much longer."""
 
 
 @dataclass
@@ -24,7 +25,7 @@ class GroupState:
     """The threshold, the members and the maintenance that it was last held against."""
     reached: dict[str, int] = field(default_factory=dict)
     opened: dict[str, IncidentRecord] = field(default_factory=dict)
-    lags: dict[str, Lag] = field(default_factory=dict)
+    arrivals: dict[str, Arrival] = field(default_factory=dict)
     pending: dict[str, bool] = field(default_factory=dict)
     """Those that may open without a new occurrence: after a `for`, or as maintenance ends."""
     held: list[str] = field(default_factory=list)
@@ -37,17 +38,17 @@ class GroupState:
             self.bases,
             self.reached,
             self.opened,
-            self.lags,
+            self.arrivals,
             self.pending,
         ]
-        return codec.dump_json(fields + [self.held] * bool(self.held), 7) if self.due else b""
+        return codec.dump_json([*fields, self.held], 8) if self.due else b""
 
     @classmethod
     def load(cls, stored: bytes | None, wall: int) -> "GroupState":
         state = cls(*migrations.group_state(stored, wall)) if stored else cls()
-        state.lags = {state_id: Lag(*lag) for state_id, lag in state.lags.items()}
+        state.arrivals = {name: Arrival(*fields) for name, fields in state.arrivals.items()}
         return state
 
     def forget(self, state_id: str) -> None:
-        for entries in (self.due, self.bases, self.reached, self.lags, self.pending):
+        for entries in (self.due, self.bases, self.reached, self.arrivals, self.pending):
             entries.pop(state_id, None)

@@ -1,21 +1,23 @@
 """A location's state beside its lists: its counts, its clock, and when its OccMaps expire."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from oncewatch.operators.arrays import Numbers, binaries, offsets_of, owners, ranges
-from oncewatch.operators.batches.events import digest
-from oncewatch.operators.episodes.counts import Tally
-from oncewatch.operators.episodes.occmap import OccMap
+from oncewatch.operators.arrays import (
+    Marks,
+    Numbers,
+    binaries,
+    offsets_of,
+    order_by,
+    owners,
+    ranges,
+)
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time.moments import LocationClock
+from oncewatch.operators.time.clocks import LocationClock
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.network.keys import buffers
 
@@ -24,43 +26,20 @@ HEAD = np.dtype(
     [("format", "i1"), ("clock", "i1"), ("uneven", "<i2"), ("recent", "<i2"), ("entries", "<i2")]
     + [(name, "<i8") for name in ("time", "shift", "sent", "skew", "cleared", "arrival")]
 )
-"""How the stored value begins. An `uneven` location cannot be counted in bulk."""
+"""How the stored value begins.
+
+    time     how far the location has been counted; an alarm at or before this is late
+    cleared  the time of its latest alarm that fits an `until` or a `not_followed_by`
+    arrival  when its last alarm arrived
+    entries  the number of its `ENTRY`s
+
+The other fields are those of its `LocationClock`, which is `uneven` unless it `is_steady`.
+"""
 
 ENTRY = np.dtype([("rule", "<i8"), ("tally", "<i8"), ("expiry", "<i8")])
 """The digest of a rule's state id; twice its count, plus one if inexact; its OccMap's expiry."""
 
 _HEAD_WORDS, _ENTRY_WORDS = HEAD.itemsize // 8, ENTRY.itemsize // 8
-_digest = lru_cache(maxsize=1 << 14)(digest)
-
-
-@dataclass
-class LocationState:
-    """One location's state. Rules are given by their state ids."""
-
-    counted_to: int = -FOREVER
-    """An alarm at or before this time is late."""
-    tallies: dict[str, Tally] = field(default_factory=dict)
-    expiries: dict[str, int] = field(default_factory=dict)
-    """For each rule that has an OccMap here, the last time at which an alarm could use it."""
-    clock: LocationClock = field(default_factory=LocationClock)
-    cleared: int = -FOREVER
-    """The time of the latest alarm that fits an `until` or a `not_followed_by`."""
-    occmaps: dict[str, OccMap] = field(default_factory=dict)
-    """Those that have changed since it was loaded."""
-
-    def add_entries(self, entries: NDArray[Any], state_ids: Mapping[int, str]) -> None:
-        """Take up stored entries, but for those of rules that are not in `state_ids`."""
-        for rule, tally, expiry in entries.tolist():
-            if tally and rule in state_ids:
-                self.tallies[state_ids[rule]] = Tally(tally // 2, tally % 2 == 0)
-            if expiry > -FOREVER and rule in state_ids:
-                self.expiries[state_ids[rule]] = expiry
-
-    def drop_occmaps(self, until: int) -> None:
-        """Drop the OccMaps that no alarm after this time can use."""
-        for state_id in [own for own, expiry in self.expiries.items() if expiry <= until]:
-            self.occmaps[state_id] = OccMap()
-            del self.expiries[state_id]
 
 
 @dataclass
@@ -107,38 +86,65 @@ class LocationStates:
             starts = starts + sizes
         return binaries(8 * offsets, words)
 
-    @classmethod
-    def of(cls, states: Sequence[LocationState], timing: Timing) -> "LocationStates":
-        heads, entries, rests = [], [], []
-        for state in states:
-            clock, tallies = state.clock, dict.fromkeys(state.expiries, Tally()) | state.tallies
-            entries += [
-                (_digest(name), 2 * t.count + (not t.exact), state.expiries.get(name, -FOREVER))
-                for name, t in tallies.items()
-            ]
-            sizes = not clock.is_steady(timing), len(clock.recent) // 8, len(tallies)
-            times = state.counted_to, clock.shift, clock.sent, clock.skew, state.cleared
-            heads.append((LOCATION_FORMAT, clock.clock, *sizes, *times, clock.arrival))
-            others = [clock.others, clock.shifts]
-            rest = json.dumps(others, separators=(",", ":")).encode() if any(others) else b""
-            rests.append(rest + b" " * (-len(rest) % 8))
-        recent = np.frombuffer(b"".join(state.clock.recent for state in states), "<i8")
-        rest_words = np.frombuffer(b"".join(rests), "<i8"), np.array([len(r) // 8 for r in rests])
-        return cls(np.array(heads, HEAD), np.array(entries, ENTRY), recent, *rest_words)
-
-    def each(self, state_ids: Mapping[int, str]) -> Iterator[LocationState]:
-        """Yield each location's state. `state_ids` has those of the loaded rules, by digest."""
-        entries, recent, rest = self.entries, self.recent, self.rest
-        for head, words in zip(self.heads.tolist(), self.rest_sizes.tolist(), strict=True):
-            _, believed, _, alarms, rules, time, shift, sent, skew, cleared, arrival = head
-            others = json.loads(rest[:words].tobytes()) if words else ()
-            clock = LocationClock(time, shift, sent, believed, skew, *others)
-            clock.recent, clock.arrival = recent[:alarms].tobytes(), arrival
-            state = LocationState(time, clock=clock, cleared=cleared)
-            state.add_entries(entries[:rules], state_ids)
-            entries, recent, rest = entries[rules:], recent[alarms:], rest[words:]
-            yield state
-
     @property
     def entry_locations(self) -> Numbers:
         return owners(self.heads["entries"])
+
+    def keep_entries(self, entries: Numbers, locations: Numbers) -> None:
+        """Replace all entries by these, each of which is for one of the `locations`."""
+        self.entries = entries.take(order_by(locations))
+        self.heads["entries"] = np.bincount(locations, minlength=len(self.heads))
+
+    def add_counts(self, rule: int, locations: Numbers) -> tuple[Numbers, Marks]:
+        """Count an occurrence of the rule with this digest at each of some sorted locations.
+
+        Returns the running counts, and whether each is exact.
+        """
+        counted, sizes = np.unique(locations, return_counts=True)
+        missing = np.setdiff1d(counted, self.entry_locations[self.entries["rule"] == rule])
+        new = np.zeros(len(missing), ENTRY)
+        new["rule"], new["expiry"] = rule, -FOREVER
+        self.keep_entries(np.append(self.entries, new), np.append(self.entry_locations, missing))
+        is_counted = (self.entries["rule"] == rule) & np.isin(self.entry_locations, counted)
+        counts, inexact = np.divmod(self.entries["tally"][is_counted], 2)
+        self.entries["tally"][is_counted] += 2 * sizes
+        return ranges(counts + 1, sizes), inexact.repeat(sizes) == 0
+
+    def clocks(self) -> Iterator[LocationClock]:
+        """Yield each location's clock."""
+        recent, rest = self.recent, self.rest
+        heads = self.heads[["time", "shift", "sent", "clock", "skew", "recent"]].tolist()
+        for (*fields, alarms), words in zip(heads, self.rest_sizes.tolist(), strict=True):
+            clock = LocationClock(*fields)
+            if words:
+                clock.others, clock.shifts = json.loads(rest[:words].tobytes())
+            clock.recent, recent, rest = recent[:alarms].tobytes(), recent[alarms:], rest[words:]
+            yield clock
+
+    def set_clocks(self, clocks: Sequence[LocationClock], timing: Timing) -> None:
+        """Replace each location's clock. Its time is stored only as that location is counted."""
+        for name in ("shift", "sent", "clock", "skew"):
+            self.heads[name] = [getattr(clock, name) for clock in clocks]
+        self.heads["uneven"] = [not clock.is_steady(timing) for clock in clocks]
+        self.heads["recent"] = [len(clock.recent) // 8 for clock in clocks]
+        self.recent = np.frombuffer(b"".join(clock.recent for clock in clocks), "<i8")
+        rests = list(map(_rest_of, clocks))
+        self.rest = np.frombuffer(b"".join(rests), "<i8")
+        self.rest_sizes = np.array([len(rest) // 8 for rest in rests])
+
+    def forget_idle_clocks(self, have_occmaps: Marks, timing: Timing) -> None:
+        """Keep of each clock only its last reading, and the shifts that an OccMap may need."""
+        if not len(self.rest):
+            self.recent, self.heads["recent"] = self.recent[:0], 0
+            return
+        clocks = list(self.clocks())
+        for clock, has_occmap in zip(clocks, have_occmaps.tolist(), strict=True):
+            clock.recent, clock.others, clock.shifts = b"", [], clock.shifts if has_occmap else []
+        self.set_clocks(clocks, timing)
+
+
+def _rest_of(clock: LocationClock) -> bytes:
+    if not (clock.others or clock.shifts):
+        return b""
+    text = json.dumps([clock.others, clock.shifts], separators=(",", ":")).encode()
+    return text + b" " * (-len(text) % 8)

@@ -1,16 +1,16 @@
 """Reading and writing the state of many locations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
 
 from oncewatch.operators.state import migrations, names
-from oncewatch.operators.state.location import LOCATION_FORMAT, LocationState, LocationStates
+from oncewatch.operators.state.location import LOCATION_FORMAT, LocationStates
 from oncewatch.operators.state.occmap_lists import OccMapLists
 from oncewatch.operators.state.store import Store
 from oncewatch.operators.time.timing import Timing
-from oncewatch.rules.network.keys import buffers, strings
+from oncewatch.rules.network.keys import buffers
 
 
 class LocationStore:
@@ -26,26 +26,10 @@ class LocationStore:
         present = np.flatnonzero(offsets[1:] > offsets[:-1])
         if not len(older := present[data[offsets[present]] != LOCATION_FORMAT]):
             return stored
-        pairs = zip(strings(keys.take(older)), strings(stored.take(older)), strict=True)
-        states = [migrations.location_state(*pair, self.occmaps, wall) for pair in pairs]
-        self.save(keys.take(older), states)
+        old = keys.take(older), stored.take(older)
+        converted = migrations.location_states(*old, self.occmaps, wall, self._timing)
+        self.store.set_values(names.LOCATION, keys.take(older), converted.dump())
         return self.store.values(names.LOCATION, keys)
 
-    def decode(self, stored: pa.Array) -> list[LocationState]:
-        return list(LocationStates.load(stored).each(self.occmaps.state_ids))
-
-    def load(self, keys: pa.Array, wall: int) -> list[LocationState]:
-        return self.decode(self.read(keys, wall))
-
-    def save(self, keys: pa.Array, states: Sequence[LocationState]) -> None:
-        """Store the states, with the OccMaps that have changed."""
-        for key, state in zip(strings(keys), states, strict=True):
-            for state_id, occmap in state.occmaps.items():
-                self.store.select(key)
-                self.occmaps.save(state_id, occmap)
-        self.store.set_values(names.LOCATION, keys, LocationStates.of(states, self._timing).dump())
-
-    def remove(self, key: str) -> None:
-        """Remove the state of a location that has no OccMap."""
-        self.store.select(key)
-        self.store.set_value(names.LOCATION, None)
+    def write(self, keys: pa.Array, states: LocationStates) -> None:
+        self.store.set_values(names.LOCATION, keys, states.dump())

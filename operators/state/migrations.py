@@ -3,6 +3,7 @@
 import json
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -10,17 +11,19 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from oncewatch.operators.batches.events import EVENT, Origin
-from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, TEXTS, Clock, Rows, Source
+from oncewatch.operators.batches.events import EVENT, Origin, digest
+from oncewatch.operators.batches.progress import Front
+from oncewatch.operators.batches.rows import ALARM, INCIDENT, OCCURRENCE, TEXTS, Rows, Source
 from oncewatch.operators.episodes.counts import Tally
 from oncewatch.operators.episodes.occmap import OccMap
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.state import codec, names
-from oncewatch.operators.state.location import ENTRY, LocationState
+from oncewatch.operators.state.location import ENTRY, LocationStates
 from oncewatch.operators.state.occmap_lists import OccMapLists
 from oncewatch.operators.state.store import Store
-from oncewatch.operators.time.moments import LocationClock
-from oncewatch.operators.time.timing import PORTIONS_APART_MS
+from oncewatch.operators.time.clocks import Clock, LocationClock
+from oncewatch.operators.time.timing import PORTIONS_APART_MS, Timing
+from oncewatch.rules.network.keys import strings
 
 _TIMERS = struct.Struct("<2q")
 _HEAD_3 = struct.Struct("<hhi4q")
@@ -30,6 +33,12 @@ _ALARM_3 = np.dtype([*EVENT.descr, *_SHARED_3, ("clock", "<i4")])
 _OCCURRENCE_3 = np.dtype(
     [("time", "<i8"), ("end", "<i8"), *_SHARED_3, ("clock", "<i2"), ("stops", "<i2")]
 )
+_SHARED_7 = [("arrival", "<i8"), ("sent", "<i8"), *((name, "<i4") for name in TEXTS)]
+_ROWS_7 = {
+    ALARM: np.dtype([*EVENT.descr, ("shift", "<i8"), *_SHARED_7, ("clock", "<i4")]),
+    OCCURRENCE: np.dtype([("time", "<i8"), *_SHARED_7, ("clock", "<i2"), ("stops", "<i2")]),
+    INCIDENT: np.dtype([("time", "<i8"), *_SHARED_7, ("clock", "<i4")]),
+}
 _FAR_MS = 30_000
 _LATEST_TIME = 1 << 50
 """A number in an OccMap that is further from zero is no time, but the steps that an event fits."""
@@ -37,9 +46,9 @@ _LATEST_TIME = 1 << 50
 
 def buffered_rows(stored: bytes, dtype: np.dtype[Any]) -> Rows:
     """Return a stored reorder buffer. Up to format 6, a row had its skew in place of `sent`."""
-    if stored[0] >= 7:
+    if stored[0] >= 8:
         return Rows.from_bytes(codec.unstamp(stored), dtype)
-    earlier = _ALARM_3 if dtype == ALARM else _OCCURRENCE_3
+    earlier = _ROWS_7[dtype] if stored[0] == 7 else _ALARM_3 if dtype == ALARM else _OCCURRENCE_3
     if stored[0] != 2:
         rows = Rows.from_bytes(codec.unstamp(stored), earlier)
         return Rows(_with_columns(rows.data, dtype), rows.texts)
@@ -54,8 +63,13 @@ def _with_columns(old: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
     data, columns = np.zeros(len(old), dtype), old.dtype.names or ()
     for column in set(columns) & set(dtype.names or ()):
         data[column] = old[column]
+    clocks = old["clock"] if "clock" in columns else np.full(len(old), Clock.HISTORY)
     if "skew" in columns:
-        data["sent"], data["clock"] = _stamps(old["end" if "end" in columns else "time"], old)
+        data["sent"], clocks = _stamps(old["end" if "end" in columns else "time"], old)
+    if dtype == ALARM:
+        data["clock"] = clocks
+    elif dtype == OCCURRENCE:
+        data["sent"] = np.where(clocks == Clock.HISTORY, data["time"], data["sent"])
     return data
 
 
@@ -77,18 +91,55 @@ class _Lane(NamedTuple):
     spare: bool = False
 
 
-def location_state(key: str, stored: bytes, occmaps: OccMapLists, wall: int) -> LocationState:
-    """Convert a location's state from formats 1 to 6. The caller must store it."""
+@dataclass
+class _Location:
+    """A location's state on its way from formats 1 to 6. Rules are given by their state ids."""
+
+    clock: LocationClock
+    arrival: int
+    tallies: dict[str, Tally]
+    expiries: dict[str, int] = field(default_factory=dict)
+
+
+def location_states(
+    keys: pa.Array, stored: pa.Array, occmaps: OccMapLists, wall: int, timing: Timing
+) -> LocationStates:
+    """Convert some locations' states from formats 1 to 6. The caller must store them."""
+    pairs = zip(strings(keys), strings(stored), strict=True)
+    locations = [_location(key, value, occmaps, wall) for key, value in pairs]
+    entries, owners = [], []
+    for number, location in enumerate(locations):
+        for name, tally in (dict.fromkeys(location.expiries, Tally()) | location.tallies).items():
+            expiry = location.expiries.get(name, -FOREVER)
+            entries.append((digest(name), 2 * tally.count + (not tally.exact), expiry))
+            owners.append(number)
+    states = LocationStates.load(pa.repeat(b"", len(keys)))
+    states.keep_entries(np.array(entries, ENTRY), np.array(owners, np.int64))
+    states.set_clocks([location.clock for location in locations], timing)
+    states.heads["time"] = [location.clock.time for location in locations]
+    states.heads["arrival"] = [location.arrival for location in locations]
+    return states
+
+
+def front(states: LocationStates) -> Front:
+    """Return how far the input of these locations had come, which format 7 did not store."""
+    time, shift, arrival = max(
+        states.heads[["time", "shift", "arrival"]].tolist(), key=lambda head: head[0] + head[1]
+    )
+    return Front(time + shift, time + shift, arrival + PORTIONS_APART_MS)
+
+
+def _location(key: str, stored: bytes, occmaps: OccMapLists, wall: int) -> _Location:
     codec.format_of(stored)
     occmaps.store.select(key)
     tallies, lanes, recent = _lanes(stored, occmaps.state_ids, wall)
     lanes.sort(key=lambda lane: (not lane.spare, lane.used_at, lane.done), reverse=True)
     last = lanes[0]
-    clock = LocationClock(last.done, 0, last.used_at, recent=recent, arrival=last.used_at)
+    clock = LocationClock(last.done, 0, last.used_at, recent=recent)
     if abs(last.skew) > _FAR_MS or last.skew > 0:
         clock.sent, clock.skew = last.done - last.skew, max(0, last.skew)
         clock.clock = Clock.WRONG if last.skew > 0 else Clock.OLD
-    state = LocationState(last.done, tallies, clock=clock)
+    state = _Location(clock, last.used_at, tallies)
     for lane in lanes:
         _join_lane(lane, last, state, occmaps)
     return state
@@ -100,11 +151,13 @@ def _lanes(
     if stored[0] == 3:
         _, recent, entries, done, skew, used_at, _ = _HEAD_3.unpack_from(stored)
         start = _HEAD_3.size + entries * ENTRY.itemsize
-        state = LocationState()
-        state.add_entries(np.frombuffer(stored[_HEAD_3.size : start], ENTRY), state_ids)
+        rules = np.frombuffer(stored[_HEAD_3.size : start], ENTRY).tolist()
+        known = [(state_ids[rule], *fields) for rule, *fields in rules if rule in state_ids]
+        tallies = {name: Tally(tally // 2, tally % 2 == 0) for name, tally, _ in known if tally}
+        expiries = {name: expiry for name, _, expiry in known if expiry > -FOREVER}
         _, slot, spare, others = json.loads(stored[start + 8 * recent :] or b"[0, 0, false, []]")
-        lanes = [_Lane(done, state.expiries, slot, skew, used_at, spare)]
-        return state.tallies, lanes + [_Lane(*x) for x in others], stored[start:][: 8 * recent]
+        lanes = [_Lane(done, expiries, slot, skew, used_at, spare)]
+        return tallies, lanes + [_Lane(*x) for x in others], stored[start:][: 8 * recent]
     head, _, remembered = stored.partition(b"\n")
     if stored[0] == 1:
         done, counts, expiries = codec.load_json(head)
@@ -115,7 +168,7 @@ def _lanes(
     return tallies, [_Lane(*fields) for fields in others], remembered
 
 
-def _join_lane(lane: _Lane, last: _Lane, state: LocationState, occmaps: OccMapLists) -> None:
+def _join_lane(lane: _Lane, last: _Lane, state: _Location, occmaps: OccMapLists) -> None:
     """Each rule goes on with the OccMap of the last lane that has one, moved to the `last` lane."""
     store, clock = occmaps.store, state.clock
     shift = max(lane.skew - last.skew, lane.done - last.done)
@@ -144,8 +197,24 @@ def _join_lane(lane: _Lane, last: _Lane, state: LocationState, occmaps: OccMapLi
             occmaps.save(state_id, OccMap())
 
 
-def deadline(stored: bytes, steps: int, head: LocationClock) -> tuple[Any, ...]:
-    """Return the fields of an entry of `deadlines/` from formats 4 to 6, and then its context."""
+def deadline(stored: bytes, steps: int, location: pa.Array) -> tuple[Any, ...]:
+    """Return the fields of an entry of `deadlines/`, and then its context.
+
+    `location` has its location's stored state. Format 7 had a `Clock` in place of the moment.
+    """
+    if stored[0] < 7:
+        (head,) = LocationStates.load(location).clocks()
+        count, exact, arrival, sent, clock, *rest, times, context = _deadline_6(stored, steps, head)
+    else:
+        count, exact, arrival, sent, clock, *rest = struct.unpack_from("<8q", stored, 1)
+        times, context = np.frombuffer(stored, "<i8", steps, 65), stored[65 + 8 * steps :].decode()
+    moment = sent if clock == Clock.WRONG else times[-1]
+    sent = moment if clock == Clock.HISTORY else sent
+    return count, exact, arrival, sent, moment, *rest, times, context
+
+
+def _deadline_6(stored: bytes, steps: int, head: LocationClock) -> tuple[Any, ...]:
+    """Return an entry of formats 4 to 6 with the fields of format 7."""
     numbers = [(name, "<i8") for name in ("count", "exact", "arrival", "skew", "clock")]
     old = np.frombuffer(stored, [*numbers, ("times", "<i8", (steps,))], 1, 1)
     count, exact, arrival, skew, _, times = old.item()
@@ -190,12 +259,22 @@ def file_mark(stored: bytes) -> list[Any]:
 
 
 def group_state(stored: bytes, wall: int) -> list[Any]:
-    """Return the fields of a `GroupState`. Format 1 had no lags."""
+    """Return the fields of a `GroupState`.
+
+    Format 7 had each window's lag behind the wall clock in place of its arrival, and its `Clock`.
+    """
     fields: list[Any] = codec.load_json(stored)
+    if stored[0] >= 8:
+        return fields
+    reached = fields[2]
     if stored[0] == 1:
-        fields[4:] = [{name: (wall - time, Clock.HISTORY) for name, time in fields[2].items()}]
+        fields[4:] = [{name: (wall - time, Clock.HISTORY) for name, time in reached.items()}]
     elif stored[0] < 7:
-        fields[4] = {state_id: _lag(anchor) for state_id, anchor in fields[4].items()}
+        fields[4] = {name: _lag(anchor) for name, anchor in fields[4].items()}
+    fields[4] = {
+        name: (reached[name] + lag_ms, 0 if clock == Clock.HISTORY else lag_ms)
+        for name, (lag_ms, clock) in fields[4].items()
+    }
     return fields
 
 
@@ -221,8 +300,9 @@ def take_format_1(
             rows for payload in store.elements(names.OLD_PENDING) for rows in read(key, payload)
         ]
         for data in (rows.data for rows in parts):
-            ahead = data["time"] > wall + 60_000
-            data["arrival"], data["sent"], data["clock"][ahead] = wall, wall, Clock.WRONG
+            data["arrival"], data["sent"] = wall, wall if dtype == ALARM else data["time"]
+            if dtype == ALARM:
+                data["clock"][data["time"] > wall + 60_000] = Clock.WRONG
         timers = codec.unstamp(store.value(names.OLD_SCHEDULE) or b"")
         event_timer, wall_timer = _TIMERS.unpack_from(timers)
         store.set_elements(names.OLD_PENDING, [])
@@ -239,6 +319,8 @@ def operator_buffer(key: str, waiting: Sequence[tuple[int, bytes]], dtype: np.dt
     entries = [(time, entry) for time, stored in waiting for entry in codec.load_json(stored)]
     data, texts = np.zeros(len(entries), dtype), [key]
     data["time"] = data["sent"] = data["arrival"] = [time for time, _ in entries]
+    if dtype == ALARM:
+        data["moment"] = data["time"]
     for row, (_, (first, context, last)) in enumerate(entries):
         data["context"][row], data["name"][row] = len(texts), len(texts) + 1
         if dtype == ALARM:

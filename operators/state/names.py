@@ -20,7 +20,7 @@ GROUP, WINDOWS = "docket", "windows"
 OPEN_INCIDENT, CAUSE_TIME = "open-incident", "time"
 
 # Every stage. By key group:
-REORDER_BUFFER, IS_CURRENT = "waiting", "current"
+REORDER_BUFFER, IS_CURRENT, FRONT = "waiting", "current", "front"
 GENERATIONS, RULE_LISTS = "lives", "watches"
 
 # The other operators of a live job:

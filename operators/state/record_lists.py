@@ -1,6 +1,7 @@
 """A list of records under each location's key, read and written many at a time."""
 
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,6 @@ from oncewatch.operators.batches.events import concatenate
 from oncewatch.operators.state import codec
 from oncewatch.operators.state.store import Lists, Store, formats_of, in_pieces
 from oncewatch.rules.network.keys import buffers, numbered, strings
-
-_STAMP = codec.stamp(b"", 7)
 
 
 class Records(NamedTuple):
@@ -43,7 +42,8 @@ class Records(NamedTuple):
 class RecordLists:
     """A `ListState` of records with fields of `dtype`, read and written for many keys at once.
 
-    `migrate` takes a key and an element of an earlier format, and gives its fields and context.
+    They have had that layout `since` a format. `migrate` takes a key and an element of an earlier
+    one, and returns its fields and then its context.
     """
 
     def __init__(
@@ -52,9 +52,10 @@ class RecordLists:
         name: str,
         dtype: np.dtype[Any],
         migrate: Callable[[str, bytes], tuple[Any, ...]] | None = None,
+        since: int = 7,
     ) -> None:
         self._store, self._dtype, self._migrate = store, dtype, migrate
-        self.name = name
+        self.name, self._stamp = name, codec.stamp(b"", since)
         self.none = Records(np.empty(0, np.int64), np.empty(0, dtype), pa.array([], pa.string()))
 
     def stored_keys(self) -> Iterator[pa.Array]:
@@ -64,17 +65,16 @@ class RecordLists:
         sizes, elements = self._store.lists(self._lists(keys))
         if not len(elements):
             return self.none
-        if self._migrate and min(formats_of(elements)) < _STAMP[0]:
+        if is_older := min(formats_of(elements)) < self._stamp[0]:
             pairs = zip(strings(keys.take(owners(sizes))), strings(elements), strict=True)
-            new = [self._migrate(key, element) for key, element in pairs]
-            fields = np.array([record[:-1] for record in new], self._dtype)
-            records = Records(owners(sizes), fields, pa.array([record[-1] for record in new]))
-            self.write(keys, records.locations, records)
-            return records
+            elements = pa.array(starmap(self._migrated, pairs), pa.binary())
         stop = 1 + self._dtype.itemsize
         fields = buffers(pc.binary_slice(elements, 1, stop))[1].copy().view(self._dtype)
         contexts = pc.binary_replace_slice(elements, 0, stop, b"").cast(pa.string())
-        return Records(owners(sizes), fields, contexts)
+        records = Records(owners(sizes), fields, contexts)
+        if is_older:
+            self.write(keys, records.locations, records)
+        return records
 
     def write(self, keys: pa.Array, changed: Numbers, records: Records) -> None:
         """Replace the lists of the `changed` locations, which may repeat."""
@@ -84,9 +84,15 @@ class RecordLists:
         locations, fields, contexts = records.take(order_by(records.locations))
         widths = np.full(len(fields), self._dtype.itemsize)
         heads = binaries(offsets_of(widths), fields.view(np.uint8))
-        elements = pc.binary_join_element_wise(_STAMP, heads, contexts.cast(pa.binary()), b"")
+        elements = pc.binary_join_element_wise(self._stamp, heads, contexts.cast(pa.binary()), b"")
         sizes = np.bincount(changed.searchsorted(locations), minlength=len(changed))
         self._store.set_lists(self._lists(keys.take(changed)), sizes, elements)
+
+    def _migrated(self, key: str, element: bytes) -> bytes:
+        if not self._migrate or element[0] >= self._stamp[0]:
+            return element
+        *fields, context = self._migrate(key, element)
+        return self._stamp + np.array([tuple(fields)], self._dtype).tobytes() + context.encode()
 
     def _lists(self, keys: pa.Array) -> Lists:
         return Lists([self.name], np.zeros(len(keys), np.int64), keys)

@@ -72,6 +72,10 @@ class Store(ABC):
         for n in self._selecting(keys):
             self.set_elements(names[indexes[n]], list(islice(left, sizes[n])))
 
+    def clear_lists(self, name: str, keys: pa.Array) -> None:
+        zeros = np.zeros(len(keys), np.int64)
+        self.set_lists(Lists([name], zeros, keys), zeros, pa.array([], pa.binary()))
+
     def _selecting(self, keys: pa.Array) -> Iterator[int]:
         for number, key in enumerate(strings(keys)):
             self.select(key)

@@ -1,7 +1,6 @@
 """Time: what has been read, when each alarm took place, and when a wait is over.
 
-A stage is given a `policy`. A replay's believes every clock. In a live job an alarm has two times.
-Its own is what the device wrote. Its *moment* is its own time if that can be believed, and
-otherwise when it was sent. `sources` finds when it was sent, and `moments` holds that against its
-location's earlier alarms. All that follows is a replay, driven by `timers`.
+A stage is given a `policy`. Event time believes every clock, and goes by the watermark. A live job
+goes by arrival: `sources` finds when each alarm was sent, `clocks` holds that against its
+location's earlier alarms, and `stream_time` says when waits end.
 """

@@ -1,6 +1,6 @@
 """The time policies of a live job, in which rows are due a delay after they have arrived."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from operator import itemgetter
 from typing import Any
@@ -15,25 +15,16 @@ from oncewatch.operators.batches.rows import (
     ALARM,
     INCIDENT,
     OCCURRENCE,
-    Clock,
     Rows,
-    moments,
     split_steps,
 )
 from oncewatch.operators.limits import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Reject, Rejects, overflow
-from oncewatch.operators.time.moments import (
-    Adjusted,
-    LocationClock,
-    Pairing,
-    are_steady,
-    in_order_sent,
-    take_for_history,
-)
+from oncewatch.operators.time.clocks import Clock, moments, take_for_history
 from oncewatch.operators.time.policy import TimePolicy
-from oncewatch.operators.time.recent import remember_all
 from oncewatch.operators.time.reorder import ReorderBuffer
-from oncewatch.operators.time.timers import StreamTime, Watermark, runs_on_event_time, wait_start
+from oncewatch.operators.time.stream_time import StreamTime
+from oncewatch.operators.time.timers import Watermark
 from oncewatch.operators.time.timing import SLOW_RESEND_MS, Timing
 from oncewatch.rules.network.keys import numbered
 
@@ -50,9 +41,10 @@ class _ArrivalTime(TimePolicy):
         super().__init__(buffer, timing)
         self._wait_ms, self._max_rows = wait_ms, max(max_rows, MAX_PENDING)
         self._backlog_to = -FOREVER
-        self._stream = StreamTime()
+        self.stream = StreamTime()
 
     def release(self, progress: Progress) -> Iterator[Rows | Rejects]:
+        self.stream.note(progress.front, progress.wall)
         buffer, due = self.buffer, progress.watermark - self._wait_ms
         # Each release goes through all that waits, which is much if the wait is long.
         if due >= self.released_to + min(500, self._wait_ms // 20):
@@ -117,45 +109,28 @@ class AlarmTime(_ArrivalTime):
             # A new job has no timer that an outage before its start could bear on.
             self._first_watermark = min(self._first_watermark, progress.watermark)
             settled = max(settled, self._first_watermark + SLOW_RESEND_MS)
+        wall = max(self.watermark.wall, min(arrived, settled - self._wait_ms))
+        self.watermark = Watermark(self.stream.at(wall, self.is_current), wall)
         if self.has_deadlines:
-            wall = max(self.watermark.wall, min(arrived, settled - self._wait_ms))
-            self._stream.move_on(progress, wall)
-            self.watermark = Watermark(self._stream.run_on(wall), wall)
             # The incidents wait for deadlines: to the end of a backlog, and for slow senders.
             arrived, backlog_to = max(wall, arrived - SLOW_RESEND_MS), -FOREVER
-        sent = progress._replace(watermark=arrived, backlog_time=backlog_to)
-        return sent._replace(settled=settled, current=self.is_current)
+        return Progress(
+            arrived,
+            backlog_to,
+            current=self.is_current,
+            settled=settled,
+            fault=progress.fault,
+            front=self.stream.front,
+        )
 
-    def adjust(
-        self, clock: LocationClock, alarms: NDArray[Any], pairing: Callable[[Any], Pairing]
-    ) -> Adjusted:
-        alarms = in_order_sent(alarms)
-        return clock.adjust(alarms, pairing(alarms), self.timing, self.is_current)
-
-    def are_steady(self, alarms: NDArray[Any], sizes: Numbers, heads: NDArray[Any]) -> Marks:
-        return are_steady(alarms, sizes, heads, self.timing, self.is_current)
-
-    def remember(
-        self, recent: Numbers, sizes: Numbers, alarms: NDArray[Any], new_sizes: Numbers
-    ) -> tuple[Numbers, Numbers]:
-        return remember_all(recent, sizes, alarms, new_sizes)
-
-    def deadline_timers(
-        self, waiting: NDArray[Any], keys: pa.Array, for_ms: int
-    ) -> tuple[Numbers, Numbers]:
-        """Return each timer, put off while the buffer has an alarm that could cancel its wait."""
-        (time, wall), last = self.watermark, waiting["own"][:, -1]
-        by_event_time = runs_on_event_time(waiting["clock"], self.is_current)
-        times = np.where(by_event_time, last + for_ms, FOREVER)
-        walls = wait_start(waiting["sent"], waiting["clock"]) + for_ms
-        if self.buffer.size and len(due := np.flatnonzero((times <= time) | (walls <= wall))):
-            own_times, earliest, arrivals = self.buffer.earliest(keys.take(due))
-            is_alike = (times[due] < FOREVER) | (own_times >= last[due])
-            is_held = is_alike & (own_times <= last[due] + for_ms)
-            is_held |= earliest <= waiting["sent"][due] + for_ms
-            times[due[is_held]] = FOREVER
-            walls[due[is_held]] = np.maximum(arrivals[is_held], wall + 1)
-        return times, walls
+    def held_back(self, waiting: NDArray[Any], keys: pa.Array, for_ms: int) -> Numbers:
+        if not self.buffer.size:
+            return super().held_back(waiting, keys, for_ms)
+        written, earliest, arrivals = self.buffer.earliest(keys)
+        since_last_step = written - waiting["own"][:, -1]
+        is_held = (since_last_step >= 0) & (since_last_step <= for_ms)
+        is_held |= earliest <= waiting["sent"] + for_ms
+        return np.where(is_held, np.maximum(arrivals, self.watermark.wall + 1), -FOREVER)
 
     def deadlines_passed(self, waiting: NDArray[Any], latest: NDArray[Any], for_ms: int) -> Marks:
         return np.asarray(latest["time"] >= waiting["last"] + for_ms)
@@ -187,52 +162,37 @@ class OccurrenceTime(_ArrivalTime):
     def advance(self, progress: Progress) -> Progress:
         timing = self.timing
         wall = min(self.released_to, progress.settled - timing.delay_ms - timing.hold_ms)
-        self._stream.move_on(progress, wall - timing.jitter_ms)
-        self.watermark = Watermark(self._stream.time, wall)
-        return Progress(wall, time=self._stream.time, current=self.is_current)
+        self.watermark = Watermark(self.stream.at(wall - timing.jitter_ms, self.is_current), wall)
+        return Progress(wall, current=self.is_current, front=self.stream.front)
 
 
 class IncidentTime(TimePolicy):
-    """The cause stage's policy: an instant is due when all incidents up to it must have come.
+    """The cause stage's policy: an instant is due when all incidents up to it must have come."""
 
-    That goes by the wall clock or, while the latest incident is history, by the stream's time.
-    """
+    is_live = True
 
     def __init__(self, timing: Timing) -> None:
         super().__init__(ReorderBuffer(INCIDENT, itemgetter("time")), timing)
-        self._latest, self._lag_ms, self._clock = -FOREVER, 0, int(Clock.RIGHT)
+        self._stream = StreamTime()
         self.waits_for_timers = False
         """Whether incidents may open or resolve by timers, which fire a delay after their time."""
-
-    @property
-    def present(self) -> int:
-        """The watermark, unless the input is history: that may go on from any time."""
-        return -FOREVER if runs_on_event_time(self._clock, self.is_current) else self.watermark.time
-
-    def admit(self, rows: Rows) -> None:
-        time, sent, clock = rows.data[["time", "sent", "clock"]][rows.data["time"].argmax()].item()
-        if time >= self._latest:
-            self._latest, self._lag_ms, self._clock = time, sent - time, clock
-        super().admit(rows)
+        self.present = -FOREVER
+        """The watermark, unless old alarms are being read: those may go on from any time."""
 
     def release(self, progress: Progress) -> Iterator[Rows]:
         jitter_ms = self.timing.jitter_ms
-        due = progress.watermark - (jitter_ms if self.waits_for_timers else min(jitter_ms, 5000))
-        if runs_on_event_time(self._clock, self.is_current):
-            due = max(due - self._lag_ms, progress.time)
-        if progress.watermark > 0:
+        wall = progress.watermark - (jitter_ms if self.waits_for_timers else min(jitter_ms, 5000))
+        self._stream.note(progress.front, progress.wall)
+        if progress.watermark > 0 and (due := self._stream.at(wall, self.is_current)) > -FOREVER:
             yield from filter(None, [self.buffer.take_until(due)])
-            self.watermark = Watermark(due)
+            self.watermark, self.present = Watermark(due), due if due == wall else -FOREVER
 
     def advance(self, progress: Progress) -> Progress:
         return progress
 
-    def fields(self) -> list[int]:
-        return [self.watermark.time, self._latest, self._lag_ms, self._clock]
-
     def resume(self, fields: Sequence[int], wall: int) -> None:
-        time, latest, self._lag_ms, self._clock = fields
-        self.watermark, self._latest = Watermark(min(time, wall)), min(latest, wall)
+        # The machine's clock may have been set back since.
+        self.watermark = Watermark(min(fields[0], wall))
 
 
 def _keep_order(rows: Rows) -> None:

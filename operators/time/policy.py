@@ -1,7 +1,7 @@
 """How time moves for a stage, and the plainest way: by the events' own times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -14,16 +14,15 @@ from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.batches.rows import Rows
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects
-from oncewatch.operators.time.moments import Adjusted, LocationClock, Pairing
 from oncewatch.operators.time.reorder import ReorderBuffer
 from oncewatch.operators.time.timers import Watermark
 from oncewatch.operators.time.timing import Timing
 
 
 class TimePolicy(ABC):
-    """Decides when buffered rows are due, how far the watermark is, and what a clock is worth.
+    """Decides when buffered rows are due, and how far timers may fire.
 
-    By default every clock is believed. `live.py` has the policies of a live job.
+    `live.py` has the policies of a live job.
     """
 
     is_live = False
@@ -69,31 +68,16 @@ class TimePolicy(ABC):
     def resume(self, fields: Sequence[int], wall: int) -> None:
         self.watermark = Watermark(fields[0])
 
-    def adjust(
-        self, clock: LocationClock, alarms: NDArray[Any], pairing: Callable[[Any], Pairing]
-    ) -> Adjusted:
-        """Put one location's alarms on its line of time. `pairing` is called with the alarms."""
-        return Adjusted(alarms, alarms[:0], alarms[:0])
+    def held_back(self, waiting: NDArray[Any], keys: pa.Array, for_ms: int) -> Numbers:
+        """Return, for occurrences whose wait is over, a wall time until which each must stay.
 
-    def are_steady(self, alarms: NDArray[Any], sizes: Numbers, heads: NDArray[Any]) -> Marks:
-        """Mark the locations whose alarms need no `adjust`, and so can be counted in bulk."""
-        return np.ones(len(sizes), bool)
-
-    def remember(
-        self, recent: Numbers, sizes: Numbers, alarms: NDArray[Any], new_sizes: Numbers
-    ) -> tuple[Numbers, Numbers]:
-        """Add the alarms of steady locations to their recent ones, as `adjust` would have."""
-        return recent, sizes
-
-    def deadline_timers(
-        self, waiting: NDArray[Any], keys: pa.Array, for_ms: int
-    ) -> tuple[Numbers, Numbers]:
-        """Return the watermark that each occurrence waits for: an event time, or a wall time."""
-        return waiting["own"][:, -1] + for_ms, np.full(len(waiting), FOREVER)
+        That is `-FOREVER` unless the buffer still has an alarm that could cancel it.
+        """
+        return np.full(len(waiting), -FOREVER)
 
     def deadlines_passed(self, waiting: NDArray[Any], latest: NDArray[Any], for_ms: int) -> Marks:
         """Mark the occurrences whose deadline is over, given their location's `latest` alarm."""
-        return np.asarray(waiting["own"][:, -1] + for_ms <= self.watermark.time)
+        return np.asarray(waiting["last"] + for_ms <= self.watermark.time)
 
 
 class EventTime(TimePolicy):

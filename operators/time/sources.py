@@ -8,12 +8,12 @@ import numpy as np
 
 from oncewatch.operators.arrays import Marks, Numbers, changes
 from oncewatch.operators.batches.events import OFFSET_BITS
-from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock
+from oncewatch.operators.batches.progress import Front, Progress, furthest
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time import history
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.operators.time.read_progress import ReadProgress
-from oncewatch.operators.time.timing import Timing
+from oncewatch.operators.time.timing import PORTIONS_APART_MS, Timing
 
 _OFFSETS = (1 << OFFSET_BITS) - 1
 _TAIL = 1000
@@ -51,7 +51,7 @@ class _Sequence:
     pace: history.Pace = field(default_factory=history.Pace)
     tail: Numbers = field(default_factory=lambda: np.empty(0, np.int64))
     sent: int = -FOREVER
-    front: int = -FOREVER
+    front: Front = Front()  # noqa: RUF009
     backlog_time: int = -FOREVER
     """A cautious guess at the moment that it has reached."""
 
@@ -93,7 +93,7 @@ class _SourceTime:
         last = np.where(is_wrong, stamps.sent, times)[-_TAIL:]
         sequence.tail = joined[-history.NEIGHBOURS :]
         sequence.sent = max(sequence.sent, int(sent.max()))
-        sequence.front = history.front(last, tolerance_ms)
+        sequence.front = _front_of(last, stamps, tolerance_ms)
         sequence.backlog_time = int(np.partition(last, len(last) // 10)[len(last) // 10])
         return stamps
 
@@ -110,16 +110,27 @@ class _SourceTime:
             self._history_at = wall
         return wall - self._history_at < history.SAMPLE_MS if verdict is None else verdict
 
-    def _progress(self, watermark: int, backlog_time: int, time: int, wall: int) -> Progress:
-        time = max([time, *(sequence.front for sequence in self._sequences.values())])
+    def _progress(self, watermark: int, backlog_time: int, wall: int, *fronts: Front) -> Progress:
+        front = furthest([*fronts, *(sequence.front for sequence in self._sequences.values())])
         return Progress(
             watermark,
             backlog_time,
-            time,
-            wall,
-            self.is_current,
+            wall=wall,
+            current=self.is_current,
             history_at=self._history_at,
+            front=front,
         )
+
+
+def _front_of(moments: Numbers, stamps: Stamps, tolerance_ms: int) -> Front:
+    """Return how far some alarms have come, given the moments of the last of them in order."""
+    recent = moments[-2 * history.NEIGHBOURS - 1 :]
+    row = int(recent.argmax()) - len(recent)
+    is_history = stamps.clock[row] in (Clock.HISTORY, Clock.STRAY)
+    runs_from = stamps.sent[row]
+    if is_history or stamps.clock[row] == Clock.ESTIMATED:
+        runs_from = stamps.arrival[row] + PORTIONS_APART_MS
+    return Front(history.front(recent, tolerance_ms), int(recent[row]), int(runs_from), is_history)
 
 
 class TopicTime(_SourceTime):
@@ -155,7 +166,7 @@ class TopicTime(_SourceTime):
         if (sent == times).all() and (np.maximum.accumulate(times) - times).max() <= lateness_ms:
             return sent
         arrival, since = self.reading.timed(partition, offsets, np.full_like(times, -FOREVER), wall)
-        front = self._sequences.get(partition, _Sequence()).front
+        front = self._sequences.get(partition, _Sequence()).front.time
         before = history.reached(times, np.maximum(since, front), wall, self._timing.tolerance_ms)
         is_first = (front == -FOREVER) & (before == since) & (since > -FOREVER)
         before = np.where(is_first, arrival, np.minimum(before, arrival))
@@ -173,7 +184,7 @@ class TopicTime(_SourceTime):
         covered = self.reading.covered
         behind = (self._sequences.get(n, _Sequence()) for n in self.reading.behind(wall))
         backlog_time = min((sequence.backlog_time for sequence in behind), default=FOREVER)
-        return self._progress(covered.asked, backlog_time, -FOREVER, wall)._replace(
+        return self._progress(covered.asked, backlog_time, wall)._replace(
             owned=len(covered.ends), total=covered.total, settled=self.reading.settled
         )
 
@@ -197,6 +208,7 @@ class FolderTime(_SourceTime):
         super().__init__(timing)
         self.started = started
         self._before = self.reached = reached
+        self._files_front = Front()
 
     def next_delivery(self) -> None:
         """Begin a set of files that may be in any order, but should follow the set before."""
@@ -213,7 +225,7 @@ class FolderTime(_SourceTime):
         if since is None and self._timing.history == "never":
             since = -FOREVER
         if since is not None and (is_paused := wall - since > _PAUSE_MS):
-            since = max(since, self._sequences.get(log, _Sequence()).front)
+            since = max(since, self._sequences.get(log, _Sequence()).front.time)
             sent = history.reached(times, since, wall, self._timing.tolerance_ms)
             is_believed = (sent - self._timing.tolerance_ms <= times) & (times <= wall)
             sent = np.where(is_believed, times, sent)
@@ -221,7 +233,7 @@ class FolderTime(_SourceTime):
             sent[sent == -FOREVER] = wall
         is_estimated = np.full(len(times), since is not None and is_paused)
         stamps = self._in_order(log, times, arrival, sent, is_estimated)
-        self.reached = max(self.reached, self._sequences[log].front)
+        self.reached = max(self.reached, self._sequences[log].front.time)
         return stamps
 
     def is_export(self, times: Numbers, since: int | None, wall: int) -> bool:
@@ -253,12 +265,14 @@ class FolderTime(_SourceTime):
         if -FOREVER < paused_at < wall and timing.history == "auto":
             missed = (paused_at - timing.tolerance_ms <= times) & (times <= wall)
             stamps.clock[missed], stamps.sent[missed] = Clock.ESTIMATED, times[missed]
-        if len(past := ordered[ordered <= wall]):
-            self.reached = max(self.reached, history.front(past, timing.tolerance_ms))
+        if len(past := order[ordered <= wall]):
+            self.reached = max(self.reached, history.front(times[past], timing.tolerance_ms))
+            front = _front_of(times[past], stamps.take(past), timing.tolerance_ms)
+            self._files_front = furthest([self._files_front, front])
         return stamps
 
     def progress(self, watermark: int, settled: int, wall: int) -> Progress:
-        return self._progress(watermark, FOREVER, self.reached, wall)._replace(settled=settled)
+        return self._progress(watermark, FOREVER, wall, self._files_front)._replace(settled=settled)
 
 
 def _is_long(times: Numbers) -> bool:

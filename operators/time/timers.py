@@ -1,70 +1,24 @@
-"""When a wait is over: the watermark, and a queue of the keys that wait for it.
+"""When a wait is over: the watermark, and a queue of the keys that wait for it."""
 
-A wait is measured from when the alarm that started it was sent, so no device's clock can cut it
-short. Only in history, which outruns the wall clock, does the stream's own time end it as well.
-"""
-
-from collections import deque
 from heapq import heapify, heappop, heappush
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time.timing import PORTIONS_APART_MS
 
 
 class Watermark(NamedTuple):
     """How far all input has been handled, or how far it must be for a timer to fire."""
 
     time: int = -FOREVER
-    """In the stream's event time."""
+    """In the stream's time, by which every wait ends."""
     wall: int = -FOREVER
-    """By arrival."""
+    """By arrival, which is what idle state expires by."""
 
     def has_reached(self, due: "Watermark") -> bool:
         return due.time <= self.time or due.wall <= self.wall
 
 
 NEVER = Watermark(FOREVER, FOREVER)
-
-
-def runs_on_event_time(clock: Any, is_current: bool) -> Any:
-    """Tell, for a `Clock` or an array of them, whether the stream's time ends such a wait."""
-    return (clock == Clock.HISTORY) | ((clock == Clock.OLD) & (not is_current))
-
-
-def wait_start(sent: Any, clock: Any) -> Any:
-    """Return the wall time from which the waits of such alarms run."""
-    return sent + PORTIONS_APART_MS * (clock == Clock.HISTORY)
-
-
-class StreamTime:
-    """The event time that a live stream is past: all that can be earlier has been handled.
-
-    A reading counts only as far as the later ones bear it out.
-    """
-
-    def __init__(self) -> None:
-        self._readings: deque[tuple[int, int]] = deque()
-        self._moved_at = -FOREVER
-        self.time = -FOREVER
-
-    def move_on(self, progress: Progress, settled: int) -> None:
-        """Note a reading. All that had arrived by the wall time `settled` has been handled."""
-        readings, before = self._readings, self.time
-        if not readings or progress.wall > readings[-1][0]:
-            readings.append((progress.wall, progress.time))
-        if readings[0][0] <= settled:
-            while len(readings) > 1 and readings[1][0] <= settled:
-                readings.popleft()
-            self.time = min(settled, *(reading for _, reading in readings))
-        self._moved_at = self._moved_at if self.time == before else settled
-
-    def run_on(self, wall: int) -> int:
-        """Return its time, which goes on with the wall clock once it has been quiet."""
-        quiet_ms = max(0, wall - self._moved_at - PORTIONS_APART_MS)
-        return min(wall, self.time + quiet_ms) if self.time > -FOREVER else -FOREVER
 
 
 class _Queue:

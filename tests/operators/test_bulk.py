@@ -11,18 +11,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oncewatch.operators import Episode, occurrences
+from oncewatch.operators.batches.events import digest
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock, Rows
+from oncewatch.operators.batches.rows import Rows
+from oncewatch.operators.clocks import repair
 from oncewatch.operators.counting import batch_counter
-from oncewatch.operators.counting.bulk_counter import BulkCounter
 from oncewatch.operators.incidents.sieve import Sieve
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.operators.state import codec
 from oncewatch.operators.state.generations import Generations
-from oncewatch.operators.state.location_store import LocationStore
-from oncewatch.operators.time.timing import Timing
+from oncewatch.operators.state.location import LocationStates
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.network.inventory import Inventory, Lines
 from oncewatch.rules.network.keys import location_key, location_keys
@@ -56,13 +57,19 @@ def state_of(stages):
     """What decides all later counts. An OccMap may keep times that are of no more use."""
     store, state = stages.stores[0], {}
     lists = Generations(*codec.load_json(next(iter(store.states["lives"].values())))).list_names
-    for key in store.keys("ledger"):
-        (location,) = LocationStore(store, lists, Timing(0)).load(pa.array([key]), 0)
-        tallies = {name: (t.count, t.exact) for name, t in location.tallies.items()}
+    state_ids = {digest(state_id): state_id for state_id in lists}
+    for key, value in store.states["ledger"].items():
+        location = LocationStates.load(pa.array([value]))
+        entries = [(state_ids.get(rule), *fields) for rule, *fields in location.entries.tolist()]
+        tallies = {name: tally for name, tally, _ in entries if name and tally}
         stored = {name for name, values in store.states.items() if key in values}
-        listed = {f"occmap/{lists[state_id]}" for state_id in location.expiries}
+        listed = {
+            f"occmap/{lists[name]}" for name, _, expiry in entries if name and expiry > -FOREVER
+        }
         assert {name for name in stored if name.startswith("occmap/")} == listed
-        state[key] = tallies, location.clock, location.cleared, sorted(listed)
+        (clock,) = location.clocks()
+        clock.shifts = []
+        state[key] = tallies, clock, location.heads["cleared"][0], sorted(listed)
     return state
 
 
@@ -88,15 +95,15 @@ def play_live(seed):
 
 
 @pytest.mark.parametrize("first", range(0, 120, 60))
-def test_counting_in_bulk_gives_the_output_and_state_of_one_location_at_a_time(monkeypatch, first):
-    counted, count = [], BulkCounter._count
-    monkeypatch.setattr(BulkCounter, "_count", lambda *a: counted.append(1) or count(*a))
+def test_keeping_steady_clocks_in_bulk_gives_what_adjusting_each_would(monkeypatch, first):
+    kept, keep, are_steady = [], repair._keep_shifts, repair.are_steady
+    monkeypatch.setattr(repair, "_keep_shifts", lambda *a: kept.append(1) or keep(*a))
     for seed in range(first, first + 60):
-        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER)
+        monkeypatch.setattr(repair, "are_steady", lambda _, sizes, *a: np.zeros(len(sizes), bool))
         plain = play_live(seed)
-        monkeypatch.setattr(batch_counter, "FEW_ROWS", 0)
+        monkeypatch.setattr(repair, "are_steady", are_steady)
         assert play_live(seed) == plain, seed
-    assert len(counted) > 300
+    assert len(kept) > 300
 
 
 def replayed(stages, history, cuts):
@@ -108,9 +115,8 @@ def replayed(stages, history, cuts):
     return stages
 
 
-@pytest.mark.parametrize("routed_at_once", [30, 100, 1 << 18])
+@pytest.mark.parametrize("routed_at_once", [8, 30, 100, 1 << 18])
 def test_a_replay_in_slices_and_pieces_counts_as_the_public_counter(monkeypatch, routed_at_once):
-    monkeypatch.setattr(batch_counter, "FEW_ROWS", 0)
     monkeypatch.setattr(batch_counter, "ROUTED_AT_ONCE", routed_at_once)
     found = 0
     for pick in map(random.Random, range(200)):

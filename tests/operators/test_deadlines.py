@@ -6,9 +6,9 @@ import pytest
 
 from oncewatch.operators import Episode
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import milliseconds
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.rules.model import Absence
 from tests.support.stages import HOUR, ONCE_IN_100, WALL, Stages, rules_of
 

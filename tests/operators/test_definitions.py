@@ -10,8 +10,6 @@ from oncewatch.job.settings import load_settings
 from oncewatch.job.workbench.explain import choose_rule
 from oncewatch.job.workbench.misses import Explanation
 from oncewatch.job.workbench.sightings import read_sightings
-from oncewatch.operators.counting import batch_counter
-from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso, milliseconds
 from oncewatch.rules.advice import warnings_for
 from tests.support.crowds import CELLS, Crowd
@@ -68,10 +66,9 @@ def check_incidents(crowd, rule, ends, records):
 
 
 @pytest.mark.parametrize("first", range(0, 600, 150))
-def test_a_replay_gives_what_the_definitions_do(tmp_path, monkeypatch, first):
+def test_a_replay_gives_what_the_definitions_do(tmp_path, first):
     seen = Counter()
     for seed in range(first, first + 150):
-        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER if seed % 2 else 0)
         stages = (crowd := Crowd(seed, tmp_path)).replayed()
         for rule, loaded in zip(crowd.rules, crowd.reading.plan.rules, strict=True):
             print(seed, rule)
@@ -101,12 +98,10 @@ def test_maintenance_gives_what_its_definition_does(tmp_path, first):
 
 
 @pytest.mark.parametrize("first", range(0, 200, 50))
-def test_slices_bulk_and_a_live_job_with_restores_change_nothing(tmp_path, monkeypatch, first):
+def test_slices_and_a_live_job_with_restores_change_nothing(tmp_path, first):
     for seed in range(first, first + 30):
         print(seed)
-        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER)
         whole = (crowd := Crowd(seed, tmp_path, is_planned=seed >= 100)).replayed()
-        monkeypatch.setattr(batch_counter, "FEW_ROWS", FOREVER if seed % 3 == 0 else 0)
         sliced, runs, end = crowd.replayed(slices=5), crowd.live(), iso(WALL + 1000 * crowd.end)
         assert sliced.count.unreached == whole.count.unreached
         for stream, time in (("updates", "end"), ("incidents", "time"), ("stops", "time")):

@@ -8,8 +8,8 @@ import pytest
 from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
 from oncewatch.operators.batches.inputs import Inputs
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.records import milliseconds
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.rules.changes import effects, outline_of
 from oncewatch.rules.model import Absence, Episode, Rule, Threshold
 from oncewatch.rules.network.inventory import Inventory, Lines

@@ -10,13 +10,13 @@ from oncewatch.operators import Episode, occurrences
 from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.operators.stages.driver import Driver
 from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state.store import MemoryStore
 from oncewatch.operators.time import live
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.operators.time.live import OccurrenceTime
 from oncewatch.operators.time.timing import STATE_TTL_MS, Timing
 from oncewatch.rules.model import Threshold
@@ -164,7 +164,7 @@ def test_time_that_ran_on_between_two_files_costs_the_second_no_window():
     assert stages.statuses[1:] == [("resolved", 60_002), ("opened", 9001)]
 
 
-@pytest.mark.parametrize(("clock", "quiet_ms"), [(Clock.RIGHT, 0), (Clock.HISTORY, 30_000)])
+@pytest.mark.parametrize(("clock", "quiet_ms"), [(Clock.OLD, 0), (Clock.HISTORY, 30_000)])
 def test_time_runs_on_when_the_stream_goes_quiet(clock, quiet_ms):
     stages = Stages(rules_of(AB))
     stages.take([(1, "A"), (2, "B")], clock=clock, skew=2 - WALL)
@@ -255,7 +255,7 @@ def test_a_restore_with_other_members_of_the_same_number_tests_the_share_again()
     for cells, events, statuses in [("ab", [(1, "A")], 1), ("ab", [], 0), ("bc", [], 1)]:
         inventory = Inventory(["district", "cell"], [["d", "d"], list(cells)], Lines("", [1, 2]))
         stages = Stages(rules, inventory=inventory, earlier=stages)
-        stages.take(events, cell="a")
+        stages.take(events, cell="a") if events else stages.wait()
         assert len(stages.incidents) == statuses
     assert stages.statuses == [("resolved", 1)]
 
@@ -269,8 +269,8 @@ def test_a_batch_costs_the_same_calls_however_many_events_and_idle_rules_there_a
 
         stages.take(list(enumerate("BA" * pairs, 1)))
         assert len(stages.updates) == pairs
-        # Each stage gets its rows and a watermark.
-        assert stages.driver.messages - messages == 4
+        # Each stage gets its rows, how far the input has come, and a watermark.
+        assert stages.driver.messages - messages == 6
         accesses = ["ledger.read", "ledger.write", "occmap.read", "occmap.write"]
         assert stages.stores[0].accesses == dict.fromkeys(accesses, 1)
 

@@ -8,8 +8,8 @@ import pytest
 
 from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.batches.key_groups import KeyGroups
-from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.operators.time.read_progress import Ends, ReadProgress, Survey
 from oncewatch.operators.time.sources import FolderTime, TopicTime
 from oncewatch.operators.time.timing import Timing

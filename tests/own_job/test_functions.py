@@ -28,7 +28,10 @@ def book_of(folder, *rules, inventory=None):
 
 
 def play(book, events, pick, delay_ms, end):
-    """Send (time, record) out of order, with watermarks, restores and rescaling at random."""
+    """Send (time, record) out of order, with watermarks, restores and rescaling at random.
+
+    A last record without an alarm takes the input to its `end`.
+    """
     job = OperatorJob(book)
     arrivals = [(time + pick.randint(0, delay_ms), time, record) for time, record in events]
     for arrival, time, record in sorted(arrivals, key=lambda own: own[0]):
@@ -37,8 +40,9 @@ def play(book, events, pick, delay_ms, end):
         if pick.random() < 0.03:
             job.restore(book, pick.choice([1, 2, 3]))
         job.send(time, record)
-    job.send(end, {"alarm": "of no concern"})
+    job.send(end, {"alarm": ""})
     job.advance()
+    assert job.output["rejects"].pop()["reason"] == "missing-alarm"
     return job
 
 
@@ -84,6 +88,7 @@ def test_untidy_records_at_several_levels_give_what_a_replay_does(tmp_path):
             )
             for _ in range(80)
         ]
+        events.append((WALL + 200_000, {"Alarm": "c", "CELL": 3}))
         lines = (json.dumps({"time": iso(time)} | record) + "\n" for time, record in events)
         (tmp_path / "alarms.jsonl").write_text("".join(lines))
         reading = Reading(rules, tmp_path / "alarms.jsonl", inventory=inventory)

@@ -9,7 +9,6 @@ from unittest.mock import patch
 
 from oncewatch.operators.causes.changes import changes_of
 from oncewatch.operators.causes.pages import PageJudge
-from oncewatch.operators.counting import batch_counter
 from oncewatch.operators.incidents import backlog
 from oncewatch.operators.records import milliseconds
 from tests.simulator.schedule import HOUR, LATENESS, MINUTE, TOLERANCE, Schedule
@@ -18,13 +17,10 @@ from tests.simulator.world import World
 
 def played(seed, kind=Schedule):
     schedule = kind(seed)
-    # Batches here are small, so every other schedule has them counted in bulk all the same.
-    few_rows = 0 if seed % 2 else batch_counter.FEW_ROWS
-    # Likewise, every third one takes two groups for a storm.
+    # Every third schedule takes two groups for a storm.
     groups = 1 if seed % 3 == 0 else backlog.GROUPS_AT_ONCE
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch.object(batch_counter, "FEW_ROWS", few_rows),
         patch.object(backlog, "GROUPS_AT_ONCE", groups),
     ):
         return schedule, World(schedule, Path(folder)).play()

@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from oncewatch.operators.causes.incident import OpenIncident
-from oncewatch.operators.time.moments import LocationClock
+from oncewatch.operators.time.clocks import LocationClock
 from oncewatch.operators.time.read_progress import ReadProgress
 from oncewatch.operators.time.wall_clock import WallClock
 from tests.simulator.promises import broken_promises

@@ -7,9 +7,9 @@ import numpy as np
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import Clock
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
+from oncewatch.operators.time.clocks import Clock
 from oncewatch.operators.time.sources import Stamps
 from tests.support.rulemaking import any_rule
 from tests.support.runs import Reading, write_csv, write_rules

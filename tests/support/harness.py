@@ -19,7 +19,7 @@ class CountingStore(MemoryStore):
     def names(self):
         """The kind of each entry, but for the key groups' lists of rules."""
         names = (name.split("/")[0] for name, values in self.states.items() for _ in values)
-        return sorted(name for name in names if name not in ("rules", "lives", "current"))
+        return sorted(name for name in names if name not in ("rules", "lives", "current", "front"))
 
     def value(self, name):
         self.accesses[f"{name.split('/')[0]}.read"] += 1

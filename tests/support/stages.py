@@ -9,19 +9,21 @@ import pyarrow as pa
 from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.events import Origin, digest
 from oncewatch.operators.batches.key_groups import KeyGroups
-from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, Clock, Rows, Source
+from oncewatch.operators.batches.progress import Front, Progress, furthest
+from oncewatch.operators.batches.rows import ALARM, OCCURRENCE, Rows, Source
 from oncewatch.operators.counting.frequencies import FrequencyUpdates, Stops
-from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Rejects, milliseconds
 from oncewatch.operators.stages.count import CountStage
 from oncewatch.operators.stages.driver import Driver
 from oncewatch.operators.stages.incidents import Incidents, IncidentStage, Views
 from oncewatch.operators.stages.live_incidents import LiveIncidentStage
 from oncewatch.operators.stages.stage import Subtask
+from oncewatch.operators.time import sources
+from oncewatch.operators.time.clocks import Clock, moments
 from oncewatch.operators.time.live import AlarmTime
 from oncewatch.operators.time.policy import EventTime
-from oncewatch.operators.time.timing import Timing
+from oncewatch.operators.time.sources import Stamps
+from oncewatch.operators.time.timing import PORTIONS_APART_MS, Timing
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.rulebook import Rulebook
 from tests.support.harness import CountingStore
@@ -40,6 +42,7 @@ def rows(events, wall=WALL, cell="x", skew=0, clock=Clock.HISTORY):
     data["time"], data["alarm"] = [t for t, _ in events], [digest(a.lower()) for _, a in events]
     data["arrival"], data["context"], data["name"], data["clock"] = wall, 1, 2, clock
     data["sent"] = wall if clock == Clock.HISTORY else data["time"] - skew
+    data["moment"] = data["time"]
     return Rows(data, pa.array(texts))
 
 
@@ -60,6 +63,7 @@ class Stages:
         self.wall = earlier.wall if earlier else WALL
         self.driver = Driver([[self.count], [self.judge]])
         self._progress_sender = ProgressSender(Sender())
+        self._front, self._is_current = Front(), False
         self.updates, self.incidents, self.rejects = [], [], []
         self.stops, self.views = [], []
         for each in (self.count, self.judge):
@@ -98,11 +102,24 @@ class Stages:
                 self.views += result
 
     def read(self, events, **how):
-        self.send(Envelope(rows=rows(events, self.wall, **how)))
+        """Send alarms, and note how far they have come as a source would."""
+        alarms = rows(events, self.wall, **how)
+        stamps = Stamps(*(alarms.data[name] for name in Stamps._fields))
+        order = (times := moments(alarms.data)).argsort()
+        self._front = furthest(
+            [self._front, sources._front_of(times[order], stamps.take(order), 0)]
+        )
+        self._is_current |= stamps.clock[0] in (Clock.RIGHT, Clock.WRONG)
+        self.send(Envelope(rows=alarms))
 
-    def wait(self, ms=1, time=-FOREVER):
+    def wait(self, ms=1, time=None):
+        """Let the wall clock go on. Meanwhile, other locations' history may reach a `time`."""
         self.wall += ms
-        self.advance(Progress(self.wall, FOREVER, time, self.wall))
+        if time not in (None, self._front.time):
+            self._front = Front(time, time, self.wall + PORTIONS_APART_MS, True)
+        self.advance(
+            Progress(self.wall, wall=self.wall, current=self._is_current, front=self._front)
+        )
 
     def take(self, events, **how):
         self.read(events, **how)

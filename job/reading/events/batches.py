@@ -127,6 +127,8 @@ def pack_level(batch: Batch, level: KeyColumns, stamps: Stamps | None = None) ->
     words[:, :width] = batch.events.view(np.int64).reshape(size, width)
     if stamps:
         data["arrival"], data["sent"], data["clock"] = stamps
+    else:
+        data["moment"] = data["sent"] = data["arrival"] = batch.events["time"]
     indexes, fits = batch.listed_fits()
     texts = [pa.array(["{}", *(Source(batch.origin, level, f).dump() for f in fits)]), *keys.chunks]
     data["name"], data["key"] = indexes + 1, slot_numbers + len(texts[0])

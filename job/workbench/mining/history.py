@@ -7,8 +7,7 @@ import numpy as np
 
 from oncewatch.operators.arrays import Marks, Numbers, changes, edges_of, pieces
 from oncewatch.operators.batches.events import digest
-from oncewatch.operators.counting.batch_counter import ROUTED_AT_ONCE
-from oncewatch.operators.counting.location_counter import LocationCounter
+from oncewatch.operators.counting.batch_counter import ROUTED_AT_ONCE, count_history
 from oncewatch.operators.counting.series_counter import SeriesCounter
 from oncewatch.operators.episodes.flat_occmaps import FlatOccMaps
 from oncewatch.operators.limits import FOREVER
@@ -54,7 +53,7 @@ class History(NamedTuple):
     ) -> Iterator[tuple[float, Found]]:
         """Yield how far the non-overlapped count has come, with its new occurrences."""
         rules = [Rule(str(n), Episode(own, within_ms)) for n, own in enumerate(sequences)]
-        counter, alone = SeriesCounter(rules), LocationCounter(rules)
+        counter = SeriesCounter(rules)
         indexes = np.array([int(rule.name) for rule in counter.rules])
         by_digest = {digest(rule.state_id): number for number, rule in enumerate(rules)}
         edges, limit = edges_of(changes(self.locations)), ROUTED_AT_ONCE // counter.router.fan_out
@@ -64,7 +63,7 @@ class History(NamedTuple):
             times, alarms, locations = (column[edges[first] : edges[stop]] for column in self)
             parts = []
             if len(times) > limit:
-                for own in alone.count_history(times, alarms):
+                for own in count_history(rules, times, alarms):
                     alike = by_digest[own.rules[0]], locations[0]
                     episodes, places = (np.full(len(own.rules), value) for value in alike)
                     parts.append(Found(episodes, places, own.times[:, 0], own.times[:, -1]))

@@ -1,20 +1,20 @@
-"""The one place that deals with wrong clocks: each location's alarms get one line of time.
+"""A location's clock: how its alarms get one line of time, however wrong their own times are.
 
-While a location's clock runs evenly, however wrong it is, its alarms keep their own order and
-spacing. Where it steps, or another device's takes over, they go on from the last alarm by when
-they were sent. An alarm's `time` is then its own less a `shift`, which only the output adds back.
+While a location's clock runs evenly, its alarms keep their own order and spacing. Where it steps,
+or another device's takes over, they go on from the last alarm by when they were sent. An alarm's
+`time` is then its own less a `shift`, which only the output adds back.
 """
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
+from enum import IntEnum
 from itertools import compress, pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oncewatch.operators.arrays import Marks, Numbers, changes, running_maximum
-from oncewatch.operators.batches.rows import Clock, moments
+from oncewatch.operators.arrays import Marks, Numbers, changes
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.recent import are_remembered, is_newcomer, remember
 from oncewatch.operators.time.timing import LATENESS_MS, STATE_TTL_MS, Timing
@@ -22,6 +22,21 @@ from oncewatch.operators.time.timing import LATENESS_MS, STATE_TTL_MS, Timing
 _TOGETHER_MS = 1000
 _MAX_OTHERS = 8
 _MAX_SHIFTS = 1000
+
+
+class Clock(IntEnum):
+    """What an alarm's own time is taken for. The last two are settled at its location."""
+
+    HISTORY = 0
+    """It is part of a past that is being handed over."""
+    RIGHT = 1
+    OLD = 2
+    """It is long past, in a stream that has not shown a right clock, and may be an old one."""
+    WRONG = 3
+    ESTIMATED = 4
+    """It was read after a pause, and when it was sent is only an estimate."""
+    STRAY = 5
+    """It is in history, and far from the alarms around it, whose time it has as `sent`."""
 
 
 class Pairing(Protocol):
@@ -77,7 +92,6 @@ class LocationClock:
     """Earlier shifts that a partial match may need, each after the last time that had it."""
     recent: bytes = b""
     """Digests of its last alarms; see `recent.py`."""
-    arrival: int = 0
 
     def adjust(
         self, rows: NDArray[Any], pairing: Pairing, timing: Timing, current: bool
@@ -118,7 +132,6 @@ class LocationClock:
             self._keep_shifts(before, fresh.compress(fresh["time"] > before[0]))
         is_set_back = np.count_nonzero(are_known) > np.count_nonzero(is_repeat)
         self.recent = remember(b"" if is_set_back else self.recent, fresh)
-        self.arrival = int(fresh["arrival"][-1]) if len(fresh) else self.arrival
         clears = fresh[:0]
         if pairing.late_clears:
             clears = fresh.compress(np.isin(fresh["time"], pairing.late_clears))
@@ -275,24 +288,11 @@ def are_steady(
     return steady
 
 
-def adjust_steady(rows: NDArray[Any], sizes: Numbers, shifts: Numbers) -> NDArray[Any]:
-    """Return what `LocationClock.adjust` would, for locations that `are_steady`."""
-    if shifts.any() or (rows["clock"] == Clock.ESTIMATED).any():
-        rows = rows.copy()
-        rows["shift"] = shifts.repeat(sizes)
-        rows["time"] -= rows["shift"]
-        rows["clock"][rows["clock"] == Clock.ESTIMATED] = Clock.RIGHT
-    return rows
-
-
-def keep_apart(rows: NDArray[Any]) -> None:
-    """Make the moments of rows that are sorted by key and time rise in that order too.
-
-    A wrong clock's raise and clear may have been sent at one instant, or the other way round.
-    """
-    if (is_wrong := rows["clock"] == Clock.WRONG).any():
-        steps, keys = changes(rows["time"]).cumsum(), changes(rows["key"]).cumsum()
-        rows["sent"][is_wrong] = (running_maximum(keys, moments(rows) - steps) + steps)[is_wrong]
+def moments(rows: NDArray[Any], is_current: bool = False) -> Numbers:
+    """Return when alarms took place: at their own times, or else when they were sent."""
+    clocks = rows["clock"]
+    is_unbelieved = (clocks >= (Clock.OLD if is_current else Clock.WRONG)) & (clocks != Clock.STRAY)
+    return np.where(is_unbelieved, rows["sent"], rows["time"] + rows["shift"])
 
 
 def skews_of(rows: NDArray[Any]) -> Numbers:

@@ -3,17 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from oncewatch.operators.batches.events import digests
-from oncewatch.operators.counting.occurrences import last_steps
+from oncewatch.operators.counting.occurrences import endings, last_steps
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.state.location import LocationState
 from oncewatch.rules.model import Rule
-
-
-def endings(rule: Rule) -> set[int]:
-    """Return the digests of what ends a rule's occurrences: `not_followed_by` and `until`."""
-    after = [rule.episode.not_followed_by.step] if rule.episode.not_followed_by else []
-    return digests([*after, *rule.until])
 
 
 class Role(NamedTuple):
@@ -37,13 +29,12 @@ class Role(NamedTuple):
 class RaisesAndClears:
     """The `Pairing` of one location's batch of alarms.
 
-    `open_since` gives the time of the first of a rule's stored occurrences that wait or stand.
+    `open_since` gives the time of the first of a rule's stored occurrences that wait or are
+    active. The location's last clear before the batch came at the time `cleared`.
     """
 
-    def __init__(
-        self, roles: list[Role], state: LocationState, open_since: Callable[[str], int]
-    ) -> None:
-        self._roles, self._state, self._open_since = roles, state, open_since
+    def __init__(self, roles: list[Role], cleared: int, open_since: Callable[[str], int]) -> None:
+        self._roles, self._last_clear, self._open_since = roles, cleared, open_since
         self.late_clears: list[int] = []
         self._cleared: dict[str, int] = {}
         self._raised: dict[str, int] = {}
@@ -51,7 +42,7 @@ class RaisesAndClears:
     def note(self, index: int, time: int) -> None:
         raises, clears = self._roles[index]
         for state_id in clears:
-            self._state.cleared = max(self._state.cleared, time)
+            self._last_clear = max(self._last_clear, time)
             self._cleared[state_id] = max(self._cleared.get(state_id, time), time)
             if self._raised.get(state_id, FOREVER) <= time:
                 del self._raised[state_id]
@@ -67,12 +58,12 @@ class RaisesAndClears:
         """
         raises, clears = self._roles[index]
         since = min(map(self._since, clears), default=FOREVER)
-        if raises - clears and time <= self._state.cleared:
+        if raises - clears and time <= self._last_clear:
             self.late_clears += [time] if time < since < FOREVER else []
             return False
         if since < FOREVER:
             return time < since
-        return False if raises and time <= self._state.cleared else None
+        return False if raises and time <= self._last_clear else None
 
     def renews(self, index: int) -> bool:
         return not self._roles[index].raises.isdisjoint(self._roles[index].clears)
