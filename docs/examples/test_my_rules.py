@@ -36,3 +36,8 @@ def test_an_outage_at_two_of_four_cells_opens_an_incident():
     ]
     (incident,) = incidents_for(alarms)
     assert (incident["group"], incident["value"]) == ({"district": "North"}, 2)
+
+
+def test_an_outage_at_one_cell_opens_none():
+    alarms = [{"second": step, "alarm": name, "cell": "C1"} for step, name in enumerate(OUTAGE)]
+    assert incidents_for(alarms) == []

@@ -1,10 +1,14 @@
 """The few Java classes that the job needs where PyFlink has no hook for Python.
 
-They are compiled at start-up by Janino, which is inside Flink, so that installing needs no
+They are compiled at their first use by Janino, which is inside Flink, so that installing needs no
 compiler. Janino knows neither generics nor lambdas, hence their raw types.
 """
 
+import hashlib
+import os
+import shutil
 import zipfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +16,7 @@ from typing import Any
 from pyflink.datastream import StreamExecutionEnvironment
 from pyflink.java_gateway import get_gateway
 
+from oncewatch.job.runtime.host import cache_folder
 from oncewatch.job.runtime.scratch import scratch_folder
 
 _SOURCES = Path(__file__).with_name("java")
@@ -35,14 +40,21 @@ def compile_glue(part: str, folder: Path) -> None:
 
 @cache
 def _jar(part: str) -> str:
+    """Return the URL of a part's jar, which is kept in the cache if that can be written."""
+    sources = b"".join(path.read_bytes() for path in sorted((_SOURCES / part).glob("*.java")))
+    name = f"oncewatch-{part}-{hashlib.sha256(sources).hexdigest()[:16]}.jar"
+    if os.access(cached := cache_folder() / "glue" / name, os.R_OK):
+        return cached.resolve().as_uri()
     folder = scratch_folder() / part
     folder.mkdir()
     compile_glue(part, folder)
-    jar = folder / f"oncewatch-{part}.jar"
-    with zipfile.ZipFile(jar, "w") as archive:
+    with zipfile.ZipFile(folder / name, "w") as archive:
         for compiled in folder.rglob("*.class"):
             archive.write(compiled, compiled.relative_to(folder))
-    return jar.as_uri()
+    with suppress(OSError):
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(folder / name, cached.with_suffix(f".{os.getpid()}")).rename(cached)
+    return (folder / name).as_uri()
 
 
 def load_glue(part: str) -> Any:

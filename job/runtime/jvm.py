@@ -18,6 +18,7 @@ from pathlib import Path
 
 import yaml
 
+from oncewatch.job.runtime.class_archive import ClassArchive
 from oncewatch.job.runtime.errors import RunError, redact, root_cause
 from oncewatch.job.runtime.host import (
     UNUSED_MODULES,
@@ -75,6 +76,7 @@ class Jvm:
 
     process: subprocess.Popen[bytes] | None
     log: Path
+    archive: ClassArchive | None = None
 
     def connect(self) -> None:
         """Attach PyFlink to it, which must happen within ten seconds of the start."""
@@ -85,6 +87,8 @@ class Jvm:
         if self.process:
             self.process.kill()
             self.process.wait()
+        if self.archive:
+            self.archive.make()
 
 
 def jvm(settings: Settings, log: Path, options: Sequence[str]) -> AbstractContextManager[Jvm]:
@@ -95,8 +99,9 @@ def jvm(settings: Settings, log: Path, options: Sequence[str]) -> AbstractContex
     check_libpython()
     # A SASL mechanism is registered once in a JVM, so all its clients must share their classes.
     jars = find_kafka_jars(settings.kafka_jar) if settings.uses_kafka else []
-    options = [*options, *_allowed_urls(settings.kafka)]
-    return closing(Jvm(_start(scratch_folder(), log, options, jars), log))
+    archive = ClassArchive(flink_command(options, list(map(str, jars))), [*_flink_jars(), *jars])
+    options = [*options, *archive.options(), *_allowed_urls(settings.kafka)]
+    return closing(Jvm(_start(scratch_folder(), log, options, jars), log, archive))
 
 
 def _allowed_urls(kafka: Mapping[str, str]) -> list[str]:
@@ -119,17 +124,20 @@ def flink_command(options: Sequence[str] = (), more_classes: Sequence[str] = ())
     """Return `java` with Flink's options and class path. JVM_ARGS has the last word."""
     home = flink_home()
     defaults = yaml.safe_load((home / "conf/config.yaml").read_text())["env"]["java"]["opts"]["all"]
-    # The mini-cluster loads no plugins, so the metrics reporter is on the class path too.
-    patterns = ("lib/*.jar", "opt/flink-python*.jar", "plugins/metrics-prometheus/*.jar")
-    jars = [jar for pattern in patterns for jar in sorted(home.glob(pattern))]
     return [
         str(java_home() / "bin/java"),
         *defaults.split(),
         *options,
         *shlex.split(os.environ.get("JVM_ARGS", "")),
         "-cp",
-        os.pathsep.join([*map(str, jars), *more_classes]),
+        os.pathsep.join([*map(str, _flink_jars()), *more_classes]),
     ]
+
+
+def _flink_jars() -> list[Path]:
+    """The mini-cluster loads no plugins, so the metrics reporter is on the class path too."""
+    patterns = ("lib/*.jar", "opt/flink-python*.jar", "plugins/metrics-prometheus/*.jar")
+    return [jar for pattern in patterns for jar in sorted(flink_home().glob(pattern))]
 
 
 def _start(
@@ -160,7 +168,7 @@ def _start(
     }
     classes_folder().mkdir()
     more_classes = filter(
-        None, [*map(str, [classes_folder(), *jars]), os.environ.get("HADOOP_CLASSPATH")]
+        None, [*map(str, [*jars, classes_folder()]), os.environ.get("HADOOP_CLASSPATH")]
     )
     with log.open("ab") as output:
         return subprocess.Popen(

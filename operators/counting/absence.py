@@ -229,8 +229,9 @@ class AbsenceCheck:
         lasts, own = np.zeros(len(locations), ALARM), fields["own"].copy()
         lasts["time"], lasts["shift"] = self._ends(ended), own[:, -1] - fields["last"]
         lasts["moment"], lasts["sent"] = fields["moment"] + waited_ms, fields["sent"] + waited_ms
-        # A deadline arrives as it passes. If it had passed before its alarm came, that is now.
-        lasts["arrival"] = np.where(lasts["sent"] < fields["arrival"], walls, lasts["sent"])
+        # A deadline arrives as it passes: by the wall clock, or else with the old alarms around it.
+        is_old = (lasts["sent"] < fields["arrival"]) & (not self._time.is_current)
+        lasts["arrival"] = np.maximum(np.where(is_old, walls, lasts["sent"]), fields["arrival"])
         lasts["key"], lasts["context"] = locations, len(keys) + np.arange(len(locations))
         times: NDArray[Any] = own - lasts["shift"][:, None]
         times[:, 0] = fields["first"]

@@ -165,7 +165,10 @@ class LocationClock:
         _, own, arrival, sent, clock, _ = alarm
         tolerance_ms, follows = timing.tolerance_ms, own - self.shift > self.time
         if clock == Clock.ESTIMATED:
-            is_known = self.time > -FOREVER and all(o[1] > -FOREVER for o in self.others)
+            has_one_clock = all(o[1] > -FOREVER for o in self.others)
+            is_known = self.time > -FOREVER and (
+                has_one_clock or own - self.skew >= sent - tolerance_ms
+            )
             is_in_turn = own - self.shift > self.time - tolerance_ms
             if is_known and is_in_turn and own - self.skew <= arrival + tolerance_ms:
                 sent = own - self.skew
@@ -221,7 +224,7 @@ class LocationClock:
             was_buffered &= has_fallen_behind or is_newcomer(self.recent, last_arrival)
             is_possible = skew <= tolerance_ms or self.skew > tolerance_ms
             return was_buffered and is_possible and not has_returned, False
-        if has_stepped or step < -max(tolerance_ms, timing.lateness_ms):
+        if has_stepped or step < -timing.most_late_ms:
             return time > self.time and not has_returned, False
         if is_behind and has_stepped is None and self.skew > timing.jitter_ms:
             return False, False  # A clock that is ahead makes no other late.

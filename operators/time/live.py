@@ -79,8 +79,9 @@ class AlarmTime(_ArrivalTime):
     """The count stage's policy: alarms wait for `--max-delay`, and their clocks may be wrong."""
 
     def __init__(self, timing: Timing, max_pending: int) -> None:
-        lateness_ms = max(timing.lateness_ms, timing.tolerance_ms)
-        buffer = ReorderBuffer(ALARM, lambda rows: moments(rows, self.is_current), lateness_ms)
+        buffer = ReorderBuffer(
+            ALARM, lambda rows: moments(rows, self.is_current), timing.most_late_ms
+        )
         super().__init__(buffer, timing, timing.delay_ms, max_pending)
         self._max_pending = max_pending
         self._history_at, self._first_watermark, self._has_old = -FOREVER, FOREVER, True

@@ -65,19 +65,29 @@ class _SourceTime:
         """Whether a time that is long past must come from a wrong clock, unless it is history."""
 
     def _in_order(
-        self, name: Hashable, times: Numbers, arrival: Numbers, sent: Numbers, is_estimated: Marks
+        self,
+        name: Hashable,
+        times: Numbers,
+        arrival: Numbers,
+        sent: Numbers,
+        is_estimated: Marks,
+        were_there: bool = False,
     ) -> Stamps:
-        """Stamp the next alarms of a partition or a log."""
+        """Stamp the next alarms of a partition or a log.
+
+        If they `were_there` at the job's first start, they are paced by when they are read.
+        """
         timing, sequence = self._timing, self._sequences.setdefault(name, _Sequence())
         tolerance_ms, wall = timing.tolerance_ms, int(arrival[-1])
         joined = np.concatenate([sequence.tail, times])
         behind = (np.maximum.accumulate(joined) - joined)[len(sequence.tail) :]
         steps_back = behind.max() > tolerance_ms
         stamps = self._as_sent(times, arrival, sent)
-        if self._is_history(sequence, times, sent, wall):
+        if is_history := self._is_history(sequence, times, arrival if were_there else sent, wall):
             around = history.medians(joined)[len(sequence.tail) :] if steps_back else times
             is_past = (times < sent - tolerance_ms) | (is_estimated & (times < wall - tolerance_ms))
-            is_stray = is_past & (abs(times - around) > tolerance_ms) & (around <= wall)
+            is_far = (times > around + tolerance_ms) | (times < around - timing.most_late_ms)
+            is_stray = is_past & is_far & (around <= wall)
             stamps.clock[is_past], stamps.sent[is_past] = Clock.HISTORY, arrival[is_past]
             stamps.clock[is_stray], stamps.sent[is_stray] = Clock.STRAY, around[is_stray]
         else:
@@ -93,7 +103,11 @@ class _SourceTime:
         last = np.where(is_wrong, stamps.sent, times)[-_TAIL:]
         sequence.tail = joined[-history.NEIGHBOURS :]
         sequence.sent = max(sequence.sent, int(sent.max()))
-        sequence.front = _front_of(last, stamps, tolerance_ms)
+        # A wrong clock says nothing of how far history has come.
+        telling = np.flatnonzero(~(is_wrong & is_history)[-_TAIL:] | is_open[-_TAIL:])
+        if len(telling):
+            telling_stamps = stamps.take(telling - len(last))
+            sequence.front = _front_of(last[telling], telling_stamps, tolerance_ms)
         sequence.backlog_time = int(np.partition(last, len(last) // 10)[len(last) // 10])
         return stamps
 
@@ -125,12 +139,15 @@ class _SourceTime:
 def _front_of(moments: Numbers, stamps: Stamps, tolerance_ms: int) -> Front:
     """Return how far some alarms have come, given the moments of the last of them in order."""
     recent = moments[-2 * history.NEIGHBOURS - 1 :]
-    row = int(recent.argmax()) - len(recent)
-    is_history = stamps.clock[row] in (Clock.HISTORY, Clock.STRAY)
-    runs_from = stamps.sent[row]
+    reached = history.front(recent, tolerance_ms)
+    row = int(np.flatnonzero(recent == reached)[-1]) - len(recent)
+    is_history, runs_from = (
+        bool(stamps.clock[row] == Clock.HISTORY),
+        stamps.sent[recent.argmax() - len(recent)],
+    )
     if is_history or stamps.clock[row] == Clock.ESTIMATED:
-        runs_from = stamps.arrival[row] + PORTIONS_APART_MS
-    return Front(history.front(recent, tolerance_ms), int(recent[row]), int(runs_from), is_history)
+        runs_from = stamps.arrival[-1] + PORTIONS_APART_MS
+    return Front(reached, int(recent.max()), int(runs_from), is_history)
 
 
 class TopicTime(_SourceTime):
@@ -219,20 +236,22 @@ class FolderTime(_SourceTime):
     def stamp_lines(self, log: str, times: Numbers, since: int | None, wall: int) -> Stamps:
         """Stamp a log's new lines, which came after the wall time `since` if that is known.
 
-        After a long pause, a line that cannot be believed was sent with the line before it.
+        After a long pause, and in a log that was there before the job, a line was sent at its own
+        time. One that cannot be believed was sent with the line before it.
         """
+        timing, sequence = self._timing, self._sequences.get(log, _Sequence())
         sent = arrival = np.full(len(times), wall)
-        if since is None and self._timing.history == "never":
-            since = -FOREVER
-        if since is not None and (is_paused := wall - since > _PAUSE_MS):
-            since = max(since, self._sequences.get(log, _Sequence()).front.time)
-            sent = history.reached(times, since, wall, self._timing.tolerance_ms)
-            is_believed = (sent - self._timing.tolerance_ms <= times) & (times <= wall)
+        is_estimated, were_there = np.zeros(len(times), bool), since is None
+        if since is None or wall - since > _PAUSE_MS:
+            earliest = max(-FOREVER if since is None else since, sequence.front.time)
+            sent = history.reached(times, earliest, wall, timing.tolerance_ms)
+            late_ms = timing.most_late_ms if were_there else timing.tolerance_ms
+            is_believed = (sent - late_ms <= times) & (times <= wall)
             sent = np.where(is_believed, times, sent)
             sent = np.where(is_believed, sent, np.maximum.accumulate(sent))
             sent[sent == -FOREVER] = wall
-        is_estimated = np.full(len(times), since is not None and is_paused)
-        stamps = self._in_order(log, times, arrival, sent, is_estimated)
+            is_estimated = (sent < wall - timing.tolerance_ms) | (not were_there)
+        stamps = self._in_order(log, times, arrival, sent, is_estimated, were_there)
         self.reached = max(self.reached, self._sequences[log].front.time)
         return stamps
 

@@ -36,6 +36,11 @@ class Timing:
         return max(30_000, self.delay_ms + 15_000)
 
     @property
+    def most_late_ms(self) -> int:
+        """How long before it was sent a late alarm may be dated, and still keep its time."""
+        return max(self.lateness_ms, self.tolerance_ms)
+
+    @property
     def jitter_ms(self) -> int:
         """How much longer one alarm's way to the job may take than another's."""
         return max(self.delay_ms, 1000)

@@ -6,10 +6,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from oncewatch.operators.records import milliseconds
+from oncewatch.operators.records import iso, milliseconds
 from tests.support.clocks import CLOCKS, MINUTE
 from tests.support.outages import HOUR
-from tests.support.scripted import Scripted
+from tests.support.runs import write_csv
+from tests.support.scripted import START, Scripted
 
 LINK = {"name": "link", "sequence": ["down"], "not_followed_by": {"alarm": "up", "for": "10m"}}
 LINK |= {"by": "host", "incident": {"at_least": 1, "until": ["up"], "over": "7d"}}
@@ -268,6 +269,46 @@ def test_history_that_is_read_in_pieces_keeps_its_order_before_current_alarms(on
     job.run(10)
     ends = [update["end"] for name, update in job.output if name == "frequencies"]
     assert len(ends) == 40 and ends == sorted(ends)
+
+
+@pytest.mark.parametrize("hosts", [3, 60])
+def test_right_clocks_in_a_log_that_is_minutes_old_are_not_reported(tmp_path, monkeypatch, hosts):
+    """With many lines it is taken for history, and with a few it is not."""
+    ages_ms = [11 * MINUTE - 9 * MINUTE * n // (hosts - 1) for n in range(hosts)]
+    ages_ms.insert(2, ages_ms[1] + 45_000)
+    lines = (f"{iso(START - age_ms)} h{n} down\n" for n, age_ms in enumerate(ages_ms))
+    (tmp_path / "net.log").write_text("".join(lines))
+    job = Scripted(tmp_path, monkeypatch, "log", [DOWN])
+    job.run(60)
+    assert sorted(second for second, *_ in job.incidents) == sorted(
+        round(-a / 1000) for a in ages_ms
+    )
+    assert [line for line in job.log if "clock-skew" in line] == []
+
+
+@pytest.mark.parametrize("source", ["topic", "log"])
+def test_a_router_that_an_old_export_left_down_pages_after_its_maintenance(
+    tmp_path, monkeypatch, source
+):
+    caused = with_incident(DOWN, caused_by=[{"rule": "down", "via": "topology"}])
+    window = iso(START + 2 * MINUTE), iso(START + 10 * MINUTE), "router"
+    tables = {
+        "maintenance": write_csv(tmp_path / "planned.csv", "start,end,host", [window]),
+        "topology": write_csv(tmp_path / "links.csv", "parent,child", [("router", "cell")]),
+    }
+    job = Scripted(tmp_path, monkeypatch, source, [caused], history="always", **tables)
+    job.send("router", "down", error=-3 * HOUR)
+    job.run(5 * 60)
+    job.send("cell", "down")
+    job.run(10 * 60)
+    assert sorted((second, host, status) for second, _, host, status in job.incidents) == [
+        (15 - 3 * 3600, "router", "opened"),
+        (120, "router", "resolved"),
+        (315, "cell", "opened"),
+        (600, "router", "opened"),
+    ]
+    pages = [r for stream, r in job.output if stream == "pages" and r["status"] == "paged"]
+    assert [(r["node"], r["time"]) for r in pages[1:]] == [("router", iso(START + 630_000))]
 
 
 @pytest.mark.parametrize("count_ttl", [None, "2h"])

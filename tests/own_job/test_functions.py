@@ -9,6 +9,7 @@ from pyflink.common import Row
 
 from oncewatch.job.reading.inventory import load_inventory
 from oncewatch.job.reading.options import ReadOptions
+from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
 from oncewatch.rules.parsing.loader import load_rules
 from oncewatch.rules.rulebook import Rulebook
@@ -40,6 +41,7 @@ def play(book, events, pick, delay_ms, end):
         if pick.random() < 0.03:
             job.restore(book, pick.choice([1, 2, 3]))
         job.send(time, record)
+    job.advance(-FOREVER)
     job.send(end, {"alarm": ""})
     job.advance()
     assert job.output["rejects"].pop()["reason"] == "missing-alarm"

@@ -199,7 +199,7 @@ def test_the_sql_example_writes_what_its_page_shows(tmp_path):
 def test_the_example_of_a_test_passes(tmp_path):
     command = python(tmp_path, "-m", "pytest", ROOT / "docs/examples/test_my_rules.py")
     done = subprocess.run(**command, capture_output=True)
-    assert "1 passed" in done.stdout, done.stdout
+    assert "2 passed" in done.stdout, done.stdout
 
 
 def test_a_table_and_its_stream_give_a_replays_records_in_typed_columns(tmp_path):

@@ -3,16 +3,29 @@
 import json
 import tempfile
 from collections import defaultdict
-from itertools import combinations, pairwise, permutations
+from enum import Enum, auto
+from itertools import chain, combinations, pairwise, permutations, product, starmap
+from operator import attrgetter
 from pathlib import Path
 from unittest.mock import patch
 
-from oncewatch.operators.causes.changes import changes_of
-from oncewatch.operators.causes.pages import PageJudge
 from oncewatch.operators.incidents import backlog
 from oncewatch.operators.records import milliseconds
 from tests.simulator.schedule import HOUR, LATENESS, MINUTE, TOLERANCE, Schedule
 from tests.simulator.world import World
+from tests.support.causes import Definition, Span, spans_of
+
+
+class Limit(Enum):
+    """What the manual says that a job cannot tell from its input."""
+
+    LATER_THAN_THE_DELAY = auto()
+    SET_BACK_A_LITTLE = auto()
+    UNKNOWN_WHEN_SENT = auto()
+    TWO_CLOCKS_AT_ONCE = auto()
+    """This decides only which alarms an occurrence has, so incidents are still compared."""
+    SET_IN_A_ROW = auto()
+    OLD_STREAM_STEPS_BACK = auto()
 
 
 def played(seed, kind=Schedule):
@@ -49,11 +62,11 @@ class Promises:
     def checks(self):
         """Yield a promise's name, whether it holds, and where."""
         for key, (live, replay) in self._paired("frequencies", "location").items():
-            if self._is_told(*key):
+            if not self.limits(*key):
                 yield "counts", self._are_counted(key[1], live, replay), key
         for key, (live, replay) in self._paired("incidents", "group").items():
             is_same = [record["status"] for _, record in live] == [r["status"] for r in replay]
-            if self._is_told(*key):
+            if self.limits(*key) <= {Limit.TWO_CLOCKS_AT_ONCE}:
                 yield "pages", is_same, key
                 yield from self._timed(key, live, replay) if is_same else ()
             elif key[0] in ("link", "beat", "down", "area") and self._is_in_order(key[1]):
@@ -67,16 +80,18 @@ class Promises:
         return [(wall, record) for wall, name, record in self._world.output if name == stream]
 
     def _causes(self):
-        """What pages follows from the job's own incidents, as it would in a replay."""
+        """What pages follows from the job's own incidents, by the brute-force definition."""
         schedule, pages = self._schedule, self._written("pages")
         paged = [(wall, record) for wall, record in pages if record["status"] == "paged"]
         yield "pages once", len({record["id"] for _, record in paged}) == len(paged), ""
         incidents = [r for _, r in self._written("incidents") if r["rule"] in self._rules]
         incidents.sort(key=lambda record: record["time"])
-        book, end = self._world.plan, schedule.end + schedule.epoch - HOUR
-        judge, settled = PageJudge(book), set()
-        defined = [*judge.apply(changes_of(incidents, book)), *judge.advance(end)]
-        times = {r["id"]: milliseconds(r["time"]) for r in defined if r["status"] == "paged"}
+        end, settled = schedule.end + schedule.epoch - HOUR, set()
+        districts = {device.cell: {"district": device.district} for device in schedule.devices}
+        spans = spans_of(incidents, lambda group: districts.get(group.get("cell"), {}))
+        definition = Definition(schedule.rules, schedule.links, [schedule.devices[0].cell], "cell")
+        defined = definition.pages([*spans, *self._planned_work()], end)
+        times = {incident: time for time, incident, status, _ in defined if status == "paged"}
         found = {
             r["id"]: (wall, milliseconds(r["time"]))
             for wall, r in paged
@@ -84,8 +99,8 @@ class Promises:
         }
         settled.update(record["id"] for _, record in pages)
         yield "none is passed over", settled >= times.keys(), ""
-        if all(
-            self._is_told(rule, json.dumps({"cell": d.cell}))
+        if not any(
+            self.limits(rule, json.dumps({"cell": d.cell}))
             for rule in self._rules
             for d in schedule.devices
         ):
@@ -98,6 +113,17 @@ class Promises:
                 time -= schedule.epoch
                 due = max(due := self._world.due_by(time), self._world.first_tick(due - 2000))
                 yield "paged on time", time - TOLERANCE <= wall <= due, ""
+
+    def _planned_work(self):
+        """Yield each window as a cause: at each cell that it covers, and at its district."""
+        schedule = self._schedule
+        for number, (start, end, cell, district) in enumerate(schedule.windows):
+            covered = [d.cell for d in schedule.devices if cell == d.cell or district == d.district]
+            places = [({"cell": name}, "topology") for name in covered]
+            places += [({"district": district}, "district")] if district else []
+            # Every other window comes again an hour later.
+            for rule, later, (place, way) in product(self._rules, {0, HOUR * (number % 2)}, places):
+                yield Span("maintenance", rule, place, start + later, end + later, way)
 
     def _slewed(self, time):
         """A job follows its machine's clock by 3 s a minute, so in a step alarms seem that late."""
@@ -135,19 +161,19 @@ class Promises:
             yield "moments", abs(milliseconds(found["time"]) - time) <= TOLERANCE, key
             if found["status"] == "resolved":
                 yield "peaks", found["peak"] >= max(true["peak"], found["value"]), key
-                # A change of the rules may itself be what ends it.
-                yield (
-                    "reasons",
-                    found["reason"] == true["reason"] or bool(self._schedule.changes),
-                    key,
-                )
+                yield "reasons", found["reason"] == true["reason"], key
             time -= self._schedule.epoch
-            # A stream that is held up from its start may be taken for history, which waits longer.
             is_overdue = wall > self._world.due_by(time) and not self._may_be_history()
             yield "on time", time - TOLERANCE <= wall and not is_overdue, key
 
     def _may_be_history(self):
-        return self._schedule.timestamps != "sent" and self._is_held_up(self._schedule.alarms[0])
+        """Old alarms that do not say when they were sent may wait longer, once they are held up."""
+        schedule = self._schedule
+        alarms = schedule.alarms if schedule.epoch else schedule.alarms[:1]
+        return not self._has_timestamps() and any(map(self._is_held_up, alarms))
+
+    def _has_timestamps(self):
+        return self._schedule.source == "topic" and self._schedule.timestamps == "sent"
 
     def _reports(self):
         schedule = self._schedule
@@ -164,11 +190,8 @@ class Promises:
         return [n for n, device in devices if all(getattr(device, c) == v for c, v in pairs)]
 
     def _is_in_order(self, place):
-        """Nothing orders a wrong clock's partitions that were held up and have no timestamps."""
         alarms = [alarm for number in self._members(place) for alarm in self._alarms[number]]
-        held = {a.partition for a in alarms if a.time != a.raised and self._is_held_up(a)}
-        is_scattered = self._schedule.timestamps != "sent" and len(held) > 1
-        return not (is_scattered or self._may_be_late(place))
+        return not (self._is_scattered(alarms) or self._may_be_late(place))
 
     def _may_be_late(self, place):
         """Whether a clock was set back to just between two earlier alarms of its device."""
@@ -179,42 +202,66 @@ class Promises:
             if a.fields[0] == b.fields[0] == c.fields[0] == "a" and a.raised < b.raised
         )
 
-    def _is_told(self, rule, place):
-        members = [self._alarms[number] for number in self._members(place)]
-        if self._rules[rule]["by"] != "cell":
-            # Devices that share a location are like one clock that steps to and fro.
-            members = [sorted((a for alarms in members for a in alarms), key=lambda a: a.raised)]
-        return all(map(self._are_told, members))
+    def limits(self, rule, place):
+        """Return the limits of the manual's "Time in a live job" that a rule's input meets."""
+        devices = [self._alarms[number] for number in self._members(place)]
+        is_shared = self._rules[rule]["by"] != "cell"
+        locations = [list(chain(*devices))] if is_shared else devices
+        in_order = (sorted(alarms, key=attrgetter("raised")) for alarms in locations)
+        return {limit for alarms in in_order for limit in self._limits_at(alarms)}
 
-    def _are_told(self, alarms):
-        """Whether one location's input shows when each of its alarms was raised."""
+    def _limits_at(self, alarms):
         schedule = self._schedule
         if any(alarm.sent - alarm.raised > schedule.delay + 1 for alarm in alarms):
-            return False
+            yield Limit.LATER_THAN_THE_DELAY
         # After an outage, a slow sender may be overtaken by way of another partition.
         for a, b in permutations(alarms, 2):
             if a.raised <= b.raised and a.written > max(a.sent + 2000, b.written + schedule.delay):
-                return False
-        offsets = [alarm.time - alarm.raised for alarm in alarms]
-        # The rows of a history are compared by their own times.
-        if schedule.maps and max(offsets, default=0) - min(offsets, default=0) > MINUTE / 2:
-            return False
-        # By the stated rule, a clock that is set back by a little is taken for a late alarm.
-        if any(MINUTE / 2 < a - b < LATENESS + MINUTE for a, b in combinations(offsets, 2)):
-            return False
-        # Nothing tells the order of alarms of different clocks that are sent almost at once.
-        steps = pairwise(sorted(alarms, key=lambda alarm: alarm.raised))
-        if any(b.sent - a.sent < MINUTE and abs(b.time - a.time) > MINUTE / 2 for a, b in steps):
-            return False
-        if schedule.source == "topic" and schedule.timestamps == "sent":
-            return True
-        # A location that is first heard after a pause is told by the lines around its own.
-        is_new = alarms and self._is_held_up(alarms[0])
-        others = any(alarm.time != alarm.raised for alarm in schedule.alarms)
-        is_right = not any(offsets) and schedule.history == "auto" and not (is_new and others)
-        return is_right or not any(map(self._is_held_up, alarms))
+                yield Limit.LATER_THAN_THE_DELAY
+        for a, b in combinations(alarms, 2):
+            set_back_by = _error(a) - _error(b)
+            if MINUTE / 2 < set_back_by < LATENESS + MINUTE:
+                yield Limit.SET_BACK_A_LITTLE
+            if abs(set_back_by) > MINUTE / 2 and b.raised - a.raised <= 2000 + schedule.delay:
+                yield Limit.TWO_CLOCKS_AT_ONCE
+            if abs(set_back_by) > MINUTE / 2 and schedule.maps and self._is_open(a, b.raised):
+                yield Limit.SET_IN_A_ROW
+        if not self._has_timestamps():
+            held_up = [pair for pair in pairwise([None, *alarms]) if self._is_held_up(pair[1])]
+            if any(starmap(self._is_error_new, held_up)) or self._is_scattered(alarms):
+                yield Limit.UNKNOWN_WHEN_SENT
+            if schedule.epoch and self._steps_back():
+                yield Limit.OLD_STREAM_STEPS_BACK
+
+    def _steps_back(self):
+        """Whether senders overtook each other after an outage, by more than the delay."""
+        tolerance = self._schedule.delay + 15_000
+        return any(a.time > b.time + tolerance for a, b in combinations(self._schedule.alarms, 2))
+
+    def _is_open(self, start, wall):
+        """Whether this alarm starts a row of a history that has not ended before `wall`."""
+        same_row = (a for a in self._alarms[start.device] if a.fields[2] == start.fields[2])
+        ends = [alarm.raised for alarm in same_row if alarm.fields[1] == "cleared"]
+        return start.fields[1] == "major" and all(end >= wall for end in ends)
+
+    def _is_error_new(self, before, alarm):
+        """Whether neither the location's last alarm nor the line before tells this one's error."""
+        if before is not None:
+            return abs(_error(alarm) - _error(before)) > 2000
+        earlier = (other for other in self._schedule.alarms if other.written <= alarm.written)
+        return _error(alarm) != 0 or any(_error(a) > 0 and self._is_held_up(a) for a in earlier)
+
+    def _is_scattered(self, alarms):
+        """Whether a wrong clock's alarms were held up in several partitions, without timestamps."""
+        partitions = {a.partition for a in alarms if _error(a) and self._is_held_up(a)}
+        return not self._has_timestamps() and len(partitions) > 1
 
     def _is_held_up(self, alarm):
         """On a topic, senders may still be catching up for a while after an outage."""
         after = self._schedule.delay + 20_000 if self._schedule.source == "topic" else 2000
         return any(start - 3000 <= alarm.sent <= end + after for start, end in self._world.gaps)
+
+
+def _error(alarm):
+    """Return how far the alarm's clock was ahead."""
+    return alarm.time - alarm.raised

@@ -15,7 +15,7 @@ def test_the_promises_hold_in_a_hundred_schedules(first):
     played = {seed: broken_promises(seed) for seed in range(first, first + 100)}
     assert {seed: broken for seed, (broken, _) in played.items() if broken} == {}
     checks = Counter(name for _, names in played.values() for name in names)
-    assert checks["pages"] > 200 and checks["moments"] > 300 and checks["nothing stands"] > 50
+    assert checks["pages"] > 280 and checks["moments"] > 500 and checks["nothing stands"] > 30
     assert checks["causes"] > 15 and checks["paged on time"] > 40
 
 
@@ -43,7 +43,7 @@ def test_the_promises_hold_for_histories():
         pytest.param([7747], id="a partition that is assigned late"),
         pytest.param([1040], id="a cause that ends while the machine's clock has stepped"),
         pytest.param([1280], id="a page that the replay has at another time"),
-        pytest.param([438], id="an old stream without timestamps"),
+        pytest.param([438, 599], id="an old stream without timestamps"),
     ],
 )
 def test_the_promises_hold_in_rare_schedules(seeds):

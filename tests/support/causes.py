@@ -17,6 +17,8 @@ class Span(NamedTuple):
     values: dict
     opened: int
     resolved: float
+    serves: object = None
+    """If it can be a cause in only one way: `topology`, or the value of a `same`."""
 
 
 def spans_of(records, inventory=None):
@@ -92,7 +94,8 @@ class Definition:
         found = set()
         for entry in self._incidents[span.rule].get("caused_by", ()):
             rules = tuple(_listed(entry["rule"]))
-            others = [other for other in now if other.rule in rules and other != span]
+            ways = None, entry.get("via") or entry["same"]
+            others = [o for o in now if o.rule in rules and o != span and o.serves in ways]
             if "same" in entry:
                 found |= {
                     other.id
@@ -101,7 +104,8 @@ class Definition:
                 }
                 continue
             if rules not in self._cut:
-                down = {other.values[self._column] for other in now if other.rule in rules}
+                causes = (other for other in now if other.rule in rules and other.serves in ways)
+                down = {cause.values[self._column] for cause in causes}
                 cut = self._reachable - self._spread(self._cores, lambda n, d=down: n not in d)
                 self._cut[rules] = cut, {n: self._behind(n, cut) for n in down - cut}
             cut, behind = self._cut[rules]

@@ -13,6 +13,7 @@ from oncewatch.rules import UsageError, load_rules
 from oncewatch.rules.parsing.files import PACKS
 from oncewatch.rules.parsing.incidents import INCIDENT_KEYS
 from oncewatch.rules.parsing.loader import RULE_KEYS
+from tests.support.causes import BEHIND, node_rule
 from tests.support.runs import oncewatch, write_rules
 
 PACK = load_suite("telecom")
@@ -145,3 +146,19 @@ def test_the_workbench_imports_no_flink():
     )
     script = f"import sys, oncewatch.job.cli.app, {modules}; sys.exit('pyflink' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_planned_work_on_a_cause_covers_a_symptom_in_a_case_that_has_no_alarm_of_it(tmp_path):
+    cell_down = node_rule("cell-down", "cell down", caused_by=[BEHIND])
+    write_rules(tmp_path / "rules.yaml", node_rule(), cell_down)
+    case = {
+        "name": "behind planned work",
+        "events": [{"time": "1m", "alarm": "cell down", "location": {"host": "cell"}}],
+        "topology": [{"upstream": "router", "downstream": "cell"}],
+        "maintenance": [{"start": "0s", "end": "1h", "host": "router"}],
+        "until": "10m",
+        "pages": [],
+    }
+    path = tmp_path / "cases.yaml"
+    path.write_text(json.dumps({"version": 1, "rules": "rules.yaml", "cases": [case]}))
+    assert oncewatch("test", path) == "1 passed, 0 failed\n"
