@@ -19,10 +19,10 @@ from pyflink.datastream.functions import Function, KeyedProcessFunction
 from pyflink.fn_execution.flink_fn_execution_pb2 import UserDefinedDataStreamFunction
 from pyflink.java_gateway import get_gateway
 
+from oncewatch.job.live.stages import LiveCountEpisodes, LiveFindCauses, LiveJudgeIncidents
 from oncewatch.job.runtime.glue import add_glue
 from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.batches.rows import ALARM, INCIDENT, OCCURRENCE
-from oncewatch.operators.flink.live import LiveCountEpisodes, LiveFindCauses, LiveJudgeIncidents
 from oncewatch.operators.flink.operator import CountEpisodes, FindCauses, JudgeIncidents
 from oncewatch.operators.flink.outputs import (
     BYTES,
@@ -48,7 +48,7 @@ from oncewatch.rules.rulebook import Rulebook
 class StageFunctions(NamedTuple):
     """The functions of one job, and how long each may leave a new watermark unhandled."""
 
-    count: CountEpisodes  # type: ignore[assignment]
+    count: CountEpisodes
     incidents: JudgeIncidents
     causes: FindCauses | None
     watermark_interval_ms: int

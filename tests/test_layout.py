@@ -41,8 +41,13 @@ def test_a_folder_imports_only_those_before_it_and_only_the_last_knows_flink_or_
 @pytest.mark.parametrize("folder", ["episodes", "batches", "incidents", "counting", "causes"])
 def test_nothing_after_clock_repair_knows_of_wrong_clocks(folder):
     for path in (ROOT / "operators" / folder).glob("*.py"):
-        assert "oncewatch.operators.time.clocks" not in imports(path), path
+        assert not imports(path) & {f"oncewatch.operators.time.{n}" for n in ("clocks", "stamps")}
         assert '["clock"]' not in path.read_text(), path
+
+
+def test_a_source_is_told_the_time_and_knows_no_flink():
+    for path in (ROOT / "job/live/time").glob("*.py"):
+        assert not [name for name in imports(path) if name.startswith(("pyflink", "time"))], path
 
 
 def test_rules_import_nothing_from_the_other_packages():

@@ -3,11 +3,11 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from oncewatch.job.live.metrics import Metrics
+from oncewatch.job.live.time.read_progress import Wait
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Note, Reject
-from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.durations import rounded
 
 _MINUTE_MS = 60_000

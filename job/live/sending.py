@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 from pyflink.datastream import RuntimeContext
 
+from oncewatch.job.live.closing import at_close
+from oncewatch.job.live.metrics import Metrics
 from oncewatch.job.live.reports import RejectStreak, SkewReports, WaitReports
 from oncewatch.job.live.state.locks import held_by_job
+from oncewatch.job.live.time.read_progress import Wait
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.batches import join, pack
 from oncewatch.job.reading.events.decoder import combine
 from oncewatch.job.reading.files import Piece
 from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.progress import Progress
-from oncewatch.operators.flink.closing import at_close
 from oncewatch.operators.flink.handles import job_id, key_groups, logger, task_of
-from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import addressed, status_update
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
-from oncewatch.operators.time.read_progress import Wait
-from oncewatch.operators.time.sources import Stamps
+from oncewatch.operators.time.stamps import Stamps
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.durations import rounded
 from oncewatch.rules.model import KeyColumns

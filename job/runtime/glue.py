@@ -53,7 +53,9 @@ def _jar(part: str) -> str:
             archive.write(compiled, compiled.relative_to(folder))
     with suppress(OSError):
         cached.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(folder / name, cached.with_suffix(f".{os.getpid()}")).rename(cached)
+        draft = cached.with_suffix(f".{os.getpid()}")
+        shutil.copy(folder / name, draft)
+        draft.rename(cached)
     return (folder / name).as_uri()
 
 

@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
+from oncewatch.job.live.time.read_progress import Wait
 from oncewatch.operators.batches.envelopes import Sender
 from oncewatch.operators.flink.outputs import Beat
 from oncewatch.operators.records import IncidentView
 from oncewatch.operators.state import codec
-from oncewatch.operators.time.read_progress import Wait
 from oncewatch.rules.changes import Outline
 
 RECENT, RECENT_MS, MAX_RECENT = 100, 86_400_000, 10_000

@@ -22,7 +22,6 @@ from oncewatch.operators.counting.sorted_alarms import SortedAlarms
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.state.location import LocationStates
 from oncewatch.operators.time.clocks import (
-    Clock,
     LocationClock,
     are_steady,
     in_order_sent,
@@ -31,6 +30,7 @@ from oncewatch.operators.time.clocks import (
 )
 from oncewatch.operators.time.policy import TimePolicy
 from oncewatch.operators.time.recent import remember_all
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.rules.model import Rule
 from oncewatch.rules.network.keys import strings
 

@@ -17,7 +17,7 @@ from oncewatch.operators.arrays import (
     ranges,
 )
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time.clocks import LocationClock
+from oncewatch.operators.time.clocks import LocationClock, OtherClock
 from oncewatch.operators.time.timing import Timing
 from oncewatch.rules.network.keys import buffers
 
@@ -117,7 +117,8 @@ class LocationStates:
         for (*fields, alarms), words in zip(heads, self.rest_sizes.tolist(), strict=True):
             clock = LocationClock(*fields)
             if words:
-                clock.others, clock.shifts = json.loads(rest[:words].tobytes())
+                others, clock.shifts = json.loads(rest[:words].tobytes())
+                clock.others = [OtherClock(*other) for other in others]
             clock.recent, recent, rest = recent[:alarms].tobytes(), recent[alarms:], rest[words:]
             yield clock
 

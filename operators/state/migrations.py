@@ -21,7 +21,8 @@ from oncewatch.operators.state import codec, names
 from oncewatch.operators.state.location import ENTRY, LocationStates
 from oncewatch.operators.state.occmap_lists import OccMapLists
 from oncewatch.operators.state.store import Store
-from oncewatch.operators.time.clocks import Clock, LocationClock
+from oncewatch.operators.time.clocks import LocationClock, OtherClock
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.operators.time.timing import PORTIONS_APART_MS, Timing
 from oncewatch.rules.network.keys import strings
 
@@ -152,7 +153,7 @@ def _lanes(
         _, recent, entries, done, skew, used_at, _ = _HEAD_3.unpack_from(stored)
         start = _HEAD_3.size + entries * ENTRY.itemsize
         rules = np.frombuffer(stored[_HEAD_3.size : start], ENTRY).tolist()
-        known = [(state_ids[rule], *fields) for rule, *fields in rules if rule in state_ids]
+        known = [(state_ids[r], tally, expiry) for r, tally, expiry in rules if r in state_ids]
         tallies = {name: Tally(tally // 2, tally % 2 == 0) for name, tally, _ in known if tally}
         expiries = {name: expiry for name, _, expiry in known if expiry > -FOREVER}
         _, slot, spare, others = json.loads(stored[start + 8 * recent :] or b"[0, 0, false, []]")
@@ -173,7 +174,7 @@ def _join_lane(lane: _Lane, last: _Lane, state: _Location, occmaps: OccMapLists)
     store, clock = occmaps.store, state.clock
     shift = max(lane.skew - last.skew, lane.done - last.done)
     if abs(shift) > _FAR_MS:
-        clock.others.append([lane.skew, -FOREVER, clock.sent])
+        clock.others.append(OtherClock(lane.skew, -FOREVER, clock.sent))
     for state_id, expiry in lane.expiries.items():
         is_loaded = state_id in occmaps.state_ids.values()
         is_wanted = is_loaded and state_id not in state.expiries and not lane.spare

@@ -92,7 +92,8 @@ class RecordLists:
         if not self._migrate or element[0] >= self._stamp[0]:
             return element
         *fields, context = self._migrate(key, element)
-        return self._stamp + np.array([tuple(fields)], self._dtype).tobytes() + context.encode()
+        record: bytes = np.array([tuple(fields)], self._dtype).tobytes()
+        return b"".join([self._stamp, record, context.encode()])
 
     def _lists(self, keys: pa.Array) -> Lists:
         return Lists([self.name], np.zeros(len(keys), np.int64), keys)

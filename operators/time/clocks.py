@@ -7,7 +7,7 @@ or another device's takes over, they go on from the last alarm by when they were
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import Enum, auto
 from itertools import compress, pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -17,26 +17,12 @@ from numpy.typing import NDArray
 from oncewatch.operators.arrays import Marks, Numbers, changes
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.time.recent import are_remembered, is_newcomer, remember
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.operators.time.timing import LATENESS_MS, STATE_TTL_MS, Timing
 
 _TOGETHER_MS = 1000
 _MAX_OTHERS = 8
 _MAX_SHIFTS = 1000
-
-
-class Clock(IntEnum):
-    """What an alarm's own time is taken for. The last two are settled at its location."""
-
-    HISTORY = 0
-    """It is part of a past that is being handed over."""
-    RIGHT = 1
-    OLD = 2
-    """It is long past, in a stream that has not shown a right clock, and may be an old one."""
-    WRONG = 3
-    ESTIMATED = 4
-    """It was read after a pause, and when it was sent is only an estimate."""
-    STRAY = 5
-    """It is in history, and far from the alarms around it, whose time it has as `sent`."""
 
 
 class Pairing(Protocol):
@@ -67,6 +53,30 @@ class Adjusted(NamedTuple):
     late_clears: NDArray[Any]
 
 
+class OtherClock(NamedTuple):
+    """A skew that a location has shown besides its present one, and when its alarms were sent."""
+
+    skew: int
+    first_sent: int
+    last_sent: int
+
+    @property
+    def has_led(self) -> bool:
+        """Whether the line of time once followed it. Otherwise its alarms were taken for late."""
+        return self.first_sent == -FOREVER
+
+
+class _Verdict(Enum):
+    """What an alarm shows, when it is held against its location's last one."""
+
+    SAME_CLOCK = auto()
+    """It keeps its own distance from the last alarm."""
+    HELD_UP = auto()
+    """So does this one, but it is late, and so says nothing of its clock."""
+    CLOCK_WAS_SET = auto()
+    """It follows the last alarm by when the two were sent."""
+
+
 class _Alarm(NamedTuple):
     number: int
     own_time: int
@@ -86,8 +96,7 @@ class LocationClock:
     sent: int = -FOREVER
     clock: int = Clock.HISTORY
     skew: int = 0
-    others: list[list[int]] = field(default_factory=list)
-    """Each other skew that the location has shown, with when it first and last did so."""
+    others: list[OtherClock] = field(default_factory=list)
     shifts: list[list[int]] = field(default_factory=list)
     """Earlier shifts that a partial match may need, each after the last time that had it."""
     recent: bytes = b""
@@ -105,25 +114,25 @@ class LocationClock:
         repeated_to = int(rows["time"][are_known].max(initial=-FOREVER))
         # But a history's row that comes again has a new end, however early that is.
         positions = rows["position"].tolist()
-        ends = {~own for own in compress(positions, are_known) if own >= 0}
+        ends = {~start for start in compress(positions, are_known) if start >= 0}
         sents = [-FOREVER, *rows["sent"].tolist(), FOREVER]
         together = [later - sent < _TOGETHER_MS // 10 for sent, later in pairwise(sents)]
         is_repeat, adjusted = np.zeros(len(rows), bool), []
         columns = (rows[name].tolist() for name in ("time", "arrival", "sent", "clock"))
-        for index, (own, arrival, sent, clock) in enumerate(zip(*columns, strict=True)):
-            is_past = own - self.shift <= self.time and positions[index] not in ends
-            if own <= repeated_to and (are_known[index] or is_past):
+        for index, (written, arrival, sent, clock) in enumerate(zip(*columns, strict=True)):
+            is_past = written - self.shift <= self.time and positions[index] not in ends
+            if written <= repeated_to and (are_known[index] or is_past):
                 # A clock that is set back by whole periods repeats its heartbeats' very times.
                 is_alone = not (together[index] or together[index + 1]) or clock == Clock.ESTIMATED
-                is_off = own - sent < self.skew - timing.tolerance_ms and clock != Clock.HISTORY
+                is_off = written - sent < self.skew - timing.tolerance_ms and clock != Clock.HISTORY
                 if is_alone and is_off and pairing.renews(index):
                     repeated_to = -FOREVER
                 else:
                     is_repeat[index] = True
                     continue
-            alarm = _Alarm(index, own, arrival, sent, clock, last_arrival)
+            alarm = _Alarm(index, written, arrival, sent, clock, last_arrival)
             adjusted.append(self._adjust_one(alarm, pairing, timing, current))
-            pairing.note(index, own - adjusted[-1][0])
+            pairing.note(index, written - adjusted[-1][0])
         fresh = rows.compress(~is_repeat)
         fresh["shift"], fresh["sent"], fresh["clock"] = np.array(adjusted).reshape(-1, 3).T
         fresh["time"] -= fresh["shift"]
@@ -148,111 +157,140 @@ class LocationClock:
         """Let go of the shifts before `time`, and of clocks that have long been silent."""
         del self.shifts[: max(bisect_left(self.shifts, [time]), len(self.shifts) - _MAX_SHIFTS)]
         self.others = [
-            [skew, first, last]
-            for skew, first, last in self.others[-_MAX_OTHERS:]
-            if self.sent - last
-            < (timing.lateness_ms if self._is_near(skew, timing) else STATE_TTL_MS)
+            other
+            for other in self.others[-_MAX_OTHERS:]
+            if self.sent - other.last_sent
+            < (timing.lateness_ms if self._is_near(other, timing) else STATE_TTL_MS)
         ]
 
     def is_steady(self, timing: Timing) -> bool:
         """Whether `are_steady` may speak for this location."""
-        return not self.shifts and not any(self._is_near(o[0], timing) for o in self.others)
+        return not self.shifts and not any(self._is_near(other, timing) for other in self.others)
 
     def _adjust_one(
         self, alarm: _Alarm, pairing: Pairing, timing: Timing, current: bool
     ) -> tuple[int, int, int]:
         """Return the alarm's shift, when it was sent, and what its time is taken for."""
-        _, own, arrival, sent, clock, _ = alarm
-        tolerance_ms, follows = timing.tolerance_ms, own - self.shift > self.time
-        if clock == Clock.ESTIMATED:
-            has_one_clock = all(o[1] > -FOREVER for o in self.others)
-            is_known = self.time > -FOREVER and (
-                has_one_clock or own - self.skew >= sent - tolerance_ms
-            )
-            is_in_turn = own - self.shift > self.time - tolerance_ms
-            if is_known and is_in_turn and own - self.skew <= arrival + tolerance_ms:
-                sent = own - self.skew
-            elif not follows and sent < self.sent - timing.lateness_ms:
-                sent = self.sent
-            clock = Clock.RIGHT if -tolerance_ms <= own - sent <= timing.jitter_ms else Clock.WRONG
-        elif clock in (Clock.HISTORY, Clock.STRAY) and self.clock == Clock.WRONG:
-            is_as_before = abs(own - arrival - self.skew) <= tolerance_ms
-            sent, clock = (arrival, Clock.WRONG) if is_as_before else (sent, clock)
-        skew, is_own = own - sent, True
+        alarm = self._as_last_known(alarm, timing)
+        _, written, arrival, sent, clock, _ = alarm
+        skew, follows = written - sent, written - self.shift > self.time
+        is_next_of_history = self.clock == Clock.HISTORY and follows and skew <= timing.tolerance_ms
+        was_set = False
         if clock == Clock.STRAY:
             skew = skew if current or skew > 0 else 0
             sent, clock = (sent, Clock.WRONG) if current else (arrival, Clock.HISTORY)
         elif clock in (Clock.HISTORY, Clock.OLD):
-            skew, is_own = 0, follows or self.skew <= tolerance_ms
-        elif self.time > -FOREVER and not (
-            self.clock == Clock.HISTORY and follows and skew <= tolerance_ms
-        ):
-            is_own, is_held_up = self._compare(alarm._replace(sent=sent), pairing, timing)
-            if is_held_up:
+            skew, was_set = 0, not follows and self.skew > timing.tolerance_ms
+        elif self.time > -FOREVER and not is_next_of_history:
+            verdict = self._compare(alarm, pairing, timing)
+            was_set = verdict == _Verdict.CLOCK_WAS_SET
+            if verdict == _Verdict.HELD_UP:
                 skew, clock = self.skew, Clock.WRONG if self.clock == Clock.WRONG else Clock.RIGHT
-            elif not is_own and skew < -timing.jitter_ms and skew < self.skew:
+            elif was_set and skew < min(-timing.jitter_ms, self.skew):
                 clock = Clock.WRONG
-        if not is_own:
-            moment = sent if clock == Clock.WRONG else own
-            last = self.time + self.shift - self.skew * (self.clock == Clock.WRONG)
+        if was_set:
+            moment = sent if clock == Clock.WRONG else written
+            last_moment = self.time + self.shift - (self.skew if self.clock == Clock.WRONG else 0)
             self._leave(skew, sent, timing)
-            self.shift = own - self.time - max(1, moment - last)
-        if own - self.shift > self.time:
+            self.shift = written - self.time - max(1, moment - last_moment)
+        if written - self.shift > self.time:
             is_plain = clock == Clock.RIGHT and self.is_steady(timing)
-            self.time, self.sent, self.clock = own - self.shift, sent, clock
+            self.time, self.sent, self.clock = written - self.shift, sent, clock
             self.skew = 0 if is_plain else skew
         return self.shift, sent, clock
 
-    def _compare(self, alarm: _Alarm, pairing: Pairing, timing: Timing) -> tuple[bool, bool]:
-        """Return whether an alarm keeps its own distance from the last, and if it was held up."""
-        index, own, _, sent, _, last_arrival = alarm
-        skew, time, tolerance_ms = own - sent, own - self.shift, timing.tolerance_ms
-        step = skew - self.skew
-        other = min(self.others, key=lambda o: abs(skew - o[0]), default=None)
-        other = (
-            other if other and abs(skew - other[0]) <= min(tolerance_ms, abs(step) - 1) else None
-        )
-        has_returned = other is not None and other[1] == -FOREVER
-        is_overdue = step < -timing.jitter_ms and sent - self.sent > timing.delay_ms
-        is_behind = time < self.time and (is_overdue or step < -tolerance_ms)
-        has_stepped = pairing.has_stepped(index, time) if is_behind else None
-        if step > tolerance_ms:
-            # What a device had buffered is sent together, and catches up with the present. Its
-            # clock has then only just seemed to fall behind.
-            was_buffered = sent - self.sent < _TOGETHER_MS and step <= STATE_TTL_MS
-            has_fallen_behind = any(other[2] > sent - LATENESS_MS for other in self.others)
-            was_buffered &= has_fallen_behind or is_newcomer(self.recent, last_arrival)
-            is_possible = skew <= tolerance_ms or self.skew > tolerance_ms
-            return was_buffered and is_possible and not has_returned, False
+    def _as_last_known(self, alarm: _Alarm, timing: Timing) -> _Alarm:
+        """Where the source could not tell when an alarm was sent, go by the last known skew."""
+        _, written, arrival, sent, clock, _ = alarm
+        tolerance_ms, time = timing.tolerance_ms, written - self.shift
+        by_skew = written - self.skew
+        if clock == Clock.ESTIMATED:
+            has_one_clock = not any(other.has_led for other in self.others)
+            is_known = self.time > -FOREVER and (has_one_clock or by_skew >= sent - tolerance_ms)
+            if is_known and time > self.time - tolerance_ms and by_skew <= arrival + tolerance_ms:
+                sent = by_skew
+            elif time <= self.time and sent < self.sent - timing.lateness_ms:
+                sent = self.sent
+            is_right = -tolerance_ms <= written - sent <= timing.jitter_ms
+            return alarm._replace(sent=sent, clock=Clock.RIGHT if is_right else Clock.WRONG)
+        is_as_wrong_as_before = self.clock == Clock.WRONG and abs(by_skew - arrival) <= tolerance_ms
+        if clock in (Clock.HISTORY, Clock.STRAY) and is_as_wrong_as_before:
+            return alarm._replace(sent=arrival, clock=Clock.WRONG)
+        return alarm
+
+    def _compare(self, alarm: _Alarm, pairing: Pairing, timing: Timing) -> _Verdict:
+        """Hold an alarm's skew against the last one's. docs/architecture.md has the rules."""
+        skew, time = alarm.own_time - alarm.sent, alarm.own_time - self.shift
+        step, other = skew - self.skew, self._other_like(skew, timing)
+        has_returned = other is not None and other.has_led
+        if step > timing.tolerance_ms:
+            return _set_unless(self._was_buffered(alarm, timing) and not has_returned)
+
+        is_overdue = step < -timing.jitter_ms and alarm.sent - self.sent > timing.delay_ms
+        is_behind = time < self.time and (is_overdue or step < -timing.tolerance_ms)
+        has_stepped = pairing.has_stepped(alarm.number, time) if is_behind else None
+        # A clock that has fallen behind, but still goes forward, keeps its spacing.
+        if_fallen_behind = _set_unless(time > self.time and not has_returned)
         if has_stepped or step < -timing.most_late_ms:
-            return time > self.time and not has_returned, False
+            return if_fallen_behind
         if is_behind and has_stepped is None and self.skew > timing.jitter_ms:
-            return False, False  # A clock that is ahead makes no other late.
-        if step >= -tolerance_ms:
-            return not (has_returned and abs(step) > timing.jitter_ms), False
-        if other and other[1] <= sent - tolerance_ms and has_stepped is None:
-            return time > self.time and not has_returned, False
+            return _Verdict.CLOCK_WAS_SET  # A clock that is ahead makes no other late.
+        if step >= -timing.tolerance_ms:
+            return _set_unless(not has_returned or abs(step) <= timing.jitter_ms)
+        if other and other.first_sent <= alarm.sent - timing.tolerance_ms and has_stepped is None:
+            return (
+                if_fallen_behind  # Alarms that stay late by the same amount have a clock to blame.
+            )
+
         if other:
-            other[2] = sent
+            self.others[self.others.index(other)] = other._replace(last_sent=alarm.sent)
         else:
-            self.others.append([skew, sent, sent])
-        return True, True
+            self.others.append(OtherClock(skew, alarm.sent, alarm.sent))
+        return _Verdict.HELD_UP
+
+    def _other_like(self, skew: int, timing: Timing) -> OtherClock | None:
+        """Return the other clock that has about this skew, if it is nearer than the present one."""
+        nearest = min(self.others, key=lambda other: abs(skew - other.skew), default=None)
+        reach_ms = min(timing.tolerance_ms, abs(skew - self.skew) - 1)
+        return nearest if nearest and abs(skew - nearest.skew) <= reach_ms else None
+
+    def _was_buffered(self, alarm: _Alarm, timing: Timing) -> bool:
+        """Whether an alarm that jumps ahead is the next of those that a device had held back.
+
+        They are sent together, and catch up with the present. The device's clock has then only just
+        seemed to fall behind.
+        """
+        skew = alarm.own_time - alarm.sent
+        is_together = alarm.sent - self.sent < _TOGETHER_MS and skew - self.skew <= STATE_TTL_MS
+        has_fallen_behind = any(other.last_sent > alarm.sent - LATENESS_MS for other in self.others)
+        is_possible = skew <= timing.tolerance_ms or self.skew > timing.tolerance_ms
+        return (
+            is_together
+            and is_possible
+            and (has_fallen_behind or is_newcomer(self.recent, alarm.last_arrival))
+        )
 
     def _leave(self, skew: int, sent: int, timing: Timing) -> None:
         """Remember the last alarm's clock, as one with this `skew` takes over."""
-        near = min(timing.tolerance_ms, abs(skew - self.skew) // 2)
+        near_ms = min(timing.tolerance_ms, abs(skew - self.skew) // 2)
         self.others = [
-            o for o in self.others if min(abs(o[0] - skew), abs(o[0] - self.skew)) > near
+            other
+            for other in self.others
+            if min(abs(other.skew - skew), abs(other.skew - self.skew)) > near_ms
         ]
-        self.others.append([self.skew, -FOREVER, sent])
+        self.others.append(OtherClock(self.skew, -FOREVER, sent))
 
-    def _is_near(self, skew: int, timing: Timing) -> bool:
-        return abs(skew - self.skew) <= 2 * timing.tolerance_ms
+    def _is_near(self, other: OtherClock, timing: Timing) -> bool:
+        return abs(other.skew - self.skew) <= 2 * timing.tolerance_ms
 
     def _keep_shifts(self, before: list[int], rows: NDArray[Any]) -> None:
         times, shifts = np.append(before[0], rows["time"]), np.append(before[1], rows["shift"])
         lasts = np.flatnonzero(changes(shifts))[1:] - 1
         self.shifts += np.column_stack([times[lasts], shifts[lasts]]).tolist()
+
+
+def _set_unless(is_same_clock: bool) -> _Verdict:
+    return _Verdict.SAME_CLOCK if is_same_clock else _Verdict.CLOCK_WAS_SET
 
 
 def take_for_history(rows: NDArray[Any], marks: Marks) -> None:

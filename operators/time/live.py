@@ -20,9 +20,10 @@ from oncewatch.operators.batches.rows import (
 )
 from oncewatch.operators.limits import FOREVER, MAX_PENDING
 from oncewatch.operators.records import Reject, Rejects, overflow
-from oncewatch.operators.time.clocks import Clock, moments, take_for_history
+from oncewatch.operators.time.clocks import moments, take_for_history
 from oncewatch.operators.time.policy import TimePolicy
 from oncewatch.operators.time.reorder import ReorderBuffer
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.operators.time.stream_time import StreamTime
 from oncewatch.operators.time.timers import Watermark
 from oncewatch.operators.time.timing import SLOW_RESEND_MS, Timing

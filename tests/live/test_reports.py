@@ -1,6 +1,6 @@
+from oncewatch.job.live.metrics import Metrics
 from oncewatch.job.live.reports import SkewReports, WaitReports
-from oncewatch.operators.flink.metrics import Metrics
-from oncewatch.operators.time.read_progress import Wait
+from oncewatch.job.live.time.read_progress import Wait
 from tests.support.harness import Context
 from tests.support.outages import YEAR
 from tests.support.streams import START

@@ -23,7 +23,7 @@ from oncewatch.operators.records import iso
 from oncewatch.operators.state import codec
 from oncewatch.operators.state.generations import Generations
 from oncewatch.operators.state.location import LocationStates
-from oncewatch.operators.time.clocks import Clock
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.network.inventory import Inventory, Lines
 from oncewatch.rules.network.keys import location_key, location_keys

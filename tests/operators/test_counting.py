@@ -170,7 +170,7 @@ def test_a_senseless_episode_is_refused(arguments):
 
 def test_counting_and_thresholds_import_no_flink():
     code = (
-        "import sys, oncewatch.job.workbench.simulate, oncewatch.operators.time.sources;"
+        "import sys, oncewatch.job.workbench.simulate, oncewatch.job.live.time.sources;"
         "sys.exit('pyflink' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -8,7 +8,7 @@ from oncewatch.operators import Episode
 from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import milliseconds
-from oncewatch.operators.time.clocks import Clock
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.rules.model import Absence
 from tests.support.stages import HOUR, ONCE_IN_100, WALL, Stages, rules_of
 

@@ -9,7 +9,7 @@ from oncewatch.operators.batches.envelopes import Envelope, Revision, Sender
 from oncewatch.operators.batches.inputs import Inputs
 from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.records import milliseconds
-from oncewatch.operators.time.clocks import Clock
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.rules.changes import effects, outline_of
 from oncewatch.rules.model import Absence, Episode, Rule, Threshold
 from oncewatch.rules.network.inventory import Inventory, Lines

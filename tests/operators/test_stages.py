@@ -16,8 +16,8 @@ from oncewatch.operators.stages.driver import Driver
 from oncewatch.operators.stages.stage import Stage, Subtask
 from oncewatch.operators.state.store import MemoryStore
 from oncewatch.operators.time import live
-from oncewatch.operators.time.clocks import Clock
 from oncewatch.operators.time.live import OccurrenceTime
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.operators.time.timing import STATE_TTL_MS, Timing
 from oncewatch.rules.model import Threshold
 from oncewatch.rules.network.inventory import Inventory, Lines

@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from oncewatch.job.live.time.read_progress import Ends, ReadProgress, Survey
+from oncewatch.job.live.time.sources import FolderTime, TopicTime
 from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time.clocks import Clock
-from oncewatch.operators.time.read_progress import Ends, ReadProgress, Survey
-from oncewatch.operators.time.sources import FolderTime, TopicTime
+from oncewatch.operators.time.stamps import Clock
 from oncewatch.operators.time.timing import Timing
 from oncewatch.operators.time.wall_clock import WallClock
 from oncewatch.rules.model import Episode

@@ -2,9 +2,9 @@ from collections import Counter
 
 import pytest
 
+from oncewatch.job.live.time.read_progress import ReadProgress
 from oncewatch.operators.causes.incident import OpenIncident
 from oncewatch.operators.time.clocks import LocationClock
-from oncewatch.operators.time.read_progress import ReadProgress
 from oncewatch.operators.time.wall_clock import WallClock
 from tests.simulator.promises import broken_promises
 from tests.simulator.schedule import HistorySchedule
@@ -54,7 +54,7 @@ def test_the_promises_hold_in_rare_schedules(seeds):
     ("part", "method", "flaw", "promise", "first"),
     [
         (ReadProgress, "_unread", lambda *_: [], "pages", 82),
-        (LocationClock, "_compare", lambda *_: (True, False), "pages", 0),
+        (LocationClock, "_compare", lambda *_: None, "pages", 0),
         (LocationClock, "own_times", lambda _, times: times, "counts", 0),
         (OpenIncident, "dump", lambda _: b"", "causes", 96),
         (WallClock, "read", lambda _, monotonic, machine: machine, "pages", 0),

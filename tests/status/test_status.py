@@ -5,11 +5,11 @@ import os
 
 import pytest
 
+from oncewatch.job.live.time.read_progress import Wait
 from oncewatch.job.status.board import RECENT, RECENT_MS
 from oncewatch.job.status.files import StatusFiles
 from oncewatch.job.status.health import status_of
 from oncewatch.operators.batches.envelopes import Sender
-from oncewatch.operators.time.read_progress import Wait
 from tests.support.boards import RULES, StatusOperator, view
 from tests.support.runs import oncewatch
 

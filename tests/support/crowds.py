@@ -9,8 +9,7 @@ from oncewatch.operators.batches.envelopes import Envelope
 from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import iso
-from oncewatch.operators.time.clocks import Clock
-from oncewatch.operators.time.sources import Stamps
+from oncewatch.operators.time.stamps import Clock, Stamps
 from tests.support.rulemaking import any_rule
 from tests.support.runs import Reading, write_csv, write_rules
 from tests.support.stages import WALL, Stages

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
+from oncewatch.job.live.time import sources
 from oncewatch.operators.batches.envelopes import Envelope, ProgressSender, Revision, Sender
 from oncewatch.operators.batches.events import Origin, digest
 from oncewatch.operators.batches.key_groups import KeyGroups
@@ -18,11 +19,10 @@ from oncewatch.operators.stages.driver import Driver
 from oncewatch.operators.stages.incidents import Incidents, IncidentStage, Views
 from oncewatch.operators.stages.live_incidents import LiveIncidentStage
 from oncewatch.operators.stages.stage import Subtask
-from oncewatch.operators.time import sources
-from oncewatch.operators.time.clocks import Clock, moments
+from oncewatch.operators.time.clocks import moments
 from oncewatch.operators.time.live import AlarmTime
 from oncewatch.operators.time.policy import EventTime
-from oncewatch.operators.time.sources import Stamps
+from oncewatch.operators.time.stamps import Clock, Stamps
 from oncewatch.operators.time.timing import PORTIONS_APART_MS, Timing
 from oncewatch.rules.model import Rule, Threshold
 from oncewatch.rules.rulebook import Rulebook

@@ -10,10 +10,10 @@ from pyflink.datastream.state import ValueStateDescriptor
 
 from oncewatch.job.live.alerts.outbox import Access, Outbox
 from oncewatch.job.live.alerts.pager import Pager
+from oncewatch.job.live.closing import at_close
+from oncewatch.job.live.metrics import Metrics
 from oncewatch.job.settings import Settings
-from oncewatch.operators.flink.closing import at_close
 from oncewatch.operators.flink.handles import logger, task_of
-from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import BYTES, Beat, status_update
 from oncewatch.operators.flink.store import FlinkStore
 from oncewatch.operators.state import names

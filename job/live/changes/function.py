@@ -11,11 +11,11 @@ from pyflink.datastream.state import ValueStateDescriptor
 
 from oncewatch.job.legend import legend_of
 from oncewatch.job.live.changes.watcher import Watcher
+from oncewatch.job.live.metrics import Metrics
 from oncewatch.job.plan import Plan
 from oncewatch.job.settings import Settings
 from oncewatch.operators.batches.envelopes import Revision
 from oncewatch.operators.flink.handles import logger, new_glue
-from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.outputs import BYTES, status_update
 from oncewatch.operators.state import codec, names
 from oncewatch.rules.errors import UsageError

@@ -15,6 +15,7 @@ from oncewatch.job.live.files.listing import Change, Listing
 from oncewatch.job.live.files.marks import Marks
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.live.source import LiveSource
+from oncewatch.job.live.time.sources import FolderTime
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.events.decoder import Decoder
 from oncewatch.job.reading.files import FileReader, Piece
@@ -25,7 +26,6 @@ from oncewatch.operators.flink.outputs import BYTES
 from oncewatch.operators.limits import FOREVER
 from oncewatch.operators.records import Reject
 from oncewatch.operators.state import codec, names
-from oncewatch.operators.time.sources import FolderTime
 from oncewatch.operators.time.wall_clock import WallClock
 
 _LOOK_MS = 1000

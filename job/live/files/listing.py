@@ -9,10 +9,10 @@ from pathlib import Path
 from oncewatch.job.inputs import Pattern
 from oncewatch.job.live.files.stamps import Stamp, Stamps
 from oncewatch.job.live.files.tree import Tree
+from oncewatch.job.live.time.grace import Grace
+from oncewatch.job.live.time.read_progress import Wait
 from oncewatch.job.reading.rotation import family_of
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time.grace import Grace
-from oncewatch.operators.time.read_progress import Wait
 from oncewatch.operators.time.timing import Timing
 
 SETTLED_MS = 700

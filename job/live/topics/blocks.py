@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oncewatch.job.live.time.read_progress import Ends, ReadProgress, Survey
 from oncewatch.operators.batches.events import OFFSET_BITS
 from oncewatch.operators.records import Reject
-from oncewatch.operators.time.read_progress import Ends, ReadProgress, Survey
 from oncewatch.operators.time.wall_clock import WallClock
 
 _SIZES = struct.Struct(">ii")

@@ -9,13 +9,14 @@ from pyflink.datastream import KeyedProcessFunction, ProcessFunction, RuntimeCon
 
 from oncewatch.job.live.sending import Sending
 from oncewatch.job.live.source import LiveSource
+from oncewatch.job.live.time.sources import TopicTime
 from oncewatch.job.live.topics.blocks import Messages
 from oncewatch.job.live.topics.messages import MessageDecoder
 from oncewatch.job.plan import Plan
 from oncewatch.job.reading.files import Piece
 from oncewatch.job.settings import Settings
 from oncewatch.operators.batches.envelopes import Revision
-from oncewatch.operators.time.sources import Stamps, TopicTime
+from oncewatch.operators.time.stamps import Stamps
 from oncewatch.operators.time.wall_clock import WallClock
 
 

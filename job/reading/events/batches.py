@@ -19,7 +19,7 @@ from oncewatch.operators.batches.events import (
     suspects,
 )
 from oncewatch.operators.batches.rows import ALARM, Rows, Source
-from oncewatch.operators.time.sources import Stamps
+from oncewatch.operators.time.stamps import Stamps
 from oncewatch.rules.model import KeyColumns
 from oncewatch.rules.network.keys import filled, numbered, strings
 

@@ -2,46 +2,22 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
+from oncewatch.job.live.time import history
+from oncewatch.job.live.time.read_progress import ReadProgress
 from oncewatch.operators.arrays import Marks, Numbers, changes
 from oncewatch.operators.batches.events import OFFSET_BITS
 from oncewatch.operators.batches.progress import Front, Progress, furthest
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time import history
-from oncewatch.operators.time.clocks import Clock
-from oncewatch.operators.time.read_progress import ReadProgress
+from oncewatch.operators.time.stamps import Clock, Stamps
 from oncewatch.operators.time.timing import PORTIONS_APART_MS, Timing
 
 _OFFSETS = (1 << OFFSET_BITS) - 1
 _TAIL = 1000
 _PAUSE_MS = 3000
 """Two looks at the input that are further apart do not show when an alarm came."""
-
-
-class Stamps(NamedTuple):
-    """The columns of `rows.ALARM` that a source fills in."""
-
-    arrival: Numbers
-    sent: Numbers
-    clock: Numbers
-
-    def take(self, rows: Numbers) -> "Stamps":
-        return Stamps(self.arrival[rows], self.sent[rows], self.clock[rows])
-
-    def moved_back(self, lags: Numbers) -> "Stamps":
-        """Return the stamps of events that are so long before the ones that were stamped.
-
-        A history's row is sent at its end, so its start says nothing more about its clock.
-        """
-        return self._replace(sent=self.sent - lags * (self.clock != Clock.HISTORY))
-
-    def skews(self, times: Numbers, start: int = 0) -> Numbers:
-        """Return how far ahead the clocks of the alarms from `start` on are. History's are not."""
-        span = slice(start, start + len(times))
-        return np.where(self.clock[span] == Clock.HISTORY, 0, times - self.sent[span])
 
 
 @dataclass

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from oncewatch.job.live.time.grace import Grace
 from oncewatch.operators.limits import FOREVER
-from oncewatch.operators.time.grace import Grace
 from oncewatch.operators.time.timing import Timing
 
 _MAX_SURVEYS = 256

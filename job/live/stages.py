@@ -9,12 +9,12 @@ import pyarrow as pa
 from pyflink.common import Row
 from pyflink.datastream import RuntimeContext, TimerService
 
+from oncewatch.job.live.metrics import Metrics
 from oncewatch.operators.batches.envelopes import Envelope, Revision
 from oncewatch.operators.batches.key_groups import KeyGroups
 from oncewatch.operators.batches.progress import Progress
 from oncewatch.operators.counting.frequencies import FrequencyUpdates
 from oncewatch.operators.flink.handles import logger
-from oncewatch.operators.flink.metrics import Metrics
 from oncewatch.operators.flink.operator import (
     CountEpisodes,
     FindCauses,

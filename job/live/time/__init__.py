@@ -1,0 +1,1 @@
+"""What a live source knows of time: how far it has read, and when each alarm was sent."""
