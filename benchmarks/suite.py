@@ -18,6 +18,7 @@ from benchmarks import (
     page,
     paging,
     predicting,
+    quiet,
     report,
     topics,
     workbench,
@@ -30,12 +31,13 @@ from tests.support.avro import ALARM, registry
 NAMES = (
     "replay", "selectors", "logs", "backlog", "avro", "sql", "storm", "microwave", "growth",
     "cliffs", "maintenance", "causes", "outage", "page", "paging",
-    "folder", "dividing", "latency", "sustained",
+    "folder", "dividing", "quiet", "latency", "sustained",
     "backtest", "own_job", "counters", "mining", "predicting", "workbench",
 )  # fmt: skip
 _PROGRAMS = {
     **{name: ["javac", "mvn"] for name in NAMES[: NAMES.index("growth")]},
     **{name: ["mvn"] for name in ("cliffs", "maintenance", "dividing", "latency", "sustained")},
+    "quiet": ["mvn"],
     "own_job": ["javac", "mvn"],
     "workbench": ["chromium"],
     "page": ["chromium"],
@@ -177,9 +179,14 @@ class Suite:
         return {f"{size:,} files": folder.at_rest(self.work / "folder", size) for size in sizes}
 
     def dividing(self) -> Figures:
-        month = self._month()
-        with topics.filled_topic(month.workload) as topic:
-            return {f"{n} TaskManagers": dividing.divided(month, topic, n) for n in (1, 2)}
+        return dividing.further_months(self._month(), self._month(months=3))
+
+    def quiet(self) -> Figures:
+        with topics.running_broker(self.work) as broker:
+            return {
+                f"parallelism {n}": quiet.at_rest(self.work / "quiet", broker, n)
+                for n in (1, 4, 16)
+            }
 
     def latency(self) -> Figures:
         feed, flags = live.Feed(1000, _NATION, 60), ["--max-delay", "0s", "--delivery"]

@@ -36,21 +36,26 @@ def filled_topic(workload: Workload) -> Iterator[str]:
         yield fill(broker, workload)
 
 
-def fill(broker: Broker, workload: Workload, as_avro: bool = False) -> str:
+def fill(
+    broker: Broker, workload: Workload, as_avro: bool = False, partitions: int = PARTITIONS
+) -> str:
     """Return HOST:PORT/TOPIC."""
-    topic, schema = broker.topic(PARTITIONS), fastavro.parse_schema(ALARM)
+    topic, schema = broker.topic(partitions), fastavro.parse_schema(ALARM)
     producer = broker.producer(**{"linger.ms": 100, "enable.idempotence": True})
     for batch in pyarrow.csv.open_csv(workload.alarms):
-        texts, partitions = messages(*batch.columns)
+        times, alarms, cells = batch.columns
+        texts, numbers = messages(times, alarms, cells, partitions)
         values = (encoded(event, schema) for event in batch.to_pylist()) if as_avro else texts
-        for value, partition in zip(values, partitions, strict=True):
+        for value, partition in zip(values, numbers, strict=True):
             producer.produce(topic, value, partition=partition)
         producer.flush()
     return f"{broker.address}/{topic}"
 
 
-def messages(times: pa.Array, alarms: pa.Array, cells: pa.Array) -> tuple[list[str], list[int]]:
+def messages(
+    times: pa.Array, alarms: pa.Array, cells: pa.Array, partitions: int = PARTITIONS
+) -> tuple[list[str], list[int]]:
     """Return each event's value, and its partition, which goes by the cell."""
     parts = '{"time": ', times.cast(pa.string()), ', "alarm": "', alarms, '", "cell": "', cells
     numbers = pc.utf8_ltrim(cells, "c").cast(pa.int64()).to_numpy()
-    return strings(pc.binary_join_element_wise(*parts, '"}', "")), (numbers % PARTITIONS).tolist()
+    return strings(pc.binary_join_element_wise(*parts, '"}', "")), (numbers % partitions).tolist()

@@ -89,8 +89,9 @@ def live_options(
         "restart-strategy.exponential-delay.max-backoff": "30s",
         "restart-strategy.exponential-delay.reset-backoff-threshold": "3min",
         "restart-strategy.exponential-delay.attempts-before-reset-backoff": "15",
-        # A result crosses three shuffles on its way out.
-        "execution.buffer-timeout.interval": "10ms",
+        # A result crosses three shuffles on its way out. But each flush wakes a thread, which is
+        # much of what an idle job costs, so a job that waits long anyway flushes less often.
+        "execution.buffer-timeout.interval": f"{min(100, max(10, settings.max_delay // 50))}ms",
     }
     if folder:
         options["execution.checkpointing.dir"] = folder.checkpoints.url

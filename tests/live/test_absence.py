@@ -91,10 +91,11 @@ def test_state_format_4_restores(start, tmp_path):
     )
 
 
-def test_state_format_7_restores_a_history_and_a_peak(start, tmp_path):
+@pytest.mark.parametrize("name", ["format-7-histories", "format-8-histories"])
+def test_state_restores_a_history_and_a_peak(start, tmp_path, name):
     """The fixture had read 1.csv: a row at X has no end yet, and the incident is past its peak."""
     fixture, out = Path(__file__).parent / "format-7-histories", tmp_path / "out"
-    shutil.copytree(fixture / "state", tmp_path / "state")
+    shutil.copytree(fixture.with_name(name) / "state", tmp_path / "state")
     (tmp_path / "in").mkdir()
     flags = ["--rules", fixture / "rules.yaml", "--input", tmp_path / "in", "--follow"]
     flags += ["--map", "cleared_at=end", "--history", "always", "--max-delay", "1s"]

@@ -120,9 +120,10 @@ def test_a_replay_writes_the_pages_of_the_workbench(tmp_path):
     assert len(expected.paged) == 43 and "the topology lacks 1 of" in text
 
 
-def test_format_7_keeps_who_has_paged_and_who_is_covered(alertmanager, start, tmp_path):
+@pytest.mark.parametrize("name", ["format-7-causes", "format-8-causes"])
+def test_state_keeps_who_has_paged_and_who_is_covered(alertmanager, start, tmp_path, name):
     """In the fixture `a` has paged for `x` and `y`, and `b` is still inside its wait."""
-    fixture, member = Path(__file__).parent / "format-7-causes", alertmanager().start()
+    fixture, member = Path(__file__).parent / name, alertmanager().start()
     shutil.copytree(fixture / "state", tmp_path / "state")
     (tmp_path / "in").mkdir()
     flags = [

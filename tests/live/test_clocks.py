@@ -77,7 +77,7 @@ def test_only_dead_links_and_silent_devices_page(request, start, tmp_path, sourc
     assert began + 1000 * (WAIT_S - 3) <= min(times) <= max(times) <= now()
 
 
-@pytest.mark.parametrize("name", ["format-6-clocks", "format-7"])
+@pytest.mark.parametrize("name", ["format-6-clocks", "format-7", "format-8"])
 def test_the_state_of_wrong_clocks_resumes(start, broker, alertmanager, tmp_path, name):
     """Each fixture was stopped after `sent.jsonl`, while its Alertmanager was away.
 

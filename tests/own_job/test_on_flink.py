@@ -157,15 +157,16 @@ def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, fo
     assert [json.loads(line)["reason"] for line in scenario.read("rejects")] == ["missing-location"]
 
 
+@pytest.mark.parametrize("name", ["format-7", "format-8"])
 @pytest.mark.parametrize(("mode", "form"), [("process", "dicts"), ("thread", "rows")])
-def test_state_format_7_restores(tmp_path, mode, form):
+def test_a_savepoint_of_each_format_restores(tmp_path, name, mode, form):
     """Each savepoint is from after the first two parts, at a parallelism of 2."""
     scenario = Scenario(tmp_path)
     options = {
         "python.execution-mode": mode,
         "state.backend.type": "rocksdb" if mode == "process" else "hashmap",
         "parallelism.default": 1,
-        "execution.state-recovery.path": (FIXTURE / mode).as_uri(),
+        "execution.state-recovery.path": (HERE / name / mode).as_uri(),
         "execution.checkpointing.interval": "1h",
         "execution.checkpointing.unaligned.enabled": mode == "thread",
     }

@@ -1,5 +1,6 @@
 """`backtest` and `incidents`, held against replays and against figures worked out by hand."""
 
+import cProfile
 import csv
 import io
 import json
@@ -279,3 +280,18 @@ def test_incidents_lists_each_once_and_filters_them(flags, tmp_path):
     ]
     assert "Incidents: 4. Still open: 0." in oncewatch("incidents", out)
     assert "did you mean 'burst'" in oncewatch("incidents", out, "--rule", "bust", status=2)
+
+
+def test_the_work_of_a_backtest_grows_no_faster_than_its_rules(tmp_path):
+    rows = [(START, "a1", "C1"), (START + 1000, "b1", "C1")]
+    alarms = write_csv(tmp_path / "alarms.csv", "time,alarm,cell", rows)
+
+    def calls_with(size):
+        pairs = (BURST | {"name": f"r{n}", "sequence": [f"a{n}", f"b{n}"]} for n in range(size))
+        rules = write_rules(tmp_path / f"{size}.yaml", *(rule | {"within": "1m"} for rule in pairs))
+        with cProfile.Profile() as profile:
+            backtest(alarms, rules)
+        return sum(entry.callcount for entry in profile.getstats())
+
+    calls_with(1)
+    assert calls_with(1000) < 2.05 * calls_with(500)
