@@ -94,14 +94,14 @@ class Contest:
         live = ["--state", str(self.out / "state"), "--max-delay", "0s", *flags]
         return [*self._ours(f"kafka://{topic}"), *live], is_complete
 
-    def own_job(self, form: str, is_alone: bool = False) -> Run:
+    def own_job(self, form: str, is_alone: bool = False, java_options: str = "") -> Run:
         self._clear()
         if not (rows := self.workload.folder / "rows.csv").exists():
             rows.write_bytes(self.workload.alarms.read_bytes().partition(b"\n")[2])
         arguments = [str(self.workload.folder), str(self.out), form, *["alone"] * is_alone]
         path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
         env = os.environ | {"JAVA_HOME": str(java_home()), "PATH": path}
-        env["FLINK_LOG_DIR"] = str(self.workload.folder)
+        env |= {"FLINK_LOG_DIR": str(self.workload.folder), "JVM_ARGS": java_options}
         done = run([sys.executable, "-m", "benchmarks.own_job", *arguments], env=env)
         for part in self.out.glob("*/part-*"):
             part.rename(f"{part}.jsonl")

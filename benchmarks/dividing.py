@@ -6,28 +6,9 @@ import time
 
 import psutil
 
-from benchmarks import topics
 from benchmarks.contenders import ONCEWATCH, Contest
-from benchmarks.timing import Figures, cpu_seconds
+from benchmarks.timing import cpu_seconds
 from tests.support.cluster import Cluster
-
-_TASK_MANAGERS = 4
-
-
-def further_months(short: Contest, long: Contest) -> Figures:
-    """Return the processor time of each TaskManager for two backlogs, and what the longer adds.
-
-    The difference leaves out what each process spends once: on Python's imports, on the inventory,
-    and on compiling Java's code as it warms up.
-    """
-    figures: Figures = {}
-    with topics.running_broker(short.workload.folder.parent) as broker:
-        filled = [topics.fill(broker, c.workload, partitions=_TASK_MANAGERS) for c in (short, long)]
-        for size in (1, _TASK_MANAGERS):
-            short_s, long_s = map(divided, (short, long), filled, (size, size))
-            added_s = round(sum(long_s) - sum(short_s), 1)
-            figures[f"{size} TaskManagers"] = {"short": short_s, "long": long_s, "added": added_s}
-    return figures
 
 
 def divided(contest: Contest, topic: str, task_managers: int) -> list[float]:

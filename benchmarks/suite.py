@@ -179,7 +179,10 @@ class Suite:
         return {f"{size:,} files": folder.at_rest(self.work / "folder", size) for size in sizes}
 
     def dividing(self) -> Figures:
-        return dividing.further_months(self._month(), self._month(months=3))
+        month = self._month()
+        with topics.running_broker(self.work) as broker:
+            topic = topics.fill(broker, month.workload, partitions=4)
+            return {f"{n} TaskManagers": dividing.divided(month, topic, n) for n in (1, 2, 4)}
 
     def quiet(self) -> Figures:
         with topics.running_broker(self.work) as broker:
@@ -222,12 +225,13 @@ class Suite:
         month = self._month()
         month.replay()
         figures = {}
-        for form, peers in (("table", month.peers(["CEP"])), ("dicts", {})):
+        small = {"in a heap of 1 GiB": partial(month.own_job, "table", java_options="-Xmx1g")}
+        for form, others in (("table", small | month.peers(["CEP"])), ("dicts", {})):
             contenders: dict[str, Callable[[], Run]] = {
                 "the source alone": partial(month.own_job, form, is_alone=True),
                 "count_episodes": partial(month.own_job, form),
             }
-            figures[form] = paired(contenders | peers, self.rounds)
+            figures[form] = paired(contenders | others, self.rounds)
         return figures
 
     def counters(self) -> Figures:

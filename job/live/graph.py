@@ -46,81 +46,113 @@ def build_live_job(
     glue = add_glue(env, "live")
     identity = _identity(plan, settings, state)
     kafka = Kafka(env, settings, identity) if settings.uses_kafka else None
-    lock, first = state.job_lock if state else None, None if watch else Revision.of(plan)
+    out = settings.out
 
+    # 1. Load the rules, and read the alarms.
     ticks = _ticks(env, glue)
     watching = _under_one_key(_announced(ticks, glue, "announce watch"), glue)
-    out = settings.out
     pages = topic_request(kafka, out, "pages") if kafka and isinstance(out, Topic) else None
     pages = pages if "pages" in settings.streams else None
     watcher = named(watching.process(WatchFunction(settings, watch, pages), BYTES), "watch")
     revisions = watcher.set_parallelism(1)._j_data_stream.broadcast()
-
-    def announced(source: Any, name: str) -> Any:
-        parallelism, completed = source.getParallelism(), None
-        if watch:
-            source = source.union(
-                to_jarray(
-                    get_gateway().jvm.org.apache.flink.streaming.api.datastream.DataStream,
-                    [revisions],
-                )
-            )
-        if not sources:
-            completed = folder.completed.url if folder else None
-        # Format 1 has state under `clock`, and Flink drops it only if that uid is still there.
-        uid = f"announce-{name}" if sources else "clock"
-        return _announced(source, glue, uid, parallelism, completed)
-
-    sources: list[DataStream] = []
-    for topic in settings.topics:
-        assert kafka is not None
-        blocks, arguments = read_topic(env, kafka, topic), (topic.name, first, settings, lock)
-        if settings.reading.reference:
-            keyed = _under_one_key(announced(blocks.setParallelism(1), topic.name), glue)
-            decode = KeyedDecodeFunction(*arguments, env.get_parallelism())
-            decoded = keyed.process(decode, KEYED).set_parallelism(1)
-        else:
-            stream = DataStream(announced(blocks, topic.name))
-            decoded = stream.process(DecodeFunction(*arguments), KEYED)
-        sources.append(named(decoded, f"decode-{topic.name}"))
-    if kafka and sources:
+    inputs = _Inputs(env, glue, settings, folder, revisions if watch else None)
+    lock, first = state.job_lock if state else None, None if watch else Revision.of(plan)
+    if kafka and settings.topics:
+        sources = [inputs.topic(kafka, topic, first, lock) for topic in settings.topics]
         say(f"Committing offsets for the group {group_of(kafka)}")
     else:
-        looks = _under_one_key(announced(ticks, "ticks"), glue)
-        reader = FolderFunction(first, settings, env.get_parallelism(), lock)
-        sources.append(named(looks.process(reader, KEYED), "folder").set_parallelism(1))
+        sources = [inputs.files(ticks, first, lock)]
 
-    # Only a topic can show that an earlier run had this stream. A folder's sink costs little.
-    had_stops = has_topic(kafka, out, "stops") if kafka and isinstance(out, Topic) else True
-    # A sink has state, which Flink will not drop, so a job that had the stream keeps it.
-    has_stops = had_stops or bool(watch) or any(rule.until for rule in plan.rules)
-    has_stops |= bool(state and state.manifest and state.manifest.has_stops)
-    sizes = len(sources), env.get_parallelism()
-    functions = StageFunctions.live(settings.timing, settings.max_pending, *sizes)
-    counting, judging, paging, outputs = add_stages(env, sources, functions)
-    if not has_stops:
-        del outputs["stops"]
-    assert paging is not None
-    pager = AlertFunction(settings, identity)
-    alerts = named(
-        by_key(side_output(judging, ALERTS).union(side_output(paging, ALERTS))).process(
-            pager, BYTES
-        ),
-        "alerts",
+    # 2. Count, judge incidents and find causes, as every job does.
+    parallelism = env.get_parallelism()
+    functions = StageFunctions.live(
+        settings.timing, settings.max_pending, len(sources), parallelism
     )
-    told = [side_output(s, STATUS) for s in (watcher, *sources, counting, judging, paging, alerts)]
-    _write_status(by_key(told[0].union(*told[1:])), glue, settings, folder, env.get_parallelism())
+    counting, judging, paging, outputs = add_stages(env, sources, functions)
+    assert paging is not None
+
+    # 3. Send the alerts, and write the status.
+    views = by_key(side_output(judging, ALERTS).union(side_output(paging, ALERTS)))
+    alerts = named(views.process(AlertFunction(settings, identity), BYTES), "alerts")
+    reporters = watcher, *sources, counting, judging, paging, alerts
+    updates = [side_output(operator, STATUS) for operator in reporters]
+    _write_status(by_key(updates[0].union(*updates[1:])), glue, settings, folder, parallelism)
+
+    # 4. Write the results. Flink will not drop a sink's state, so a job keeps each that it has had.
+    if kafka and isinstance(out, Topic):
+        had_stops = bool(state and state.manifest and state.manifest.has_stops)
+        has_until = any(rule.until for rule in plan.rules)
+        if not (has_until or watch or had_stops or has_topic(kafka, out, "stops")):
+            del outputs["stops"]
+        if not (plan.has_pages or watch or had_pages or has_topic(kafka, out, "pages")):
+            del outputs["pages"]
+    _write_results(outputs, glue, kafka, settings, plan.has_pages)
+
+
+class _Inputs:
+    """Adds the operators that turn an input into envelopes. `revisions` are those of `--watch`."""
+
+    def __init__(
+        self,
+        env: StreamExecutionEnvironment,
+        glue: Any,
+        settings: Settings,
+        folder: StateFolder | None,
+        revisions: Any,
+    ) -> None:
+        self._env, self._glue, self._settings = env, glue, settings
+        self._folder, self._revisions = folder, revisions
+        self._is_first = True
+
+    def topic(
+        self, kafka: Kafka, topic: Topic, first: Revision | None, lock: str | None
+    ) -> DataStream:
+        blocks = read_topic(self._env, kafka, topic)
+        arguments = topic.name, first, self._settings, lock
+        if self._settings.reading.reference:
+            keyed = _under_one_key(self._prepared(blocks.setParallelism(1), topic.name), self._glue)
+            decode = KeyedDecodeFunction(*arguments, self._env.get_parallelism())
+            decoded = keyed.process(decode, KEYED).set_parallelism(1)
+        else:
+            stream = DataStream(self._prepared(blocks, topic.name))
+            decoded = stream.process(DecodeFunction(*arguments), KEYED)
+        return named(decoded, f"decode-{topic.name}")
+
+    def files(self, ticks: Any, first: Revision | None, lock: str | None) -> DataStream:
+        looks = _under_one_key(self._prepared(ticks, "ticks"), self._glue)
+        reader = FolderFunction(first, self._settings, self._env.get_parallelism(), lock)
+        return named(looks.process(reader, KEYED), "folder").set_parallelism(1)
+
+    def _prepared(self, source: Any, name: str) -> Any:
+        """Return a Java stream with the revisions and the announcements of barriers mixed in."""
+        parallelism = source.getParallelism()
+        if self._revisions is not None:
+            stream_class = get_gateway().jvm.org.apache.flink.streaming.api.datastream.DataStream
+            source = source.union(to_jarray(stream_class, [self._revisions]))
+        if not self._is_first:
+            return _announced(source, self._glue, f"announce-{name}", parallelism)
+        self._is_first = False
+        completed = self._folder.completed.url if self._folder else None
+        # Format 1 has state under `clock`, and Flink drops it only if that uid is still there.
+        return _announced(source, self._glue, "clock", parallelism, completed)
+
+
+def _write_results(
+    outputs: dict[str, DataStream],
+    glue: Any,
+    kafka: Kafka | None,
+    settings: Settings,
+    has_pages: bool,
+) -> None:
     # A sink that is chained to a Python operator fails through it, and its cause is lost there.
     outputs = {name: stream.rescale() for name, stream in outputs.items()}
     unwanted = [name for name in outputs if name not in settings.streams]
     for name in unwanted:
         outputs[name] = DataStream(outputs[name]._j_data_stream.filter(glue.Nothing()))
-    if kafka and isinstance(out, Topic):
-        if not (plan.has_pages or watch or had_pages or has_topic(kafka, out, "pages")):
-            del outputs["pages"]
-        write_topics(kafka, outputs, out, unwanted + ["pages"] * (not plan.has_pages))
-    elif out and not isinstance(out, Topic):
-        write_files(outputs, out, by_day=bool(settings.keep))
+    if kafka and isinstance(settings.out, Topic):
+        write_topics(kafka, outputs, settings.out, unwanted if has_pages else [*unwanted, "pages"])
+    elif settings.out and not isinstance(settings.out, Topic):
+        write_files(outputs, settings.out, by_day=bool(settings.keep))
 
 
 def _write_status(
@@ -157,11 +189,11 @@ def _under_one_key(source: Any, glue: Any) -> KeyedStream:
 
 def _identity(plan: Plan, settings: Settings, state: StateFolder | None) -> str:
     """A job is known by its state folder, or else by its rules, and by its input and output."""
-    own = state.root.url if state else sorted(rule.name for rule in plan.rules)
+    known_by = state.root.url if state else sorted(rule.name for rule in plan.rules)
     inputs = [topic.name for topic in settings.topics[:1]]
     inputs = inputs or [str(Path(path).absolute()) for path in settings.paths[:1]]
     out = settings.out.name if isinstance(settings.out, Topic) else ""
-    return f"{digest(repr([own, inputs, out])) % (1 << 48):012x}"
+    return f"{digest(repr([known_by, inputs, out])) % (1 << 48):012x}"
 
 
 def _ticks(env: StreamExecutionEnvironment, glue: Any) -> Any:

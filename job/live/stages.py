@@ -177,7 +177,9 @@ class LiveFindCauses(_Reporting, FindCauses):
             case Views():
                 yield from _to_alerts(result, self._next_groups)
             case Symptoms():
-                notes = [{"id": own, "symptoms": texts} for own, texts in result.items()]
+                notes = [
+                    {"id": incident_id, "symptoms": texts} for incident_id, texts in result.items()
+                ]
                 yield from _to_alerts(notes, self._next_groups)
             case Standings():
                 yield status_update("explained", dict(result))
@@ -199,4 +201,4 @@ def _to_alerts(items: Sequence[Mapping[str, Any]], groups: KeyGroups) -> Iterato
     owners = groups.subtasks_of(pa.array([item["id"] for item in items], pa.string()))
     for owner, item in zip(owners.tolist(), items, strict=True):
         shares[owner].append(item)
-    return ((ALERTS, Row(groups.routing_key_of(n), own)) for n, own in shares.items())
+    return ((ALERTS, Row(groups.routing_key_of(n), share)) for n, share in shares.items())

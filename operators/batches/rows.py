@@ -129,8 +129,11 @@ class Rows:
         numbers, sources = self.numbered("name")
         levels = [Source.load(source).key_columns for source in sources.to_pylist()]
         for level in dict.fromkeys(levels):
-            own = np.array([other == level for other in levels])
-            yield level, self if own.all() else self.take(np.flatnonzero(own[numbers]))
+            is_of_level = np.array([other == level for other in levels])
+            yield (
+                level,
+                self if is_of_level.all() else self.take(np.flatnonzero(is_of_level[numbers])),
+            )
 
     def to_bytes(self) -> bytes:
         return packed(self.texts) + self.data.tobytes()

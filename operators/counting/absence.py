@@ -76,7 +76,9 @@ class AbsenceCheck:
         """
         data, texts = alarms.data, alarms.texts
         lasts = found.lasts if found else data[:0]
-        own, locations, keys = number_together(texts.take(lasts["key"]), texts.take(data["key"]))
+        found_at, locations, keys = number_together(
+            texts.take(lasts["key"]), texts.take(data["key"])
+        )
         stored = self.lists.none if self._time.is_first else self.lists.read(keys)
         counted, waiting = (stored.only((stored.fields["count"] > 0) == x) for x in (True, False))
         changed = waiting.locations
@@ -86,7 +88,7 @@ class AbsenceCheck:
             fields["own"], fields["exact"] = found.own_times, found.exact
             for name in _OF_LAST_STEP:
                 fields[name] = lasts[name]
-            waiting = waiting.joined(Records(own, fields, texts.take(lasts["context"])))
+            waiting = waiting.joined(Records(found_at, fields, texts.take(lasts["context"])))
         times, barred = data["time"], (are_barred, are_barred & ~are_last)
         timelines = [Timeline(locations[marks], times[marks]) for marks in barred]
         # An occurrence that a late event would have cancelled keeps no later one from counting.
@@ -226,18 +228,18 @@ class AbsenceCheck:
     ) -> Occurrences:
         """Return occurrences whose last alarm is their deadline."""
         locations, fields, contexts = ended
-        lasts, own = np.zeros(len(locations), ALARM), fields["own"].copy()
-        lasts["time"], lasts["shift"] = self._ends(ended), own[:, -1] - fields["last"]
+        lasts, written = np.zeros(len(locations), ALARM), fields["own"].copy()
+        lasts["time"], lasts["shift"] = self._ends(ended), written[:, -1] - fields["last"]
         lasts["moment"], lasts["sent"] = fields["moment"] + waited_ms, fields["sent"] + waited_ms
         # A deadline arrives as it passes: by the wall clock, or else with the old alarms around it.
         is_old = (lasts["sent"] < fields["arrival"]) & (not self._time.is_current)
         lasts["arrival"] = np.maximum(np.where(is_old, walls, lasts["sent"]), fields["arrival"])
         lasts["key"], lasts["context"] = locations, len(keys) + np.arange(len(locations))
-        times: NDArray[Any] = own - lasts["shift"][:, None]
+        times: NDArray[Any] = written - lasts["shift"][:, None]
         times[:, 0] = fields["first"]
         rules, exact = np.full(len(locations), self._digest), fields["exact"] > 0
         texts = pa.concat_arrays([keys, contexts])
-        return Occurrences(rules, lasts, times, own, fields["count"].copy(), exact, texts)
+        return Occurrences(rules, lasts, times, written, fields["count"].copy(), exact, texts)
 
     def _ends(self, records: Records) -> Numbers:
         return np.asarray(records.fields["last"] + self._for_ms)

@@ -77,10 +77,10 @@ class AfterMatch:
         until[passed_over] = barred[passed_over] = False
         if self.absence:
             last = matches.fitting(ids, self._last)
-            if not len(own := np.flatnonzero(barred | last | until)):
+            if not len(relevant := np.flatnonzero(barred | last | until)):
                 return
-            rows = Rows(data.take(own), alarms.texts)
-            found = self.absence.process(found, rows, barred[own], last[own])
+            rows = Rows(data.take(relevant), alarms.texts)
+            found = self.absence.process(found, rows, barred[relevant], last[relevant])
         yield from self._stand(found, Rows(data.compress(until), alarms.texts))
 
     def fire_timers(self) -> Iterator[Occurrences | StandingChanges]:
@@ -89,7 +89,9 @@ class AfterMatch:
 
     def open_since(self, key: str) -> int:
         """Return the time of the last step of the first occurrence that waits or stands there."""
-        return min(own.open_since(pa.array([key])) for own in (self.absence, self.until) if own)
+        return min(
+            check.open_since(pa.array([key])) for check in (self.absence, self.until) if check
+        )
 
     def review(
         self, wall: int, complete: Callable[[str, str], str] | None
@@ -107,15 +109,15 @@ class AfterMatch:
 
         Also returns the alarms' data, in which each clear has the time at which it takes effect.
         """
-        rows, own = np.flatnonzero(may_end), _NO_ROWS
+        rows, rule_spans = np.flatnonzero(may_end), _NO_ROWS
         rows = rows[alarms.data["position"][rows] < 0]
         if spans:
             matches = SelectorMatches(spans)
             fits = matches.fitting(matches.ids(spans.data), self._until | self._barred)
-            own = Rows(spans.data.compress(fits), spans.texts)
-        if not (len(rows) or own):
+            rule_spans = Rows(spans.data.compress(fits), spans.texts)
+        if not (len(rows) or rule_spans):
             return rows, alarms.data
-        stand, delays = self._spans.process(own, Rows(alarms.data.take(rows), alarms.texts))
+        stand, delays = self._spans.process(rule_spans, Rows(alarms.data.take(rows), alarms.texts))
         data = alarms.data.copy() if delays.any() else alarms.data
         for name in ("time", "moment") if delays.any() else ():
             data[name][rows] += delays

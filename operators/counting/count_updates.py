@@ -21,9 +21,11 @@ class CountUpdates:
         pairs = locations * (len(digests) + 1) + rules
         order = pairs.argsort(kind="stable")
         wanted = series.locations * (len(digests) + 1) + series.rules
-        own = search(pairs[order], starts[series.locations], starts[series.locations + 1], wanted)
-        is_new = np.append(pairs[order], -1)[own] != wanted
-        self._own = np.where(is_new, len(pairs) + is_new.cumsum() - 1, np.append(order, 0)[own])
+        found = search(pairs[order], starts[series.locations], starts[series.locations + 1], wanted)
+        is_new = np.append(pairs[order], -1)[found] != wanted
+        self._entry_of_series = np.where(
+            is_new, len(pairs) + is_new.cumsum() - 1, np.append(order, 0)[found]
+        )
 
         new = np.zeros(np.count_nonzero(is_new), ENTRY)
         new["rule"], new["expiry"] = digests[series.rules[is_new]], -FOREVER
@@ -34,14 +36,14 @@ class CountUpdates:
     @property
     def expiries(self) -> Numbers:
         """When each series' stored OccMap expires."""
-        return np.asarray(self._entries["expiry"][self._own])
+        return np.asarray(self._entries["expiry"][self._entry_of_series])
 
     def add(self, indexes: Numbers) -> tuple[Numbers, Marks]:
         """Count an occurrence for each series. Returns the running counts, and if each is exact."""
         edges = edges_of(changes(indexes))
-        own, sizes = self._own[indexes[edges[:-1]]], np.diff(edges)
-        counts, inexact = np.divmod(self._entries["tally"][own], 2)
-        self._entries["tally"][own] += 2 * sizes
+        entries, sizes = self._entry_of_series[indexes[edges[:-1]]], np.diff(edges)
+        counts, inexact = np.divmod(self._entries["tally"][entries], 2)
+        self._entries["tally"][entries] += 2 * sizes
         return ranges(counts + 1, sizes), inexact.repeat(sizes) == 0
 
     def apply(self, outcome: SeriesOutcome, current: int) -> tuple[Numbers, Numbers]:
@@ -51,8 +53,10 @@ class CountUpdates:
         """
         entries, heads = self._entries, self._states.heads
         was_stored = entries["expiry"] > -FOREVER
-        entries["expiry"][self._own] = outcome.expiries
-        entries["tally"][self._own] |= outcome.overflowed | (outcome.inexact_from < FOREVER)
+        entries["expiry"][self._entry_of_series] = outcome.expiries
+        entries["tally"][self._entry_of_series] |= outcome.overflowed | (
+            outcome.inexact_from < FOREVER
+        )
         is_former = self._rules >= current
         is_gone = is_former | (entries["expiry"] <= heads["time"][self._places])
         entries["expiry"][is_gone] = -FOREVER

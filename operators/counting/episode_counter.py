@@ -38,8 +38,7 @@ class EpisodeCounter:
 
     `list_names` has the name of each rule's lists by its state id. In a live job an occurrence
     takes its steps along to its incident, and notes whether the inventory lists its device.
-    `observe` is shown the alarms as they are counted:
-    by location and time, and without repeats.
+    `observe` is shown the alarms as they are counted: by location and time, and without repeats.
     """
 
     def __init__(
@@ -72,10 +71,10 @@ class EpisodeCounter:
 
     def count(self, alarms: Rows) -> Iterator[CountResult]:
         """Count alarms that no earlier one of their locations will follow."""
-        for columns, own in alarms.by_key_columns():
+        for columns, level_alarms in alarms.by_key_columns():
             if counter := self._counters.get(columns):
                 after = {n: a for n, a in self.after_match.items() if a.rule.key_columns == columns}
-                yield from self._count_level(columns, counter, after, own)
+                yield from self._count_level(columns, counter, after, level_alarms)
 
     def fire_timers(self) -> Iterator[CountResult]:
         """Count the occurrences whose deadlines the watermark has passed."""
@@ -109,46 +108,50 @@ class EpisodeCounter:
         after: Mapping[int, AfterMatch],
         alarms: Rows,
     ) -> Iterator[CountResult]:
+        """Count one level's alarms. `after` has its rules with a `not_followed_by` or `until`."""
+        # 1. Set aside the spans of a history, which are not counted.
         matches, spans = SelectorMatches(), None
         if (are_spans := alarms.data["id"] == SPAN).any():
-            spans, alarms = (
-                Rows(alarms.data.compress(m), alarms.texts) for m in (are_spans, ~are_spans)
-            )
-        if counter.has_selectors or any(own.former_until[0] for own in after.values()):
-            matches = SelectorMatches(alarms := with_repeats_joined(alarms))
-        final, steps, candidates, counted = list[Occurrences](), 0, list[Occurrences](), []
+            spans = Rows(alarms.data.compress(are_spans), alarms.texts)
+            alarms = Rows(alarms.data.compress(~are_spans), alarms.texts)
+        if counter.has_selectors or any(check.former_until[0] for check in after.values()):
+            alarms = with_repeats_joined(alarms)
+            matches = SelectorMatches(alarms)
+
+        # 2. Match. An occurrence of a rule in `after` is only a candidate, and any other is final.
+        final, candidates = list[Occurrences](), list[Occurrences]()
+        final_steps, timed_parts = 0, []
         for result in counter.count(alarms, matches) if alarms else ():
             match result:
                 case Occurrences():
                     if after:
-                        goes_on = np.isin(result.rules, list(after))
-                        candidates.append(result.only(goes_on))
-                        result = result.only(~goes_on)
+                        is_candidate = np.isin(result.rules, list(after))
+                        candidates.append(result.only(is_candidate))
+                        result = result.only(~is_candidate)
                     final.append(result)
-                    steps += result.times.size
+                    final_steps += result.times.size
                 case Rows() if result:
-                    counted += [result.data] if after else []
+                    if after:
+                        timed_parts.append(result.data)
                     if self._observe:
                         self._observe(columns, result, matches)
                 case Rejects() if result:
                     yield result
-            if steps >= _STEPS_AT_ONCE:
+            if final_steps >= _STEPS_AT_ONCE:
                 yield from self._report(final)
-                final, steps = [], 0
+                final, final_steps = [], 0
         yield from self._report(final)
-        if counted or (spans and after):
-            given, alarms = alarms, Rows(concatenate(counted or [alarms.data[:0]]), alarms.texts)
-            spans = spans and without_repeats(spans, given, alarms)
-            by_length = {own.times.shape[1]: own for own in Occurrences.by_length(candidates)}
-            ids = matches.ids(alarms.data)
-            for number, own in after.items():
-                found = by_length.get(len(own.rule.episode.sequence))
-                found = (
-                    found.only(mine) if found and (mine := found.rules == number).any() else None
-                )
-                yield from self.report_after(
-                    own.rule, own.process(found, alarms, matches, ids, spans)
-                )
+
+        # 3. Hold the candidates, and those from before, against the alarms that may end them.
+        if timed_parts or (spans and after):
+            timed = Rows(concatenate(timed_parts or [alarms.data[:0]]), alarms.texts)
+            spans = spans and without_repeats(spans, alarms, timed)
+            by_length = {part.times.shape[1]: part for part in Occurrences.by_length(candidates)}
+            ids = matches.ids(timed.data)
+            for number, check in after.items():
+                found = _of_rule(by_length.get(len(check.rule.episode.sequence)), number)
+                changes = check.process(found, timed, matches, ids, spans)
+                yield from self.report_after(check.rule, changes)
 
     def _report(
         self, parts: Sequence[Occurrences], to_incidents: bool = True
@@ -158,11 +161,15 @@ class EpisodeCounter:
             rules = [self._rules[number] for number in digests.tolist()]
             yield FrequencyUpdates(found, rules, numbers)
             if to_incidents:
-                lasts, times = (
-                    Rows(found.lasts, found.texts),
-                    found.times if self._evidence else None,
-                )
+                lasts = Rows(found.lasts, found.texts)
+                times = found.times if self._evidence else None
                 yield from self.assigner.occurrences(lasts, rules, numbers, times)
 
     def _open_since(self, key: str, state_id: str) -> int:
         return self.after_match[digest(state_id)].open_since(key)
+
+
+def _of_rule(occurrences: Occurrences | None, number: int) -> Occurrences | None:
+    if occurrences and (is_of_rule := occurrences.rules == number).any():
+        return occurrences.only(is_of_rule)
+    return None

@@ -32,7 +32,9 @@ class Occurrences(NamedTuple):
     """The texts that `lasts` refer to."""
 
     def only(self, marks: Marks) -> "Occurrences":
-        return Occurrences._make([*(own.compress(marks, axis=0) for own in self[:-1]), self.texts])
+        return Occurrences._make(
+            [*(column.compress(marks, axis=0) for column in self[:-1]), self.texts]
+        )
 
     @staticmethod
     def by_length(parts: Sequence["Occurrences"]) -> Iterator["Occurrences"]:
@@ -78,7 +80,9 @@ def last_alarms(
     if is_mixed.any():
         rows, instants = rows[is_mixed], instants[is_mixed]
         pairs = zip(matches.ids(data.take(rows)).tolist(), rules[instants].tolist(), strict=True)
-        is_step = np.array([not matches.fits(own).isdisjoint(steps[rule]) for own, rule in pairs])
+        is_step = np.array(
+            [not matches.fits(match).isdisjoint(steps[rule]) for match, rule in pairs]
+        )
         contexts, instants = data["context"][rows[is_step]], instants[is_step]
         ranks = pc.rank(alarms.texts.take(contexts)).to_numpy()
         best = np.lexsort([ranks, instants])[changes(instants)]

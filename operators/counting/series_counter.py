@@ -82,19 +82,16 @@ class SeriesCounter:
         for shape, (first, stop) in zip(self._shapes, spans, strict=True):
             if first == stop:
                 continue
-            part, own, stored = (
-                series.part(first, stop),
-                slice(first, stop),
-                before.part(first, stop),
-            )
-            reached = np.full(stop - first, FOREVER) if done is None else done[own]
+            span = slice(first, stop)
+            part, stored = series.part(first, stop), before.part(first, stop)
+            reached = np.full(stop - first, FOREVER) if done is None else done[span]
             if shape:
                 chains = VectorOnce(shape, part, stored)
                 indexes, times = chains.occurrences()
                 after = FlatOccMaps.empty(stop - first) if done is None else chains.occmaps(reached)
-                expiries[own] = self._expiries(part, after)
+                expiries[span] = self._expiries(part, after)
             else:
-                marks = expiries[own], inexact_from[own], overflowed[own]
+                marks = expiries[span], inexact_from[span], overflowed[span]
                 (indexes, times), after = self._feed(part, stored, reached, *marks)
             found += [SeriesOccurrences(indexes + first, times)] if len(indexes) else []
             occmaps.append(after)
@@ -117,7 +114,9 @@ class SeriesCounter:
         found, occmaps = [], []
         for index, (rule, (start, stop), stored, reached) in enumerate(indexes):
             matcher = self._matchers[rule]
-            occmap, own, inexact = matcher.feed(stored, times[start:stop], symbols[start:stop])
+            occmap, occurrences, inexact = matcher.feed(
+                stored, times[start:stop], symbols[start:stop]
+            )
             if inexact is not None:
                 inexact_from[index] = inexact
             if occmap and occmap.size > self._max_pending:
@@ -127,12 +126,11 @@ class SeriesCounter:
             else:
                 occmap = OccMap()
             occmaps.append(occmap)
-            found.append(own)
+            found.append(occurrences)
         flat = np.fromiter(chain.from_iterable(chain.from_iterable(found)), np.int64)
         sizes = np.fromiter(map(len, found), np.int64)
-        return SeriesOccurrences(
-            owners(sizes), flat.reshape(-1, len(matcher.steps))
-        ), FlatOccMaps.of(occmaps)
+        steps = flat.reshape(-1, len(matcher.steps))
+        return SeriesOccurrences(owners(sizes), steps), FlatOccMaps.of(occmaps)
 
     def _expiries(self, series: Series, occmaps: FlatOccMaps) -> Numbers:
         """Return `Matcher.expiry` for each OccMap, and -FOREVER for an empty one."""

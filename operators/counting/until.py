@@ -62,13 +62,13 @@ class UntilCheck:
 
     def process(self, lasts: Rows, until: Rows) -> StandingChanges | None:
         """Let new occurrences stand, given their last alarms, and apply the alarms of `until`."""
-        own, locations, keys = number_together(
+        found_at, locations, keys = number_together(
             *(rows.texts.take(rows.data["key"]) for rows in (lasts, until))
         )
         stored = self.lists.none if self._time.is_first else self.lists.read(keys)
-        fields, contexts = np.zeros(len(own), _RECORD), lasts.texts.take(lasts.data["context"])
+        fields, contexts = np.zeros(len(found_at), _RECORD), lasts.texts.take(lasts.data["context"])
         fields["first"] = fields["last"] = lasts.data["time"] - self._wait_ms
-        both = stored.joined(Records(own, fields, contexts))
+        both = stored.joined(Records(found_at, fields, contexts))
         if not len(both.locations):
             return None
         # A clear that comes late ends what is stored, unless one of that was raised after it.
@@ -76,7 +76,7 @@ class UntilCheck:
         both = both.take(order := order_by_time(both.locations, ends))
         ends, new = ends[order], order - len(stored.locations)
         marks = slice(None), until.data["position"] < 0
-        timelines = (Timeline(locations[own], until.data["time"][own].copy()) for own in marks)
+        timelines = (Timeline(locations[mark], until.data["time"][mark].copy()) for mark in marks)
         events, times = stops(both.locations, ends, *timelines)
         contexts, texts = numbered(both.contexts)
         if not self._time.is_last:
@@ -124,7 +124,7 @@ class UntilCheck:
                 yield StandingChanges(Rows(data, texts), np.full(size, -BY_INVENTORY), *stopped)
 
     def _merged(self, records: Records, stand: Marks, contexts: Numbers, keys: pa.Array) -> Records:
-        kept, own = (
+        kept, stored_at = (
             records.take(_firsts(stand, records.locations, contexts)),
             records.locations[stand],
         )
@@ -133,7 +133,7 @@ class UntilCheck:
             ("last", np.maximum, -FOREVER),
         ):
             times = np.full(len(keys), start)
-            extreme.at(times, own, records.fields[name][stand])
+            extreme.at(times, stored_at, records.fields[name][stand])
             kept.fields[name] = times[kept.locations]
         kept.fields["listed"] |= self._membership.are_listed(kept, keys)
         return kept

@@ -43,23 +43,23 @@ class GroupAssigner:
         groupings = list(map(_grouping, rules))
         names = pa.array([json.dumps(rule.state_id) for rule in rules])
         for grouping in dict.fromkeys(filter(None, groupings)):
-            own = np.flatnonzero(np.array([other == grouping for other in groupings])[numbers])
-            keys, contexts = (lasts.texts.take(lasts.data[n][own]) for n in ("key", "context"))
+            picked = np.flatnonzero(np.array([other == grouping for other in groupings])[numbers])
+            keys, contexts = (lasts.texts.take(lasts.data[n][picked]) for n in ("key", "context"))
             groups = self._groups(grouping, keys, contexts)
             is_grouped = groups.is_valid()
-            if not len(own := own[is_grouped.to_numpy(zero_copy_only=False)]):
+            if not len(picked := picked[is_grouped.to_numpy(zero_copy_only=False)]):
                 continue
-            alarms, data = lasts.data.take(own), np.empty(len(own), OCCURRENCE)
-            data["time"], data["name"] = alarms["moment"], numbers[own]
-            data["stops"] = 0 if stops is None else stops[own]
+            alarms, data = lasts.data.take(picked), np.empty(len(picked), OCCURRENCE)
+            data["time"], data["name"] = alarms["moment"], numbers[picked]
+            data["stops"] = 0 if stops is None else stops[picked]
             for name in ("arrival", "sent"):
                 data[name] = alarms[name]
-            data["key"] = len(names) + np.arange(len(own))
-            data["context"] = len(names) + len(own) + np.arange(len(own))
+            data["key"] = len(names) + np.arange(len(picked))
+            data["context"] = len(names) + len(picked) + np.arange(len(picked))
             keys = keys.filter(is_grouped)
             if times is not None:
                 keys = with_steps(
-                    keys, alarms["time"][:, None] - times[own], data["stops"].astype(bool)
+                    keys, alarms["time"][:, None] - times[picked], data["stops"].astype(bool)
                 )
             yield Rows(data, pa.concat_arrays([names, groups.filter(is_grouped), keys]))
 

@@ -43,5 +43,5 @@ class GroupedOccurrences(NamedTuple):
         rows = list(zip(locations, *columns, steps, strict=True))
         keys, rules = strings(self.keys.take(self.groups[edges[:-1]])), self.rules[edges[:-1]]
         grouped = zip(keys, rules.tolist(), pairwise(edges.tolist()), strict=True)
-        for key, own in groupby(grouped, itemgetter(0)):
-            yield key, {self.state_ids[rule]: rows[start:stop] for _, rule, (start, stop) in own}
+        for key, runs in groupby(grouped, itemgetter(0)):
+            yield key, {self.state_ids[rule]: rows[start:stop] for _, rule, (start, stop) in runs}

@@ -85,10 +85,12 @@ class GroupJudge:
         marks, (numbers, names) = np.zeros(len(rows), bool), rows.numbered("name")
         for number, name in enumerate(strings(names)):
             if (rule := self.rules.get(json.loads(name))) and rule.incident and rule.incident.share:
-                own, grouping = np.flatnonzero(numbers == number), self._grouping(rule)
-                keys, contexts = (rows.texts.take(rows.data[n][own]) for n in ("key", "context"))
+                of_rule, grouping = np.flatnonzero(numbers == number), self._grouping(rule)
+                keys, contexts = (
+                    rows.texts.take(rows.data[n][of_rule]) for n in ("key", "context")
+                )
                 groups = grouping.groups_of(split_steps(contexts)[0])
-                marks[own] = (groups < 0) | (groups != grouping.groups.index.find(keys))
+                marks[of_rule] = (groups < 0) | (groups != grouping.groups.index.find(keys))
         return marks
 
     def peek(self, rule: Rule, group: Group) -> tuple[Window, int | None, Watermark]:
@@ -105,7 +107,7 @@ class GroupJudge:
         assert rule.incident is not None
         state_id, values, state = rule.state_id, group.values, group.state
         (total, roster), schedule = self._members(rule, key), self._schedules[state_id]
-        basis = own = f"{rule.incident.condition} of {roster}"
+        basis = rule_basis = f"{rule.incident.condition} of {roster}"
         basis += f"\0{schedule.digest(key)}" if schedule else ""
         before = state.bases.get(state_id, basis)
         is_due = new or group.watermark.has_reached(self._deadline(state_id, group))
@@ -113,7 +115,10 @@ class GroupJudge:
         if before == basis and not (is_due or is_behind):
             return
 
-        window, rebased = self._window(rule, key, total, group), before.partition("\0")[0] != own
+        window, rebased = (
+            self._window(rule, key, total, group),
+            before.partition("\0")[0] != rule_basis,
+        )
         if rebased and window.has_stops and not window.can_stop:
             yield from _retire(state_id, group)
             if not new:

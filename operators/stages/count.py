@@ -58,11 +58,9 @@ class CountStage(Stage[CountOutput]):
         """Count by a rulebook, without regard to the state of any earlier one."""
         list_names = list_names or names.list_names(book.rules)
         repair = partial(ClockRepair, self.time) if self.time.is_live else None
-        self.rules, self._counter = (
-            book.rules,
-            EpisodeCounter(
-                book, self._store, self.time, list_names, self._max_pending, self._observe, repair
-            ),
+        self.rules = book.rules
+        self._counter = EpisodeCounter(
+            book, self._store, self.time, list_names, self._max_pending, self._observe, repair
         )
         self.time.has_deadlines = any(rule.episode.not_followed_by for rule in book.rules)
 

@@ -100,7 +100,7 @@ class IncidentStage(Stage[Incidents | Views]):
                 has_pages = self._book.has_pages or bool(group.state.held)
                 new = list(self._judge.judge(group, events[group.key], self._rules_behind))
                 if has_pages:
-                    group.state.held += (own["id"] for own in new if self._is_held(own))
+                    group.state.held += (record["id"] for record in new if self._is_held(record))
                 updated = group.state.dump()
                 own_views = self._views(group, new, bool(events[group.key]) or updated != stored)
                 if has_pages and new:

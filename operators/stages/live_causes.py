@@ -100,9 +100,9 @@ class LiveCauseStage(CauseStage):
     def _picture(self, root: OpenIncident) -> Picture | None:
         if not root.symptoms:
             return None
-        others = frozenset[str]().union(*{own.roots for own in root.symptoms}) - {PLANNED}
-        down = (self.judge.incidents[own].node or "" for own in others)
-        symptoms = [(own.record["rule"], own.node or "") for own in root.symptoms]
+        others = frozenset[str]().union(*{symptom.roots for symptom in root.symptoms}) - {PLANNED}
+        down = (self.judge.incidents[root_id].node or "" for root_id in others)
+        symptoms = [(symptom.record["rule"], symptom.node or "") for symptom in root.symptoms]
         return self._painter.draw((root.name, root.node or ""), down, symptoms)
 
 
@@ -110,5 +110,8 @@ def _has_timers(book: Rulebook) -> bool:
     """Tell whether a cause or a symptom may open or resolve by a timer, with no alarm."""
     causes = {name for _, entry in entries(book.rules) for name in entry.rules}
     thresholds = [r.incident for r in book.rules if r.waits or fold(r.name) in causes]
-    has_spans = any(own and (own.over_ms or own.for_ms or own.keep_for_ms) for own in thresholds)
+    has_spans = any(
+        threshold and (threshold.over_ms or threshold.for_ms or threshold.keep_for_ms)
+        for threshold in thresholds
+    )
     return has_spans or bool(book.maintenance and book.maintenance.rows)

@@ -35,12 +35,12 @@ class Generations:
         self, store: Store, key_groups: Iterable[int], in_use: Sequence[str], emptied: Sequence[str]
     ) -> None:
         """Store them, and empty the lists that are not `in_use`, or that were a former rule's."""
-        own = codec.dump_json([self.numbers, self.list_names, self.free, self.incidents], 7)
+        stored = codec.dump_json([self.numbers, self.list_names, self.free, self.incidents], 7)
         listed, before = codec.dump_json(sorted(in_use), 4) if in_use else None, set[str]()
         for _ in key_groups:
             before.update(codec.load_json(old) if (old := store.value(names.RULE_LISTS)) else ())
             store.set_value(names.OLD_RULES, None)
-            store.set_value(names.GENERATIONS, own)
+            store.set_value(names.GENERATIONS, stored)
             store.set_value(names.RULE_LISTS, listed)
         unused = {
             name for name in before if name not in in_use or name.partition("/")[2] in emptied
@@ -57,7 +57,7 @@ class Generations:
             if state_id in loaded or was_loaded:
                 self.numbers.pop(state_id, None)
                 self.numbers[state_id] = [generation + (not was_loaded), state_id in loaded]
-        for state_id in [own for own in self.numbers if own not in loaded][:-_REMEMBERED]:
+        for state_id in [known for known in self.numbers if known not in loaded][:-_REMEMBERED]:
             del self.numbers[state_id]
 
         rules = [replace(rule, generation=self.numbers[rule.state_id][0]) for rule in rules]

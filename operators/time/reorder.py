@@ -64,13 +64,13 @@ class ReorderBuffer:
 
     def earliest(self, keys: pa.Array) -> Numbers:
         """Return, for the rows that wait at each key, the least own time, moment and arrival."""
-        data, (own, different) = self.rows.data, numbered(keys)
+        data, (key_numbers, different) = self.rows.data, numbered(keys)
         locations = pc.index_in(self.rows.texts, different).fill_null(-1).to_numpy()[data["key"]]
         data, locations = data.compress(locations >= 0), locations[locations >= 0]
         least = np.full((3, len(different)), FOREVER)
         for row, column in enumerate([data["time"], self._moments(data), data["arrival"]]):
             np.minimum.at(least[row], locations, column)
-        return least[:, own]
+        return least[:, key_numbers]
 
     def median_moment(self) -> int:
         return int(np.partition(self._moments(self.rows.data), self.size // 2)[self.size // 2])

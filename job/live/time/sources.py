@@ -137,16 +137,16 @@ class TopicTime(_SourceTime):
         """Stamp records, given their positions, their alarms' times and Kafka's timestamps."""
         stamps = Stamps(np.empty_like(times), np.empty_like(times), np.empty(len(times), np.int8))
         for partition, rows, offsets in _by_partition(positions):
-            own, given = times[rows], timestamps[rows]
+            written, given = times[rows], timestamps[rows]
             # A timestamp that is missing, or is a copy of the alarm's time, says nothing new.
-            is_copy = (given < 0) | (given == own)
-            given = np.where(is_copy, own, given)
+            is_copy = (given < 0) | (given == written)
+            given = np.where(is_copy, written, given)
             arrival, sent = self.reading.timed(partition, offsets, given, wall)
             is_estimated = is_copy & (sent < arrival - self._timing.tolerance_ms)
             if is_copy.any():
                 sent[is_copy] = self._estimate(partition, offsets, given, sent, wall)[is_copy]
                 is_estimated |= is_copy & (sent < arrival - self._timing.tolerance_ms)
-            found = self._in_order(partition, own, arrival, sent, is_estimated)
+            found = self._in_order(partition, written, arrival, sent, is_estimated)
             for column, values in zip(stamps, found, strict=True):
                 column[rows] = values
         return stamps
