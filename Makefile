@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/oncewatch demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev node_modules
 	$(BIN)/ruff check .
