@@ -130,13 +130,16 @@ def test_it_survives_a_failure_and_a_savepoint_with_rescaling(tmp_path, mode, fo
         "execution.checkpointing.dir": (tmp_path / "checkpoints").as_uri(),
         "restart-strategy.type": "fixed-delay",
         "restart-strategy.fixed-delay.delay": "0s",
+        "restart-strategy.fixed-delay.attempts": 3,
     }
 
     def checkpoints():
         return {path.parent.name for path in tmp_path.glob("checkpoints/*/chk-*/_metadata")}
 
     scenario.send(0)
-    with scenario.running(form, **options, **{"parallelism.default": 1}):
+    # As a task in process mode is cancelled, a race in Beam can end its TaskManager.
+    with_a_spare = {"parallelism.default": 1, "minicluster.number-of-taskmanagers": 2}
+    with scenario.running(form, **options, **with_a_spare):
         scenario.expect(0)
         before = checkpoints()
         scenario.wait(lambda: checkpoints() - before)
